@@ -1,0 +1,1 @@
+"""The terms of the energy: density → energy, Fock matrix and response kernel."""

@@ -47,7 +47,8 @@ def cp2k_entries(text: str, symbol: str, name: str) -> ElementEntries:
         position = header.start()
         lines = [line for line in data_lines(text[position:end], number) if line.words[0].lower() not in _WRAPPERS]
         labels = tuple(lines[0].words[1:])
-        if {"ALL", "ALLELECTRON"} & {label.upper() for label in labels}:
+        # CP2K's databases also list all-electron atoms, and entries that are not available (NA).
+        if len(lines) == 1 or {"ALL", "ALLELECTRON"} & {label.upper() for label in labels}:
             continue
         # The third line of a potential begins with a radius, that of a basis with a quantum number.
         if len(lines) > 2 and not lines[2].words[0].isdecimal():

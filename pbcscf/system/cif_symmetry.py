@@ -18,6 +18,7 @@ _HALL_TAGS = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
 _CHOICE_TAGS = ("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
 _FORMER_NAMES = {"abm2": "aem2", "aba2": "aea2", "cmca": "cmce", "cmma": "cmme", "ccca": "ccce"}
 _TERM = re.compile(r"([+-]?)(?:([xyz])|(\d+\.?\d*|\.\d+)(?:/([1-9]\d*))?)(?=[+-]|$)")
+_MAX_OPERATORS = 2000
 _HALL_NUMBERS = range(1, 531)
 
 
@@ -25,6 +26,8 @@ def operator_choices(block: CifBlock, cell: Array) -> list[Operators]:
     """One set of operators, or one for each origin where the file names a group that has two."""
     for tag in _OPERATOR_TAGS:
         if block.get(tag, ["?"]) not in (["?"], ["."]):
+            if len(block[tag]) > _MAX_OPERATORS:
+                raise ValueError(f"it lists more than the limit of {_MAX_OPERATORS} symmetry operators")
             matrices = np.array([_parse_operator(text) for text in block[tag]])
             operators = matrices[:, :, :3], matrices[:, :, 3]
             if not _fits_cell(operators, cell):

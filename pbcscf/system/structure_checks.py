@@ -58,7 +58,7 @@ def _check_elements(atoms: Atoms) -> None:
 
 
 def _check_positions(atoms: Atoms) -> None:
-    unusable = np.flatnonzero(~(np.abs(atoms.positions) < MAX_LENGTH).all(axis=1))
+    unusable = np.flatnonzero(~(np.abs(atoms.positions) < MAX_LENGTH).all(axis=1)).tolist()
     if names := _listed(f"atom {_atom_name(atoms, index)}" for index in unusable):
         raise InputError(f"Coordinates are not finite, or lie beyond {MAX_LENGTH:.0e} Å: {names}. Correct them.")
 

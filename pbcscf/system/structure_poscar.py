@@ -5,6 +5,7 @@ import warnings
 from io import StringIO
 from pathlib import Path
 
+import numpy as np
 from ase import Atoms
 
 from pbcscf.system.elements import element_symbol
@@ -30,13 +31,15 @@ def parse_poscar(text: str, path: Path) -> Atoms:
     title, rows = _title_and_rows(text)
     if len(rows) < 7:
         raise ValueError("it ends before the positions of a POSCAR")
-    scale = _leading_numbers(rows[0][1])
-    if len(scale) not in (1, 3) or 0 in scale:
-        raise ValueError(f"line {rows[0][0]} should give the scale factor of the cell")
-    lines = [title, " ".join(map(repr, scale)), *map(_vector, rows[1:4])]
+    vectors = [_vector(row) for row in rows[1:4]]
     names_elements = not rows[4][1][0].isdecimal()
     count_index = 5 if names_elements else 4
     counts = _counts(rows[count_index])
+    # In VASP 4 the title names the elements, and ASE would take "SI" for sulfur and iodine.
+    title_symbols = [element_symbol(word) or "" for word in title.split()[: len(counts)]]
+    if len(title_symbols) == len(counts) and all(title_symbols):
+        title = " ".join(title_symbols)
+    lines = [title, _scale(rows[0], vectors), *vectors]
     if names_elements:
         lines.append(" ".join(_symbols(rows[4], len(counts))))
     lines.append(" ".join(map(str, counts)))
@@ -78,6 +81,17 @@ def _vector(row: _Row) -> str:
     if len(numbers) < 3:
         raise ValueError(f"line {row[0]} should give three numbers, but reads {' '.join(row[1])[:60]!r}")
     return " ".join(map(repr, numbers))
+
+
+def _scale(row: _Row, vectors: list[str]) -> str:
+    factors = _leading_numbers(row[1])
+    if len(factors) == 1 and factors[0] < 0:
+        # A negative number is the volume. ASE would turn a left-handed cell inside out to give it that sign.
+        volume = abs(float(np.linalg.det(np.loadtxt(vectors))))
+        factors = [(-factors[0] / volume) ** (1 / 3)] if volume else []
+    if len(factors) not in (1, 3) or min(factors) <= 0:
+        raise ValueError(f"line {row[0]} should give the scale factor of the cell, or minus its volume")
+    return " ".join(map(repr, factors))
 
 
 def _counts(row: _Row) -> list[int]:

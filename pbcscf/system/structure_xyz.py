@@ -4,14 +4,15 @@ import re
 from io import StringIO
 
 from ase import Atoms
-from ase.data import chemical_symbols
+from ase.data import atomic_numbers, chemical_symbols
 
 from pbcscf.system.elements import element_symbol
 from pbcscf.system.text_files import parse_number
 
 _Row = tuple[int, list[str]]
 _KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
-_KEY_VALUE = re.compile(r"""(?<!\S)(lattice|properties|pbc)\s*=\s*("[^"]*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""", re.I)
+_KEY_VALUE = re.compile(r"""(?<!\S)([\w-]+)\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""")
+_ATOM_ROW = re.compile(r"[A-Za-z]{0,2}\d*( [-+.\d]\S*){3}")
 _FLAGS = {"T": "T", "TRUE": "T", "1": "T", "F": "F", "FALSE": "F", "0": "F"}
 
 
@@ -26,9 +27,10 @@ def parse_xyz(text: str) -> tuple[Atoms, int]:
     while start < len(rows):
         comment, atom_rows, vector_rows, start = _split_frame(rows, start)
         frame_count += 1
-    if not _KEY_VALUE.search(comment) and not vector_rows:
+    settings = {_KEYS.get(key.lower(), key): value for key, value in _KEY_VALUE.findall(comment)}
+    if not vector_rows and not settings.keys() & _KEYS.values():
         return _plain_atoms(atom_rows), frame_count
-    return _extended_atoms(comment, atom_rows, vector_rows), frame_count
+    return _extended_atoms(settings, atom_rows, vector_rows), frame_count
 
 
 def _split_frame(rows: list[_Row], start: int) -> tuple[str, list[_Row], list[_Row], int]:
@@ -50,7 +52,7 @@ def _split_frame(rows: list[_Row], start: int) -> tuple[str, list[_Row], list[_R
 
 
 def _is_atom(words: list[str]) -> bool:
-    return sum(parse_number(word) is not None for word in words[1:]) >= 3
+    return _ATOM_ROW.match(" ".join(words)) is not None
 
 
 def _symbol(word: str, line_number: int) -> str:
@@ -76,19 +78,28 @@ def _plain_atoms(rows: list[_Row]) -> Atoms:
         if len(words) < 4:
             raise ValueError(f"line {number} should give an element and three coordinates, apart by spaces")
     symbols = [_symbol(words[0], number) for number, words in rows]
+    if all(_has_second_label(words, symbol) for (_, words), symbol in zip(rows, symbols, strict=True)):
+        raise ValueError("its second column seems to hold atomic numbers; give only the element and x, y, z")
     return Atoms(symbols, positions=[[_real(word, number) for word in words[1:4]] for number, words in rows])
 
 
-def _extended_atoms(comment: str, atom_rows: list[_Row], vector_rows: list[_Row]) -> Atoms:
+def _has_second_label(words: list[str], symbol: str) -> bool:
+    """Whether a row reads like "O 8.0 x y z" or "1 8 x y z", as some programs print their atoms."""
+    is_numbered = words[0].isdecimal() and words[1].isdecimal() and int(words[1]) > 0
+    return len(words) > 4 and (is_numbered or parse_number(words[1]) == atomic_numbers[symbol])
+
+
+def _extended_atoms(settings: dict[str, str], atom_rows: list[_Row], vector_rows: list[_Row]) -> Atoms:
     from ase.io.extxyz import read_extxyz
 
-    values = {_KEYS[key.lower()]: value.strip("\"'") for key, value in _KEY_VALUE.findall(comment)}
+    values = {key: settings[key].strip("\"'") for key in _KEYS.values() if key in settings}
     columns = _columns(values.get("Properties", "species:S:1:pos:R:3"))
     header = ["Properties=" + ":".join(f"{name}:{kind}:{width}" for name, kind, width in columns)]
     if "Lattice" in values:
         header.append(f'Lattice="{_lattice(values["Lattice"])}"')
     if "pbc" in values:
         header.append(f'pbc="{_periodic_flags(values["pbc"])}"')
+    header += [f"{key}={value}" for key, value in settings.items() if key not in values]
     kinds = ["element" if name == "species" else kind for name, kind, width in columns for _ in range(width)]
     lines = [str(len(atom_rows)), " ".join(header), *(_strict_row(row, kinds) for row in atom_rows)]
     lines += [_strict_row(row, ["L", "R", "R", "R"]) for row in vector_rows]
@@ -116,7 +127,7 @@ def _lattice(value: str) -> str:
 
 def _periodic_flags(value: str) -> str:
     words = re.findall(r"[^\s,\[\]{}]+", value.upper())
-    if len(words) != 3 or not set(words) <= _FLAGS.keys():
+    if len(words) not in (1, 3) or not set(words) <= _FLAGS.keys():
         raise ValueError('pbc on the comment line should hold three flags in quotes, as in pbc="T T F"')
     return " ".join(_FLAGS[word] for word in words)
 

@@ -9,7 +9,7 @@ from ase.geometry import minkowski_reduce
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
-from pbcscf.system.structure_checks import MIN_DISTANCE
+from pbcscf.system.structure_checks import MIN_DISTANCE, check_atoms
 
 SYMMETRY_TOLERANCE = 1e-3
 """In Å."""
@@ -22,6 +22,8 @@ def primitive_atoms(atoms: Atoms) -> Atoms:
     Atoms with different initial magnetic moments are distinct. Nothing is rotated, idealised or averaged: the
     result holds a subset of the atoms, moved only by its own lattice vectors.
     """
+    # The result drops the table of occupancies, so a later check would come too late.
+    check_atoms(atoms)
     if not atoms.pbc.any() or len(atoms) < 2:
         return atoms
     periodic = atoms.cell.array[atoms.pbc]
@@ -43,7 +45,7 @@ def primitive_atoms(atoms: Atoms) -> Atoms:
 
 
 def _search_failed() -> InputError:
-    return InputError("No primitive cell could be found. Check for overlapping atoms, or use the cell as given.")
+    return InputError("No primitive cell could be found. Use the cell as given.")
 
 
 def _atom_types(atoms: Atoms) -> Array:

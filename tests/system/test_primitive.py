@@ -5,6 +5,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, make_supercell, molecule, mx2
 
+from pbcscf.errors import InputError
 from pbcscf.system.primitive import primitive_atoms
 
 
@@ -70,3 +71,10 @@ def test_tolerance(shift, count):
 def test_molecules_and_primitive_cells_are_returned_as_they_are():
     for atoms in (molecule("H2", vacuum=0.37), bulk("Si"), mx2()):
         assert primitive_atoms(atoms) is atoms
+
+
+def test_partial_occupancy_is_not_lost_in_the_reduction():
+    silicon = bulk("Si", cubic=True)
+    silicon.info["occupancy"] = {"0": {"Si": 0.5}}
+    with pytest.raises(InputError, match="partly occupied"):
+        primitive_atoms(silicon)

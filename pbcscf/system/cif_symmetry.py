@@ -40,7 +40,8 @@ def operator_choices(block: CifBlock, cell: Array) -> list[Operators]:
 
 
 def _first_value(block: CifBlock, tags: tuple[str, ...]) -> str:
-    return next((block[tag][0] for tag in tags if block.get(tag, ["?"])[0] not in ("?", ".")), "")
+    values = [value for tag in tags for value in block.get(tag, [])]
+    return next((value for value in values if _squeezed(value) not in ("", "?", ".", "unknown")), "")
 
 
 def _squeezed(name: str) -> str:

@@ -29,6 +29,9 @@ def parse_blocks(text: str) -> list[CifBlock]:
     blocks: list[CifBlock] = []
     loop_tags: list[str] | None = None
     for head, values in statements:
+        if loop_tags and len(values) == 1 and values[0].line == head.line:
+            # GULP writes the tags of a loop without rows, and goes on with single items.
+            loop_tags = None
         if head.kind == "data":
             blocks.append({})
             loop_tags = None

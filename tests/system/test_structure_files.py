@@ -174,6 +174,12 @@ def test_cif_symmetry_against_ase_tables(read, symmetry, number, setting, cell):
     assert site_set(read("a.cif", cif("Si4+ 0.11(2) 0.23 0.37", symmetry, cell))) == site_set(expected)
 
 
+def test_cif_with_an_empty_loop_and_an_unknown_group_as_gulp_writes_it(read):
+    head = "_symmetry_space_group_name_H-M '(unknown) '\nloop_\n_symmetry_equiv_pos_as_xyz\n_cell_length_a"
+    atoms = read("a.cif", cif("Cu 0.5 0 0").replace("_cell_length_a", head))
+    assert atoms.positions.tolist() == [[2.5, 0, 0]]
+
+
 def test_cif_with_a_nonstandard_setting(read):
     atoms = read("a.cif", cif("C 0.1 0.2 0.3", "_space_group_name_H-M_alt P21/n", (4, 5, 6, 90, 100, 90)))
     assert (6, (0.4, 0.7, 0.2)) in site_set(atoms)

@@ -1,0 +1,54 @@
+"""Hartree-Fock, DFT and field response in Gaussian bases, for crystals, slabs, chains and molecules.
+
+The names in `__all__` are the public interface. The modules beneath are private, and may change.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING, Any
+
+from pbcscf._version import __version__
+from pbcscf.errors import ConvergenceError, InputError
+
+if TYPE_CHECKING:
+    from pbcscf.ground.scf import run_scf
+    from pbcscf.ground.state import GroundState
+    from pbcscf.io.result_file import write_json
+    from pbcscf.response.driver import run_response
+    from pbcscf.response.result import Response
+    from pbcscf.system.structure_files import read_structure
+
+__all__ = [
+    "ConvergenceError",
+    "GroundState",
+    "InputError",
+    "Response",
+    "__version__",
+    "read_structure",
+    "run_response",
+    "run_scf",
+    "write_json",
+]
+
+# Loaded on first use, so that the command answers --help and bad input at once.
+_HOMES = {
+    "GroundState": "ground.state",
+    "Response": "response.result",
+    "read_structure": "system.structure_files",
+    "run_response": "response.driver",
+    "run_scf": "ground.scf",
+    "write_json": "io.result_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

@@ -1,0 +1,45 @@
+"""The resolved settings, as the log shows them before an SCF."""
+
+import logging
+
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+_KINDS = ("molecule", "chain", "slab", "crystal")
+
+
+def announce_system(system: System) -> None:
+    settings, dimension = system.settings, system.structure.dimension
+    rows = {
+        "system": f"{system.atoms.get_chemical_formula()}, a {_KINDS[dimension]}",
+        "functional": system.functional.name,
+    }
+    for symbol, species in system.species.items():
+        core = f"{species.core.name}, {species.charge} valence electrons" if species.core else "all electrons"
+        rows[f"basis for {symbol}"] = f"{species.basis_name}, {species.size} functions; {core}"
+    spin = "restricted" if len(system.electrons_s) == 1 else "unrestricted: {} up, {} down".format(*system.electrons_s)
+    rows["electrons"] = f"{sum(system.electrons_s)}, {spin}; charge {settings.charge}"
+    if dimension:
+        used, full = system.symmetry, system.full_symmetry
+        subgroup = f" (the k mesh keeps these of {len(full)})" if len(used) < len(full) else ""
+        rows["symmetry"] = f"point group {used.point_group_symbol}, {len(used)} operations{subgroup}"
+        rows["k mesh"] = f"{system.mesh}; {(system.kpoints.weights > 0).sum()} irreducible points"
+    damped = settings.solver == "damping"
+    rows["solver"] = f"damping, keeping {settings.damping:g}" if damped else f"DIIS, {settings.diis_error} error vector"
+    rows["precision"] = f"{settings.precision:g} Ha an atom; SCF to {settings.scf_tolerance:g} Ha"
+    _log.info("")
+    _show(rows)
+    if (cells := len(system.full_symmetry.pure_translations)) > 1:
+        _log.info(
+            "This cell holds %d primitive cells. --primitive would be faster; results are for the cell used.", cells
+        )
+
+
+def announce_hamiltonian(hamiltonian: Hamiltonian) -> None:
+    _show(hamiltonian.description)
+
+
+def _show(rows: dict[str, str]) -> None:
+    for name, text in rows.items():
+        _log.info("%-16s%s", name, text)

@@ -1,0 +1,66 @@
+"""Orthonormal bases and orbitals at k points, from lattice matrices."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcscf._parallel import batches, parallel_map
+from pbcscf._types import Array
+from pbcscf.hamiltonian.bloch import BlochSum
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.solvers.roothaan import dagger
+
+DROPPED_LEVEL = 1e3
+"""The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
+_ELEMENTS_IN_BATCH = 20_000
+
+
+def k_batches(count: int, basis_size: int) -> list[slice]:
+    return batches(count, max(_ELEMENTS_IN_BATCH // basis_size**2, 8 if basis_size < 200 else 1))
+
+
+@dataclass(frozen=True, eq=False)
+class OrthonormalBasis:
+    """X(k) with X† S X = 1, on the eigenvectors of S(k) above a threshold, for a batch of k points."""
+
+    bloch: BlochSum
+    vectors_kmi: Array
+    overlaps_ki: Array
+    dropped_ki: Array
+
+    @classmethod
+    def at(cls, hamiltonian: Hamiltonian, vectors_k: Array, threshold: float) -> "OrthonormalBasis":
+        bloch = BlochSum(hamiltonian.pairs, vectors_k)
+        overlaps, vectors = np.linalg.eigh(bloch.to_k(hamiltonian.overlap_x))
+        dropped = overlaps < threshold
+        return cls(bloch, vectors / np.sqrt(np.where(dropped, np.inf, overlaps))[:, None], overlaps, dropped)
+
+    def fock_blocks(self, fock_sx: Array) -> Array:
+        """[s, k, i, j]"""
+        blocks = dagger(self.vectors_kmi) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi
+        point, column = np.nonzero(self.dropped_ki)
+        blocks[:, point, column, column] = DROPPED_LEVEL
+        return blocks
+
+    def lattice_density(self, density_skij: Array, weights_k: Array) -> Array:
+        return self.bloch.to_lattice(self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi), weights_k)
+
+    def orbitals(self, fock_sx: Array) -> tuple[Array, Array]:
+        """The levels [s, k, n] and their coefficients [s, k, m, n]."""
+        levels, rotation = np.linalg.eigh(self.fock_blocks(fock_sx))
+        return levels, self.vectors_kmi @ rotation
+
+    def levels(self, fock_sx: Array) -> Array:
+        """[s, k, n]: infinite for dropped combinations."""
+        levels = np.linalg.eigvalsh(self.fock_blocks(fock_sx))
+        return np.sort(np.where(np.abs(levels - DROPPED_LEVEL) < 1e-8, np.inf, levels))
+
+
+def levels_at(hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array, threshold: float) -> Array:
+    """[s, k, n]: the bands at any k points."""
+
+    def levels(points: slice) -> Array:
+        return OrthonormalBasis.at(hamiltonian, vectors_k[points], threshold).levels(fock_sx)
+
+    parts = parallel_map(levels, k_batches(len(vectors_k), hamiltonian.pairs.basis_size), "bands")
+    return np.concatenate(list(parts), axis=1)

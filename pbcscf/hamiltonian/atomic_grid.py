@@ -1,0 +1,164 @@
+"""The density on atom-centred quadrature points, from the values of the basis functions there."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcscf._parallel import parallel_map, parallel_sum, thread_count
+from pbcscf._types import Array
+from pbcscf.hamiltonian.harmonics import basis_radius
+from pbcscf.hamiltonian.integrals import basis_values
+from pbcscf.hamiltonian.unique_pairs import UniquePairs
+
+_POINTS_IN_BLOCK = 400
+
+
+@dataclass(frozen=True, eq=False)
+class _Block:
+    """Points that lie close together, and the functions that reach them."""
+
+    points: slice
+    sites: Array
+    functions: Array
+    """Which functions of those sites count."""
+    rows: Array
+    """Where they lie among the functions of all sites of the cluster."""
+    values_vmp: Array | None
+    """None where memory is short: they are then evaluated on each use."""
+
+
+def _compact_blocks(points: Array, indices: Array) -> list[Array]:
+    """Halves a set of points across its longest side until the parts are small."""
+    if len(indices) <= _POINTS_IN_BLOCK:
+        return [indices]
+    ordered = indices[np.argsort(points[indices, np.ptp(points[indices], axis=0).argmax()], kind="stable")]
+    half = len(ordered) // 2
+    return _compact_blocks(points, ordered[:half]) + _compact_blocks(points, ordered[half:])
+
+
+class _Cluster:
+    """Some points, and the atom images around them, over which the density matrix is taken as a dense matrix."""
+
+    def __init__(self, unique: UniquePairs, points: Array, gradient: bool, threshold: float, memory: float) -> None:
+        pairs = self._pairs = unique.pairs
+        self._gradient, self._threshold = gradient, threshold
+        parts = _compact_blocks(points, np.arange(len(points)))
+        self.order = np.concatenate(parts)
+        self._points = points[self.order]
+        radius_of = {species: basis_radius(species, threshold) for species in set(pairs.species_a)}
+        centre = points.mean(axis=0)
+        extent = np.linalg.norm(points - centre, axis=1).max()
+        self._atoms, cells, vectors = pairs.structure.sites_near(centre, extent + max(radius_of.values()))
+        self._positions = centre + vectors
+        self._radii = np.array([radius_of[species] for species in pairs.species_a])[self._atoms]
+        self._symbols = np.array(pairs.structure.symbols)[self._atoms]
+        self._sizes = pairs.sizes_a[self._atoms]
+        edges = np.cumsum([0] + [len(part) for part in parts])
+        self._memory_per_point = memory / len(points)
+        blocks = list(parallel_map(self._block, map(slice, edges, edges[1:]), "quadrature"))
+
+        # Only sites that some block uses enter the dense matrix.
+        used = np.unique(np.concatenate([block.sites for block in blocks]))
+        starts = np.zeros(len(self._atoms), dtype=int)
+        starts[used] = np.cumsum(self._sizes[used]) - self._sizes[used]
+        rows = [_ranges(starts[block.sites], self._sizes[block.sites])[block.functions] for block in blocks]
+        kept = np.unique(np.concatenate(rows))
+        self._indices = pairs.element_indices(self._atoms[used], cells[used], kept)
+        self._blocks = [
+            _Block(block.points, block.sites, block.functions, np.searchsorted(kept, row), block.values_vmp)
+            for block, row in zip(blocks, rows, strict=True)
+        ]
+
+    def _block(self, points: slice) -> _Block:
+        offsets = self._points[points] - self._positions[:, None]
+        sites = np.flatnonzero(np.einsum("spx,spx->sp", offsets, offsets).min(axis=1) < self._radii**2)
+        sites = sites[np.argsort(self._symbols[sites], kind="stable")]
+        values = self._evaluate(points, sites)
+        functions = np.flatnonzero(np.abs(values[0]).max(axis=1) > self._threshold)
+        fits = 8 * len(values) * len(functions) < self._memory_per_point
+        return _Block(points, sites, functions, functions, values[:, functions] if fits else None)
+
+    def _evaluate(self, points: slice, sites: Array) -> Array:
+        count = points.stop - points.start
+        parts = [np.empty((4 if self._gradient else 1, 0, count))]
+        for symbol in np.unique(self._symbols[sites]):
+            chosen = sites[self._symbols[sites] == symbol]
+            offsets = (self._points[points] - self._positions[chosen, None]).reshape(-1, 3)
+            values = basis_values(self._pairs.species_a[self._atoms[chosen[0]]].shells, offsets, self._gradient)
+            parts.append(
+                values.reshape(len(values), -1, len(chosen), count).swapaxes(1, 2).reshape(len(values), -1, count)
+            )
+        return np.concatenate(parts, axis=1)
+
+    def _values(self, block: _Block) -> Array:
+        if block.values_vmp is not None:
+            return block.values_vmp
+        return self._evaluate(block.points, block.sites)[:, block.functions]
+
+    def sample(self, density_cx: Array) -> Array:
+        """[c, variable, point]: ρ = χ D χ and ∇ρ = 2 ∇χ D χ."""
+        density_cmn = self._pairs.gather(density_cx, self._indices)
+
+        def sample_block(block: _Block) -> Array:
+            values = self._values(block)
+            contracted = density_cmn.take(block.rows, axis=1).take(block.rows, axis=2) @ values[0]
+            return np.einsum("cmp,vmp->cvp", contracted, values)
+
+        samples = np.concatenate(list(parallel_map(sample_block, self._blocks, "density on the grid")), axis=-1)
+        samples[:, 1:] *= 2
+        return samples
+
+    def matrix(self, weighted_cvp: Array) -> Array:
+        """The transpose of `sample`."""
+        halved = weighted_cvp.copy()
+        halved[:, 0] /= 2
+
+        def integrate(blocks: Sequence[_Block]) -> Array:
+            matrix_cmn = np.zeros((len(halved), *self._indices.shape))
+            for block in blocks:
+                values = self._values(block)
+                scaled = np.einsum("cvp,vmp->cmp", halved[..., block.points], values)
+                matrix_cmn[:, block.rows[:, None], block.rows] += scaled @ values[0].T
+            return matrix_cmn
+
+        matrix_cmn = parallel_sum(integrate, [self._blocks[i :: thread_count()] for i in range(thread_count())])
+        return self._pairs.scatter(matrix_cmn + matrix_cmn.swapaxes(1, 2), self._indices)
+
+
+def _ranges(starts: Array, sizes: Array) -> Array:
+    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+
+
+class AtomicQuadrature:
+    """A quadrature that is its own space: the field is ρ and ∇ρ on the points.
+
+    Each grid is (points, weights). With symmetry they need cover only one of each set of equivalent points.
+    """
+
+    noise = 0.0
+
+    def __init__(
+        self, unique: UniquePairs, grids: Sequence[tuple[Array, Array]], gradient: bool, threshold: float, memory: float
+    ) -> None:
+        self._unique, self.space = unique, self
+        total = sum(len(weights) for _, weights in grids)
+        self._clusters = [_Cluster(unique, p, gradient, threshold, memory * len(p) / total) for p, _ in grids]
+        self.weights_p = np.concatenate([w[c.order] for (_, w), c in zip(grids, self._clusters, strict=True)])
+
+    def field(self, density_csx: Array, rank: int) -> Array:
+        density_cx = self._unique.symmetrise(density_csx, rank).reshape(-1, density_csx.shape[-1])
+        samples = np.concatenate([cluster.sample(density_cx) for cluster in self._clusters], axis=-1)
+        return samples.reshape(*density_csx.shape[:2], *samples.shape[1:])
+
+    def matrix(self, potential: Array, rank: int) -> Array:
+        edges = np.cumsum([len(cluster.order) for cluster in self._clusters])[:-1]
+        parts = np.split(potential.reshape(-1, *potential.shape[2:]), edges, axis=-1)
+        matrix_cx = np.sum([cluster.matrix(part) for cluster, part in zip(self._clusters, parts, strict=True)], axis=0)
+        return self._unique.symmetrise(matrix_cx.reshape(*potential.shape[:2], -1), rank)
+
+    def sample(self, field: Array) -> Array:
+        return field
+
+    def potential(self, derivative_csvp: Array) -> Array:
+        return derivative_csvp * self.weights_p

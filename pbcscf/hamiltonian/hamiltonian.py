@@ -1,0 +1,80 @@
+"""A sum of terms: lattice density → energy and lattice Fock matrix, and the same for a perturbation."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.one_electron import position_matrix
+from pbcscf.hamiltonian.pairs import PairList
+from pbcscf.hamiltonian.term import Kernel, Space, Term
+from pbcscf.hamiltonian.unique_pairs import UniquePairs
+
+
+def _fields(spaces: Iterable[Space], density_csx: Array, rank: int) -> dict[Space, Array]:
+    return {space: space.field(density_csx, rank) for space in dict.fromkeys(spaces)}
+
+
+def _matrix(potentials: Iterable[tuple[Space, Array]], rank: int, shape: tuple[int, ...]) -> Array:
+    totals: dict[Space, Array] = {}
+    for space, potential in potentials:
+        totals[space] = totals[space] + potential if space in totals else potential
+    return sum((space.matrix(total, rank) for space, total in totals.items()), np.zeros(shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    unique: UniquePairs
+    overlap_x: Array
+    terms: Sequence[Term]
+    description: dict[str, str]
+    """The grids and thresholds that were chosen, for the log."""
+
+    @property
+    def pairs(self) -> PairList:
+        return self.unique.pairs
+
+    @cached_property
+    def position_ax(self) -> Array:
+        return position_matrix(self.unique, self.overlap_x)
+
+    def build(self, density_sx: Array) -> tuple[dict[str, float], Array]:
+        """The energy of each term, and F = dE/dD."""
+        fields = _fields((term.space for term in self.terms), density_sx[None], 0)
+        results = [(term, *term.evaluate(fields[term.space])) for term in self.terms]
+        fock_csx = _matrix(((term.space, potential) for term, _, potential in results), 0, (1, *density_sx.shape))
+        return {term.name: energy for term, energy, _ in results}, fock_csx[0]
+
+    def linearise(self, density_sx: Array) -> "ResponseKernel":
+        fields = _fields((term.space for term in self.terms), density_sx[None], 0)
+        kernels = [(term.space, term.kernel(fields[term.space])) for term in self.terms]
+        return ResponseKernel([(space, kernel) for space, kernel in kernels if kernel is not None])
+
+
+@dataclass(frozen=True, eq=False)
+class ResponseKernel:
+    """The Taylor coefficients of F and E about a ground state, on lattice matrices."""
+
+    kernels: Sequence[tuple[Space, Kernel]]
+
+    def linear(self, density_csx: Array, rank: int) -> Array:
+        """dF/dD applied to a perturbation that turns as a scalar, a vector or a packed pair."""
+        fields = _fields((space for space, _ in self.kernels), density_csx, rank)
+        potentials = ((space, kernel.linear(fields[space], rank)) for space, kernel in self.kernels)
+        return _matrix(potentials, rank, density_csx.shape)
+
+    def _nonlinear(self, density_asx: Array) -> list[tuple[Space, Kernel, Array]]:
+        chosen = [(space, kernel) for space, kernel in self.kernels if type(kernel).quadratic is not Kernel.quadratic]
+        fields = _fields((space for space, _ in chosen), density_asx, 1)
+        return [(space, kernel, fields[space]) for space, kernel in chosen]
+
+    def quadratic(self, density_asx: Array) -> Array:
+        """[d, s, x]: k_xc ρ1²/2, the part of the second-order Fock matrix that the first-order density fixes."""
+        potentials = [(space, kernel.quadratic(field)) for space, kernel, field in self._nonlinear(density_asx)]
+        return _matrix(((s, v) for s, v in potentials if v is not None), 2, (6, *density_asx.shape[1:]))
+
+    def quartic(self, density_asx: Array) -> Array:
+        """[a, b, c, d]: ∫ l_xc ρ1⁴/24."""
+        return sum((kernel.quartic(field) for _, kernel, field in self._nonlinear(density_asx)), np.zeros((3,) * 4))

@@ -1,0 +1,136 @@
+"""The terms of a molecule, from PySCF's analytic integrals and its Becke grids."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.dft import gen_grid
+from pyscf.scf import hf
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.harmonics import radial_coefficients
+from pbcscf.hamiltonian.integrals import shell_table
+from pbcscf.hamiltonian.pairs import PairList
+from pbcscf.hamiltonian.term import FixedOperator, Kernel
+from pbcscf.system.species import Ecp, GthPotential, Shell, Species
+from pbcscf.system.system import System
+
+_LOCAL_POWERS = ("int3c1e", "int3c1e_r2_origk", "int3c1e_r4_origk", "int3c1e_r6_origk")
+
+
+def pyscf_basis(species: Species) -> list[Any]:
+    return [[s.l, *np.column_stack([s.exponents, s.coefficients_pc]).tolist()] for s in species.shells]
+
+
+def pyscf_ecp(ecp: Ecp) -> list[Any]:
+    channels = []
+    for l in sorted({term.l for term in ecp.terms}):
+        terms = [term for term in ecp.terms if term.l == l]
+        powers = range(max(term.power for term in terms) + 1)
+        channels.append([l, [[[t.exponent, t.coefficient] for t in terms if t.power == n] for n in powers]])
+    return [ecp.core_electrons, channels]
+
+
+def pyscf_molecule(symbols: list[str], positions: Array, species: dict[str, Species]) -> Any:
+    return gto.Mole().build(
+        dump_input=False,
+        parse_arg=False,
+        verbose=0,
+        atom=list(zip(symbols, positions.tolist(), strict=True)),
+        unit="bohr",
+        basis={name: pyscf_basis(entry) for name, entry in species.items()},
+        ecp={name: pyscf_ecp(entry.core) for name, entry in species.items() if isinstance(entry.core, Ecp)},
+        spin=None,
+    )
+
+
+class DenseSpace:
+    """The density matrix of a molecule as a square array."""
+
+    def __init__(self, pairs: PairList) -> None:
+        self._pairs = pairs
+        atoms = np.arange(len(pairs.species_a))
+        self._indices = pairs.element_indices(atoms, np.zeros((len(atoms), 3), dtype=int))
+
+    def field(self, density_csx: Array, rank: int = 0) -> Array:
+        return self._pairs.gather(density_csx, self._indices)
+
+    def matrix(self, potential: Array, rank: int = 0) -> Array:
+        return self._pairs.scatter(potential, self._indices)
+
+
+def nuclear_term(system: System, molecule: Any, space: DenseSpace) -> FixedOperator:
+    """The attraction to the nuclei, with ECPs and the local part of GTH potentials, and the nuclear repulsion."""
+    positions, charges = system.structure.positions, system.charges_a
+    matrix = molecule.intor("ECPscalar") if molecule.has_ecp() else np.zeros((molecule.nao, molecule.nao))
+    for species, position in zip(system.species_a, positions, strict=True):
+        exponent = 0.5 / species.core.local_radius**2 if isinstance(species.core, GthPotential) else 0.0
+        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(exponent):
+            matrix -= species.charge * molecule.intor("int1e_rinv", hermi=1)
+        if isinstance(species.core, GthPotential):
+            matrix += _gaussian_part(system, species.core, position)
+    first, second = np.triu_indices(len(charges), 1)
+    repulsion = charges[first] * charges[second] / np.linalg.norm(positions[first] - positions[second], axis=1)
+    return FixedOperator("nuclear", space.matrix(matrix), float(repulsion.sum()))
+
+
+def _gaussian_part(system: System, potential: GthPotential, position: Array) -> Any:
+    """Σ C_i (r/r_loc)^2i exp(−r²/2r_loc²), as three-centre overlaps with a normalised s function."""
+    shell = Shell(0, np.array([0.5 / potential.local_radius**2]), np.ones((1, 1)))
+    atoms = [(s.shells, p[None]) for s, p in zip(system.species_a, system.structure.positions, strict=True)]
+    table = shell_table([*atoms, ([shell], position[None])])
+    ranges = (0, table.starts[-2], 0, table.starts[-2], *table.starts[-2:])
+    norm = radial_coefficients(shell)[0, 0] / np.sqrt(4 * np.pi)
+    return sum(
+        c / (norm * potential.local_radius ** (2 * i)) * table.integrals(_LOCAL_POWERS[i], ranges)[0, ..., 0]
+        for i, c in enumerate(potential.local_coefficients)
+    )
+
+
+class ElectronRepulsion(Kernel):
+    """E = ½ Tr(D J) − Σ_s Tr(D_s K_s)/2, from four-centre integrals: kept if they fit in `memory`, else direct."""
+
+    name = "electron repulsion"
+
+    def __init__(self, system: System, molecule: Any, space: DenseSpace, memory: float) -> None:
+        self.space, self._molecule, self._functional = space, molecule, system.functional
+        self._occupation = system.occupation
+        omegas = [0.0, -self._functional.omega] if self._functional.short_exchange else [0.0]
+        self._stored: dict[float, Array] = {}
+        self._screening: dict[float, Any] = {}
+        for omega in omegas:
+            with molecule.with_range_coulomb(omega):
+                if len(omegas) * molecule.nao**4 < memory:
+                    self._stored[omega] = molecule.intor("int2e", aosym="s8")
+                else:
+                    self._screening[omega] = hf.SCF(molecule).init_direct_scf()
+
+    def _contract(self, density_cmn: Array, omega: float, with_j: bool, with_k: bool) -> tuple[Array, Array]:
+        if self._stored:
+            return hf.dot_eri_dm(self._stored[omega], density_cmn, 1, with_j, with_k)
+        return hf.get_jk(self._molecule, density_cmn, 1, self._screening[omega], with_j, with_k, omega)
+
+    def linear(self, field: Array, rank: int) -> Array:
+        functional, density_cmn = self._functional, np.ascontiguousarray(field).reshape(-1, *field.shape[2:])
+        coulomb, full = self._contract(density_cmn, 0.0, True, functional.full_exchange != 0)
+        exchange = functional.full_exchange * full if functional.full_exchange else np.zeros_like(coulomb)
+        if functional.short_exchange:
+            exchange += functional.short_exchange * self._contract(density_cmn, -functional.omega, False, True)[1]
+        return (
+            coulomb.reshape(field.shape).sum(axis=1, keepdims=True) - exchange.reshape(field.shape) / self._occupation
+        )
+
+    def evaluate(self, field: Array) -> tuple[float, Array]:
+        potential = self.linear(field, 0)
+        return float(np.vdot(field, potential)) / 2, potential
+
+    def kernel(self, field: Array) -> Kernel:
+        return self
+
+
+def becke_grid(molecule: Any, level: int) -> tuple[Array, Array]:
+    grid = gen_grid.Grids(molecule)
+    grid.level, grid.alignment = level, 0
+    grid.build(sort_grids=False)
+    counts = np.abs(grid.weights) > 1e-16
+    return grid.coords[counts], grid.weights[counts]

@@ -1,0 +1,160 @@
+"""The map from a lattice density matrix to ρ(G), and its transpose. Its cost does not depend on the k mesh.
+
+A Hermite Gaussian transforms to exp(−G²/4p) exp(−iG·P) times a polynomial in G. With G = n₁b₁ + n₂b₂ + n₃b₃ the
+phase and each monomial in the n are products of three one-dimensional factors, for any cell shape. So the sum over
+all products with one exponent is three matrix products, over n₃, n₂ and n₁, and exp(−G²/4p) is applied after it.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from pbcscf._parallel import parallel_map, parallel_sum, thread_count
+from pbcscf._types import Array
+from pbcscf.hamiltonian.harmonics import monomials, substitution
+from pbcscf.hamiltonian.hermite import Products, primitive_products
+from pbcscf.hamiltonian.plane_waves import PlaneWaves, half_widths
+from pbcscf.hamiltonian.unique_pairs import UniquePairs
+
+_CUTOFF_RATIO = 1.15
+"""Between one size of box and the next."""
+_WORK_ARRAY = 200_000
+"""Complex numbers in the intermediate of one chunk, so that it stays in the cache."""
+# The cost of a batch, in units of one complex multiply-add of the large matrix product.
+_BATCH_COST, _COST_PER_WAVE = 1e6, 20
+
+
+class _Box:
+    """The waves up to one cutoff, as places in an array [n₁, n₃ ≥ 0, n₂]."""
+
+    def __init__(self, waves: PlaneWaves, cutoff: float) -> None:
+        half = half_widths(waves.lattice, cutoff)
+        self.axes = [np.arange(-half[0], half[0] + 1), np.arange(-half[1], half[1] + 1), np.arange(half[2] + 1)]
+        self.shape = (len(self.axes[0]), len(self.axes[2]), len(self.axes[1]))
+        self.size = int(np.prod(self.shape))
+        self.count = int(np.searchsorted(waves.squares, cutoff**2, side="right"))
+        first, second, third = waves.indices[: self.count].T
+        self.places = np.ravel_multi_index((first + half[0], third, second + half[1]), self.shape)
+
+
+class _Batch:
+    """Products with one exponent that need the same box."""
+
+    def __init__(self, group: int, products: Products, origins: Array, box: _Box, waves: PlaneWaves, to_n: Array):
+        self.group, self.products, self.box = group, products, box
+        self.order = order = products.degree + 1
+        self.cost = _BATCH_COST + box.size * (_COST_PER_WAVE + order * len(products.pairs))
+        self._gaussian = np.exp(-waves.squares[: box.count] / (4 * products.exponent))
+        fractional = waves.fractional(origins[products.pairs] + products.centres)
+        self._phases = [np.exp(-2j * np.pi * np.outer(f, n)) for f, n in zip(fractional.T, box.axes, strict=True)]
+        self._powers = [(-1j * n) ** np.arange(order)[:, None] for n in box.axes]
+        powers = monomials(products.degree)
+        self._to_cube = np.zeros((products.left_pmk.shape[2] * products.right_pnl.shape[2], order**3))
+        self._to_cube[:, powers @ [order**2, order, 1]] = products.to_hermite() @ to_n[: len(powers), : len(powers)]
+
+    def _chunks(self) -> Iterator[tuple[slice, Array, Array, Array]]:
+        """Each chunk's rows, and its factors [p·t, n₁], [p, u, n₂] and the phase [p, n₃]."""
+        step = max(_WORK_ARRAY // (self.order * self.box.shape[1] * self.box.shape[2]), 24)
+        for start in range(0, len(self.products.pairs), step):
+            rows = slice(start, start + step)
+            first, second = (self._phases[axis][rows, None] * self._powers[axis] for axis in (0, 1))
+            yield rows, first.reshape(-1, self.box.shape[0]), second, self._phases[2][rows]
+
+    def add_density(self, blocks_cpmn: Array, density_cg: Array) -> None:
+        products, order, (size1, size3, size2) = self.products, self.order, self.box.shape
+        polynomials = products.left_pmk.swapaxes(1, 2) @ blocks_cpmn[:, products.pairs] @ products.right_pnl
+        cubes = (polynomials.reshape(-1, len(self._to_cube)) @ self._to_cube).reshape(len(density_cg), -1, order**3)
+        boxes = np.zeros((len(density_cg), size1, size3 * size2), dtype=complex)
+        for rows, first, second, phase in self._chunks():
+            for cube, box in zip(cubes[:, rows], boxes, strict=True):
+                lines = (cube.reshape(-1, order) @ self._powers[2].view(float)).view(complex)
+                lines = lines.reshape(-1, order, order, size3).swapaxes(2, 3) * phase[:, None, :, None]
+                planes = lines.reshape(len(phase), -1, order) @ second
+                box += first.T @ planes.reshape(len(first), -1)
+        density_cg[:, : self.box.count] += boxes.reshape(len(boxes), -1).take(self.box.places, axis=1) * self._gaussian
+
+    def add_matrix(self, conjugate_cg: Array, blocks_cpmn: Array) -> None:
+        """The steps of `add_density` backwards, on the weighted conjugate of the potential."""
+        products, order, (size1, size3, _) = self.products, self.order, self.box.shape
+        boxes = np.zeros((len(conjugate_cg), self.box.size), dtype=complex)
+        for box, conjugate in zip(boxes, conjugate_cg, strict=True):
+            box[self.box.places] = conjugate[: self.box.count] * self._gaussian
+        cubes = np.empty((len(boxes), len(products.pairs), order**3))
+        for rows, first, second, phase in self._chunks():
+            for cube, box in zip(cubes[:, rows], boxes, strict=True):
+                planes = (first @ box.reshape(size1, -1)).reshape(len(phase), order * size3, -1)
+                lines = (planes @ second.swapaxes(1, 2)).reshape(-1, order, size3, order)
+                lines = (lines.swapaxes(2, 3) * phase[:, None, None]).reshape(-1, size3)
+                cube[:] = (lines @ self._powers[2].T).real.reshape(len(phase), -1)
+        shape = (*cubes.shape[:2], products.left_pmk.shape[2], -1)
+        polynomials = (cubes.reshape(-1, order**3) @ self._to_cube.T).reshape(shape)
+        blocks_cpmn[:, products.pairs] += products.left_pmk @ polynomials @ products.right_pnl.swapaxes(1, 2)
+
+
+class PlaneWaveDensity:
+    """The space whose field is ρ(G), as [c, s, G]. Only symmetry-unique pairs are transformed."""
+
+    def __init__(self, unique: UniquePairs, waves: PlaneWaves, threshold: float) -> None:
+        self._unique, self.waves = unique, waves
+        self._box = cache(lambda level: _Box(waves, waves.cutoff / _CUTOFF_RATIO**level))
+        pairs, positions = unique.pairs, unique.pairs.structure.positions
+        top = max(shell.l for species in pairs.species_a for shell in species.shells)
+        to_n = substitution(waves.reciprocal.T, 2 * top)
+        found = []
+        for index, group in enumerate(unique.groups):
+            vectors, origins = pairs.vectors[group.pairs], positions[pairs.left[group.pairs]]
+            origins = np.concatenate([origins, origins + vectors])
+            for products in primitive_products(group.left, group.right, vectors, threshold):
+                for rows, box in self._split_by_box(products, threshold):
+                    found.append(_Batch(index, products.take(rows), origins, box, waves, to_n))
+        self._shares: list[list[_Batch]] = [[] for _ in range(thread_count())]
+        for batch in sorted(found, key=lambda batch: -batch.cost):
+            min(self._shares, key=lambda share: sum(other.cost for other in share)).append(batch)
+
+    def _split_by_box(self, products: Products, threshold: float) -> Iterator[tuple[Array, _Box]]:
+        """Diffuse or small products need few waves. They get a box of their own where that saves more than it costs."""
+        needed = np.sqrt(4 * products.exponent * (np.log(products.sizes / threshold) + products.degree + 1))
+        levels = np.maximum(np.log(self.waves.cutoff / needed) / np.log(_CUTOFF_RATIO), 0).astype(int)
+        current = levels.min()
+        for level in np.unique(levels)[1:]:
+            larger, smaller = self._box(current), self._box(level)
+            saved = (levels >= level).sum() * (products.degree + 1) * (larger.size - smaller.size)
+            if saved > 2 * (_BATCH_COST + _COST_PER_WAVE * smaller.size):
+                yield np.flatnonzero((levels >= current) & (levels < level)), larger
+                current = level
+        yield np.flatnonzero(levels >= current), self._box(current)
+
+    def field(self, density_csx: Array, rank: int) -> Array:
+        blocks = []
+        for group, folded in zip(self._unique.groups, self._unique.fold(density_csx, rank), strict=True):
+            folded = folded.reshape(-1, *folded.shape[2:])
+            blocks.append(np.concatenate([folded, folded.swapaxes(2, 3)], 1) if group.left is group.right else folded)
+
+        def transform(share: list[_Batch]) -> Array:
+            density_cg = np.zeros((len(blocks[0]), len(self.waves)), dtype=complex)
+            for batch in share:
+                batch.add_density(blocks[batch.group], density_cg)
+            return density_cg
+
+        density_csg = parallel_sum(transform, self._shares).reshape(*density_csx.shape[:2], -1)
+        return self.waves.symmetrise(density_csg / self.waves.volume, rank)
+
+    def matrix(self, potential: Array, rank: int) -> Array:
+        conjugate_cg = (self.waves.symmetrise(potential, rank).conj() * self.waves.weights).reshape(-1, len(self.waves))
+        groups = self._unique.groups
+
+        def transform(share: list[_Batch]) -> list[Array]:
+            shapes = [(len(g.pairs) * (1 + (g.left is g.right)), g.left.size, g.right.size) for g in groups]
+            blocks = [np.zeros((len(conjugate_cg), *shape)) for shape in shapes]
+            for batch in share:
+                batch.add_matrix(conjugate_cg, blocks[batch.group])
+            return blocks
+
+        totals = []
+        for group, parts in zip(groups, zip(*parallel_map(transform, self._shares), strict=True), strict=True):
+            total, count = sum(parts), len(group.pairs)
+            if group.left is group.right:
+                total = total[:, :count] + total[:, count:].swapaxes(2, 3)
+            totals.append(total.reshape(*potential.shape[:2], *total.shape[1:]))
+        return self._unique.expand(totals, rank)

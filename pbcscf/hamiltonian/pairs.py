@@ -1,0 +1,135 @@
+"""Lattice matrices M[R]_mn = ⟨m, cell 0| M |n, cell R⟩, stored as one block for each pair of atoms in range.
+
+A lattice matrix is a plain real array whose last axis, x, runs over all blocks. So sums, and traces such as
+Tr(F D) = F · D, are ordinary array operations. Every lattice matrix is Hermitian: M[−R] = M[R]ᵀ.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.system.species import Species
+from pbcscf.system.structure import Structure
+
+Reach = Mapping[tuple[str, str], float]
+"""The longest distance that is kept, for each ordered pair of elements."""
+_CELL_SPAN = 1024
+"""Cell indices run from −512 to 511 in the search keys."""
+
+
+@dataclass(frozen=True, eq=False)
+class PairGroup:
+    """The pairs of one ordered pair of elements. Their blocks have one shape and lie side by side."""
+
+    left: Species
+    right: Species
+    pairs: slice
+    values: slice
+
+    def blocks(self, matrix_x: Array) -> Array:
+        """[..., pair, m, n]: a view of this group's part of a lattice matrix."""
+        return matrix_x[..., self.values].reshape(*matrix_x.shape[:-1], -1, self.left.size, self.right.size)
+
+
+class PairList:
+    """Ordered pairs (atom `left` in cell 0, atom `right` in `cells`), sorted by elements, atoms and cell."""
+
+    def __init__(self, structure: Structure, species: Mapping[str, Species], reach: Reach) -> None:
+        self.structure = structure
+        self.species_a = [species[symbol] for symbol in structure.symbols]
+        self.sizes_a = np.array([entry.size for entry in self.species_a])
+        self.starts_a = np.cumsum(self.sizes_a) - self.sizes_a
+        self.basis_size = int(self.sizes_a.sum())
+        symbols, self._elements_a = np.unique(structure.symbols, return_inverse=True)
+        self._element_count = len(symbols)
+        limits = np.array([[reach[left, right] for right in symbols] for left in symbols])
+
+        found = []
+        for atom, position in enumerate(structure.positions):
+            limit_a = limits[self._elements_a[atom], self._elements_a]
+            right, cells, vectors = structure.sites_near(position, limit_a.max())
+            near = np.linalg.norm(vectors, axis=1) <= limit_a[right]
+            found.append((np.full(near.sum(), atom), right[near], cells[near], vectors[near]))
+        left, right, cells, vectors = (np.concatenate(column) for column in zip(*found, strict=True))
+        order = np.argsort(self._key(left, right, cells))
+        self.left, self.right, self.cells, self.vectors = left[order], right[order], cells[order], vectors[order]
+        self._keys = self._key(self.left, self.right, self.cells)
+
+        self._block_sizes = self.sizes_a[self.left] * self.sizes_a[self.right]
+        self.offsets = np.append(0, np.cumsum(self._block_sizes))
+        self.size = int(self.offsets[-1])
+        runs = runs_of(self._elements_a[self.left] * len(symbols) + self._elements_a[self.right])
+        self.groups = [
+            PairGroup(self.species_a[self.left[r.start]], self.species_a[self.right[r.start]], r, self.values_of(r))
+            for r in runs
+        ]
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def _key(self, left: Array, right: Array, cells: Array) -> Array:
+        atoms = len(self.species_a)
+        key = ((self._elements_a[left] * self._element_count + self._elements_a[right]) * atoms + left) * atoms + right
+        return key * _CELL_SPAN**3 + (cells + _CELL_SPAN // 2) @ _CELL_SPAN ** np.array([2, 1, 0])
+
+    def find(self, left: Array, right: Array, cells: Array) -> Array:
+        """The index of each pair; −1 for one that is out of range."""
+        keys = self._key(left, right, cells)
+        places = np.minimum(np.searchsorted(self._keys, keys), len(self) - 1)
+        return np.where(self._keys[places] == keys, places, -1)
+
+    def values_of(self, pairs: slice) -> slice:
+        return slice(int(self.offsets[pairs.start]), int(self.offsets[pairs.stop]))
+
+    def functions_of(self, atom: int) -> slice:
+        return slice(int(self.starts_a[atom]), int(self.starts_a[atom] + self.sizes_a[atom]))
+
+    @cached_property
+    def reversed(self) -> Array:
+        """The index of (right, left, −R) for each pair."""
+        return self.find(self.right, self.left, -self.cells)
+
+    def spread(self, values_p: Array) -> Array:
+        """[..., x]: one number for each pair, repeated over its block."""
+        return np.repeat(values_p, self._block_sizes, axis=-1)
+
+    def element_indices(self, atoms: Array, cells: Array, functions: Array | slice = slice(None)) -> Array:
+        """[m, n]: where each element of a dense matrix over the functions of these sites lies; `size` if nowhere."""
+        pair_ij = self.find(atoms[:, None], atoms[None], cells[None] - cells[:, None])
+        sizes = self.sizes_a[atoms]
+        site_m = np.repeat(np.arange(len(atoms)), sizes)
+        function_m = np.arange(len(site_m)) - (np.cumsum(sizes) - sizes)[site_m]
+        site_m, function_m = site_m[functions], function_m[functions]
+        starts_mn = np.where(pair_ij < 0, self.size, self.offsets[pair_ij])[site_m][:, site_m]
+        return np.minimum(starts_mn + function_m[:, None] * sizes[site_m] + function_m, self.size)
+
+    def gather(self, matrix_x: Array, indices: Array) -> Array:
+        """[..., m, n]: the dense matrix that `element_indices` describes."""
+        return np.concatenate([matrix_x, np.zeros((*matrix_x.shape[:-1], 1))], axis=-1)[..., indices]
+
+    def scatter(self, matrix_mn: Array, indices: Array) -> Array:
+        """The transpose of `gather`: adds a dense matrix over sites into a lattice matrix."""
+        rows = matrix_mn.reshape(-1, indices.size)
+        added = [np.bincount(indices.ravel(), row, self.size + 1)[:-1] for row in rows]
+        return np.reshape(added, (*matrix_mn.shape[:-2], self.size))
+
+    def adopt(self, other: "PairList", matrix_x: Array) -> Array:
+        """A lattice matrix on another list of the same atoms, padded or cut to this one."""
+        source = other.find(self.left, self.right, self.cells)
+        places = np.arange(self.size) + self.spread(other.offsets[source] - self.offsets[:-1])
+        return other.gather(matrix_x, np.where(self.spread(source) < 0, other.size, places))
+
+    def from_blocks(self, blocks_of: Callable[[PairGroup], Array]) -> Array:
+        """Joins the [..., pair, m, n] blocks of each group."""
+        parts = [blocks_of(group) for group in self.groups]
+        return np.concatenate([part.reshape(*part.shape[:-3], -1) for part in parts], axis=-1)
+
+
+def runs_of(labels: Array) -> list[slice]:
+    """The stretches over which `labels` stays the same."""
+    edges = np.concatenate([[0], np.flatnonzero(np.diff(labels)) + 1, [len(labels)]]).tolist()
+    return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]

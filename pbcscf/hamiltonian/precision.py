@@ -1,0 +1,56 @@
+"""From the one precision setting to thresholds and grids. docs/accuracy.md gives the errors that they leave."""
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.free_atom import free_atom
+from pbcscf.hamiltonian.harmonics import basis_radius
+from pbcscf.hamiltonian.plane_waves import enclosing_box, half_widths
+from pbcscf.system.species import Species
+from pbcscf.system.structure import Structure
+from pbcscf.system.system import System
+
+
+def screening_threshold(precision: float, least_overlap: float) -> float:
+    """The size below which a product of functions is dropped.
+
+    An error in the Fock matrix is magnified by the inverse of the least overlap eigenvalue.
+    """
+    return max(1e-3 * precision * min(1.0, least_overlap / 1e-4), 1e-14)
+
+
+def _atomic_cutoff(species: Species, precision: float) -> float:
+    """Where the transform of the free atom's density falls below `precision`, which the energy's error follows.
+
+    A tight function that the atom leaves empty must be resolved as well.
+    """
+    tightest = max(shell.exponents.max() for shell in species.shells)
+    numbers = np.sqrt(8 * tightest * np.linspace(6, 30, 120))
+    step = 2 / numbers[-1]
+    radii = np.arange(step, basis_radius(species, 1e-7), step)
+    transform = (
+        np.sin(np.outer(numbers, radii)) @ (4 * np.pi * step * radii * free_atom(species).density(radii)) / numbers
+    )
+    return float(numbers[np.abs(transform) > precision / 2].max(initial=numbers[0]))
+
+
+def density_cutoff(system: System) -> float:
+    """The largest |G|, in 1/bohr."""
+    return max(_atomic_cutoff(species, system.settings.precision) for species in system.species.values())
+
+
+def density_box(system: System, structure: Structure, threshold: float) -> tuple[Array, Array]:
+    return enclosing_box(structure, max(basis_radius(s, np.sqrt(threshold)) for s in system.species.values()))
+
+
+def becke_level(precision: float) -> int:
+    return int(np.clip(round(-np.log10(precision)) - 1, 2, 9))
+
+
+def grid_points(system: System) -> float:
+    """About how many points the density is sampled on."""
+    structure, precision = system.given_structure, system.settings.precision
+    if structure.dimension == 0:
+        return 0 if system.functional.family == "HF" else 1500 * becke_level(precision) ** 2 * len(structure.symbols)
+    lattice = density_box(system, structure, screening_threshold(precision, 1))[0]
+    return float(np.prod(2.0 * half_widths(lattice, density_cutoff(system)) + 1))

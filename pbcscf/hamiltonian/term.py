@@ -1,0 +1,81 @@
+"""The one interface of every term of the energy, for the SCF and the response.
+
+A term is a function E(f) of a field f = L D, where the linear map L is its `space`: the density in plane waves,
+the density on a grid, or the density matrix itself. Its Fock matrix is Lᵀ dE/df. Terms that share a space
+share the cost of L and Lᵀ.
+
+Fields and potentials have the axes [c, s, ...]: the components of a perturbation of the given rank, then spin.
+With one spin, the density is the total.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pbcscf._types import Array
+
+
+class Space(Protocol):
+    def field(self, density_csx: Array, rank: int) -> Array:
+        """L D, for the group average of D: a sum over irreducible k points may stand for the whole mesh."""
+
+    def matrix(self, potential: Array, rank: int) -> Array:
+        """Lᵀ v, as lattice matrices [c, s, x]."""
+
+
+class Kernel(ABC):
+    """The derivatives of a term at a ground state."""
+
+    @abstractmethod
+    def linear(self, field: Array, rank: int) -> Array:
+        """The change of the potential with the field."""
+
+    def quadratic(self, field_a: Array) -> Array | None:
+        """The second Taylor coefficient of the potential along a vector of fields, as packed pairs; None if zero."""
+        return None
+
+    def quartic(self, field_a: Array) -> Array:
+        """[a, b, c, d]: the fourth Taylor coefficient of the energy, before any symmetrisation."""
+        return np.zeros((3, 3, 3, 3))
+
+
+class Term(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def space(self) -> Space: ...
+
+    def evaluate(self, field: Array) -> tuple[float, Array]:
+        """The energy of one cell, and the potential."""
+
+    def kernel(self, field: Array) -> Kernel | None:
+        """None for a term that is linear in the density."""
+
+
+class _MatrixSpace:
+    """The density matrix as it is. It serves symmetric operators, which need no group average."""
+
+    def field(self, density_csx: Array, rank: int) -> Array:
+        return density_csx
+
+    def matrix(self, potential: Array, rank: int) -> Array:
+        return potential
+
+
+@dataclass(frozen=True, eq=False)
+class FixedOperator:
+    """E = Tr(h D) + constant."""
+
+    name: str
+    operator_x: Array
+    constant: float = 0.0
+    space: Space = _MatrixSpace()  # noqa: RUF009  (it has no state)
+
+    def evaluate(self, field: Array) -> tuple[float, Array]:
+        return float((field @ self.operator_x).sum()) + self.constant, np.broadcast_to(self.operator_x, field.shape)
+
+    def kernel(self, field: Array) -> None:
+        return None

@@ -1,0 +1,137 @@
+"""Exchange and correlation from libxc, on any quadrature."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+from scipy.special import erfc
+
+from pbcscf._parallel import batches, parallel_map
+from pbcscf._types import Array
+from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
+from pbcscf.hamiltonian.term import Kernel, Space
+from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
+from pbcscf.system.tensors import unpack_pairs
+
+_POINTS_IN_BATCH = 8192
+_LEAST_DENSITY = 1e-12
+
+
+class Quadrature(Protocol):
+    """Points and weights, and the linear map from the field of a space to ρ and ∇ρ on them."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def weights_p(self) -> Array: ...
+
+    @property
+    def noise(self) -> float:
+        """The density below which the samples are not to be trusted."""
+
+    def sample(self, field: Array) -> Array:
+        """[c, s, variable, point]"""
+
+    def potential(self, derivative_csvp: Array) -> Array:
+        """The potential in the space, from the derivative of the energy density at each point."""
+
+
+class UniformQuadrature:
+    """The FFT grid. Gradients are taken in G, so no gradient of a basis function is needed.
+
+    A sharp edge at the cutoff would ring through the vacuum, where the functional magnifies it. So the last waves,
+    which hold next to nothing, are faded out.
+    """
+
+    def __init__(self, space: PlaneWaveDensity, gradient: bool, noise: float) -> None:
+        self.space, self._waves, self.noise = space, space.waves, noise
+        points = int(np.prod(self._waves.shape))
+        self.weights_p = np.broadcast_to(self._waves.volume / points, points)
+        self._factors_vg = np.vstack([np.ones(len(self._waves)), *(1j * self._waves.vectors if gradient else [])])
+        self._factors_vg *= erfc((np.sqrt(self._waves.squares) / self._waves.cutoff - 0.9) / 0.04) / 2
+
+    def sample(self, field: Array) -> Array:
+        samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
+        for index in np.ndindex(field.shape[:2]):
+            samples[index] = self._waves.to_grid(field[index] * self._factors_vg).reshape(samples.shape[2:])
+        return samples
+
+    def potential(self, derivative_csvp: Array) -> Array:
+        potential = np.empty((*derivative_csvp.shape[:2], len(self._waves)), dtype=complex)
+        for index in np.ndindex(potential.shape[:2]):
+            parts_vg = self._waves.from_grid(derivative_csvp[index].reshape(-1, *self._waves.shape))
+            potential[index] = (parts_vg * self._factors_vg.conj()).sum(axis=0)
+        return potential
+
+
+class ExchangeCorrelation:
+    name = "exchange-correlation"
+
+    def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature) -> None:
+        self._derivatives, self._quadrature, self.space = derivatives, quadrature, quadrature.space
+
+    def evaluate(self, field: Array) -> tuple[float, Array]:
+        samples = self._quadrature.sample(field)
+        sample_ip, potential_ip = (
+            samples.reshape(-1, samples.shape[-1]),
+            np.zeros_like(samples[0]).reshape(-1, samples.shape[-1]),
+        )
+
+        def integrate(points: Array) -> float:
+            energy_p, potential_ip[:, points] = self._derivatives.energy_and_potential(sample_ip[:, points])
+            return float(energy_p @ self._quadrature.weights_p[points])
+
+        energy = sum(parallel_map(integrate, _batches_above(self._derivatives.total(sample_ip), _LEAST_DENSITY)))
+        return energy, self._quadrature.potential(potential_ip.reshape(samples.shape))
+
+    def kernel(self, field: Array) -> Kernel:
+        return _XcKernel(self._derivatives, self._quadrature, field)
+
+
+def _batches_above(density_p: Array, least: float) -> list[Array]:
+    points = np.flatnonzero(density_p > least)
+    return [points[batch] for batch in batches(len(points), _POINTS_IN_BATCH)]
+
+
+class _XcKernel(Kernel):
+    """The derivatives grow as negative powers of ρ, so points where ρ is mere noise are left out."""
+
+    def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature, field: Array) -> None:
+        self._derivatives, self._quadrature = derivatives, quadrature
+        self._spins = field.shape[1]
+        sample_ip = self._sample(field)[0]
+        self._batches = _batches_above(derivatives.total(sample_ip), max(quadrature.noise, _LEAST_DENSITY))
+        self._samples = [sample_ip[:, points] for points in self._batches]
+        self._kernels = list(parallel_map(derivatives.kernel, self._samples))
+
+    def _sample(self, field: Array) -> Array:
+        samples = self._quadrature.sample(field)
+        return samples.reshape(len(samples), -1, samples.shape[-1])
+
+    def _potential(self, field: Array, components: int, function: Callable[[int, Array], Array]) -> Array:
+        change_cip = self._sample(field)
+        result_cip = np.zeros((components, *change_cip.shape[1:]))
+
+        def fill(batch: int) -> None:
+            result_cip[..., self._batches[batch]] = function(batch, change_cip[..., self._batches[batch]])
+
+        list(parallel_map(fill, range(len(self._batches)), "exchange-correlation kernel"))
+        return self._quadrature.potential(result_cip.reshape(components, self._spins, -1, result_cip.shape[-1]))
+
+    def linear(self, field: Array, rank: int) -> Array:
+        return self._potential(field, len(field), lambda i, change: np.einsum("ijp,cjp->cip", self._kernels[i], change))
+
+    def quadratic(self, field_a: Array) -> Array:
+        return self._potential(field_a, 6, lambda i, change: self._derivatives.quadratic(self._samples[i], change))
+
+    def quartic(self, field_a: Array) -> Array:
+        change_aip = self._sample(field_a)
+
+        def integrate(batch: int) -> Array:
+            points = self._batches[batch]
+            weights_p = self._quadrature.weights_p[points]
+            return self._derivatives.quartic(self._samples[batch], change_aip[..., points], weights_p)
+
+        parts = parallel_map(integrate, range(len(self._batches)), "fourth derivative")
+        return unpack_pairs(sum(parts, np.zeros((6, 3, 3))))

@@ -1,0 +1,34 @@
+"""Writing files so that a reader, or a crash, never meets half of one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pbcscf.errors import InputError
+
+
+def check_writable(path: str | Path) -> None:
+    """Called before a calculation, so that none is lost to a mistyped path."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is not a regular file. Give a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}: its folder does not exist. Create the folder, or give another path.")
+    if not os.access(target.parent, os.W_OK):
+        raise InputError(f"Cannot write {path}: its folder is read-only. Give another path.")
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """A temporary file beside `path`, which takes its place once it is whole and on the disk."""
+    check_writable(path)
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{target.name}.{os.getpid()}.part")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,98 @@
+"""The JSON result file. docs/results.md lists its keys."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf._version import __version__
+from pbcscf.ground.state import GroundState
+from pbcscf.io.files import replacing
+from pbcscf.response.result import Response
+
+FORMAT_VERSION = 1
+
+
+def _settings(ground: GroundState) -> dict[str, Any]:
+    """Keywords for run_scf that repeat the run on the stored structure, with the defaults resolved."""
+    system = ground._system
+    settings = {option.name: getattr(system.settings, option.name) for option in fields(system.settings)}
+    settings |= {"pbc": None, "primitive": False, "memory": None}
+    if not any(system.mesh.shift):
+        settings |= {"kmesh": system.mesh.size, "kpts": None}
+    return settings
+
+
+def _ground_entries(ground: GroundState) -> dict[str, Any]:
+    atoms = ground.atoms
+    return {
+        "format_version": FORMAT_VERSION,
+        "version": __version__,
+        "settings": _settings(ground),
+        "structure": {
+            "symbols": atoms.get_chemical_symbols(),
+            "positions_angstrom": atoms.positions,
+            "cell_angstrom": atoms.cell.array,
+            "pbc": atoms.pbc,
+            "initial_magnetic_moments": atoms.get_initial_magnetic_moments(),
+        },
+        "species": {
+            symbol: {"basis": s.basis_name, "core_potential": s.core.name if s.core else None, "electrons": s.charge}
+            for symbol, s in ground._system.species.items()
+        },
+        "converged": ground.converged,
+        "scf_cycles": ground.cycles,
+        "scf_history": [{"energy_hartree": cycle.value, "error": cycle.error} for cycle in ground.history],
+        "energy_hartree": ground.energy,
+        "free_energy_hartree": ground.energy,
+        "energy_terms_hartree": ground.energy_terms,
+        "electrons": ground.electrons,
+        "magnetic_moment": ground.magnetic_moment,
+        "gap_ev": None if ground.gap is None else ground.gap * EV_PER_HARTREE,
+        "fermi_level_ev": ground.fermi_level * EV_PER_HARTREE,
+    }
+
+
+def _response_entries(response: Response) -> dict[str, Any]:
+    entries = {
+        "converged": response.converged,
+        "response_settings": asdict(response.settings),
+        "response_cycles": response.cycles,
+        "response_history": [[{"mean_au": c.value, "error": c.error} for c in order] for order in response.history],
+        "kmesh_error": response.mesh_error or None,
+        "averages_au": response.averages,
+    }
+    for name in ("alpha", "alpha_uncoupled", "beta", "gamma"):
+        entries[f"{name}_au"] = getattr(response, name)
+        entries[f"{name}_per_length_au"] = (response.per_length or {}).get(name)
+        entries[f"{name}_per_area_au"] = (response.per_area or {}).get(name)
+    for name in ("epsilon", "epsilon_uncoupled", "chi2_pm_per_v", "d_pm_per_v", "d_voigt_pm_per_v", "chi3_m2_per_v2"):
+        entries[name] = getattr(response, name)
+    return entries
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return dict(value)
+    return str(value) if isinstance(value, Path) else list(value)
+
+
+def write_json(path: str | Path, result: GroundState | Response) -> None:
+    """Writes a ground state, or a response with its ground state. An existing file is replaced atomically."""
+    if isinstance(result, Response):
+        entries = _ground_entries(result.ground) | _response_entries(result)
+    else:
+        entries = _ground_entries(result)
+    lines = [
+        f" {json.dumps(key)}: {json.dumps(value, default=_plain)}"
+        for key, value in entries.items()
+        if value is not None
+    ]
+    with replacing(path) as temporary:
+        temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -1,0 +1,53 @@
+"""Which components of a symmetric tensor a point group allows, and which of them are independent."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.ground.state import GroundState
+from pbcscf.system.point_group import molecular_point_group
+from pbcscf.system.tensors import symmetrise
+
+_ZERO = 2e-3
+"""Coordinates that are rounded leave coefficients of this size in a relation."""
+
+
+@dataclass(frozen=True)
+class Component:
+    indices: tuple[int, ...]
+    relation: dict[str, float] | None
+    """Its value as a sum of earlier components, by label; None if it is independent."""
+
+    @property
+    def label(self) -> str:
+        return "".join("xyz"[axis] for axis in self.indices)
+
+
+def point_group_of(ground: GroundState) -> Array:
+    system = ground._system
+    if system.structure.dimension or system.settings.no_symmetry:
+        return system.symmetry.point_group
+    return molecular_point_group(system.structure)
+
+
+def allowed_components(rotations: Array, rank: int) -> list[Component]:
+    """Those that need not vanish, with one order of their indices."""
+    independent: dict[str, Array] = {}
+    components = []
+    for indices in sorted(combinations_with_replacement(range(3), rank), key=lambda indices: len(set(indices))):
+        unit = np.zeros((3,) * rank)
+        unit[indices] = 1
+        projected = symmetrise(unit, rotations).ravel()
+        if np.linalg.norm(projected) < _ZERO:
+            continue
+        basis = np.array(list(independent.values())).reshape(-1, 3**rank).T
+        weights = np.linalg.lstsq(basis, projected)[0]
+        if np.linalg.norm(basis @ weights - projected) < _ZERO:
+            relation = {label: float(w) for label, w in zip(independent, weights, strict=True) if abs(w) > _ZERO}
+            components.append(Component(indices, relation))
+        else:
+            components.append(Component(indices, None))
+            independent[components[-1].label] = projected
+    return components

@@ -1,0 +1,126 @@
+"""A response from start to end: the checks, the k mesh and its error, and the result."""
+
+import logging
+from typing import Any
+
+from pbcscf._parallel import blas_threads
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.ground.gap import gap_is_open
+from pbcscf.ground.memory import spare_memory
+from pbcscf.ground.scf import solve_scf
+from pbcscf.ground.state import GroundState
+from pbcscf.response.mesh_error import mesh_errors
+from pbcscf.response.result import Response
+from pbcscf.response.static import StaticResponse, solve_static
+from pbcscf.system.kmesh import MOST_POINTS
+from pbcscf.system.settings import ResponseSettings
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+_LEAST_GAP = 0.02 / EV_PER_HARTREE
+_GOOD_ENOUGH = {"alpha": 0.01, "beta": 0.03, "gamma": 0.05}
+"""The relative k-mesh errors above which a warning is given, and down to which a default mesh is refined."""
+_SYMBOLS = {"alpha": "α", "beta": "β", "gamma": "γ"}
+
+
+def check_response_fits(system: System, settings: ResponseSettings) -> None:
+    spare_memory(system, components=3 if settings.upto == "alpha" else 6)
+
+
+@blas_threads(1)
+def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Response:
+    """The polarizability α, and the hyperpolarizabilities up to "beta" or "gamma", of a ground state.
+
+    The options are ktol, response_solver and response_tolerance. The k mesh is refined if ktol is given, or if the
+    ground state was given no mesh. Raises InputError for a metal, and ConvergenceError if the cycles run out.
+    """
+    settings = ResponseSettings.from_keywords({"upto": upto, **options})
+    if not isinstance(ground, GroundState) or not ground.converged:
+        raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
+    check_response_fits(ground._system, settings)
+    targets = _targets(ground, settings)
+    static = None
+    while True:
+        _require_gap(ground)
+        static = solve_static(ground, settings, static)
+        if not static.converged:
+            raise ConvergenceError(
+                f"The response did not converge in {ground.settings.max_cycles} cycles. Raise max_cycles; if that "
+                "does not help, the ground state may be unstable.",
+                _result(static, settings, {}),
+            )
+        errors = mesh_errors(static) if ground._system.structure.dimension else {}
+        missed = [name for name, error in errors.items() if error > targets.get(name, float("inf"))]
+        if not missed:
+            break
+        _log.info(
+            "\nOn this mesh %s is off by about %s. Refining it.", _SYMBOLS[missed[-1]], percent(errors[missed[-1]])
+        )
+        ground = solve_scf(_finer_system(_result(static, settings, errors), missed[-1]), ground)
+    for name, error in errors.items():
+        if error > (settings.ktol or _GOOD_ENOUGH[name]):
+            _log.warning(
+                "%s is not converged on the %s k mesh: its error is about %s. Use a denser mesh, or set ktol.",
+                *(_SYMBOLS[name], ground._system.mesh, percent(error)),
+            )
+    return _result(static, settings, errors)
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.0f} %" if error >= 0.1 else f"{100 * error:.2g} %"
+
+
+def _targets(ground: GroundState, settings: ResponseSettings) -> dict[str, float]:
+    """ktol holds for the lower tensors too, as symmetry may forbid the highest."""
+    if settings.ktol is not None:
+        return dict.fromkeys(_GOOD_ENOUGH, settings.ktol)
+    return _GOOD_ENOUGH if ground.settings.kmesh is None and ground.settings.kpts is None else {}
+
+
+def _finer_system(so_far: Response, name: str) -> System:
+    system = so_far.ground._system
+    finer = system.on_mesh(system.mesh.finer(system.structure))
+    try:
+        if finer.mesh.count > MOST_POINTS or max(finer.mesh.size) > 2000:
+            raise InputError("A finer mesh is past the limit of k points.")
+        check_response_fits(finer, so_far.settings)
+    except InputError as error:
+        raise ConvergenceError(
+            f"On the {system.mesh} k mesh {_SYMBOLS[name]} is still off by about {percent(so_far.mesh_error[name])}. "
+            f"{error} Or accept a larger error with ktol.",
+            Response(**{**vars(so_far), "converged": False}),
+        ) from None
+    return finer
+
+
+def _require_gap(ground: GroundState) -> None:
+    is_open, gap = gap_is_open(ground, _LEAST_GAP)
+    if is_open:
+        return
+    if not ground._system.structure.dimension:
+        raise InputError(
+            f"The filled and empty orbitals are only {gap * EV_PER_HARTREE:.3f} eV apart, so the response diverges. "
+            "Check the charge and the spin."
+        )
+    where = "between the points of the k mesh" if (ground.gap or 0) > _LEAST_GAP else "on the k mesh"
+    raise InputError(
+        f"The band gap closes {where}: this is a metal or a semimetal, in which a static field drives a current, so it "
+        "has no polarizability. If you expect a gap, check the structure, or use a functional with a wider one."
+    )
+
+
+def _result(static: StaticResponse, settings: ResponseSettings, errors: dict[str, float]) -> Response:
+    tensors = static.tensors
+    return Response(
+        alpha=tensors["alpha"],
+        alpha_uncoupled=tensors["alpha_uncoupled"],
+        beta=tensors.get("beta"),
+        gamma=tensors.get("gamma"),
+        mesh_error=errors,
+        converged=static.converged,
+        history=tuple(static.histories),
+        ground=static.ground,
+        settings=settings,
+        _beta_second_order=tensors.get("beta_second_order"),
+    )

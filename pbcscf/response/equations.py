@@ -1,0 +1,104 @@
+"""The self-consistent equation that both orders share: Δ P + source + F[P] = 0 on the virtual–occupied block."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from pbcscf._parallel import parallel_map
+from pbcscf._types import Array
+from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.hamiltonian import ResponseKernel
+from pbcscf.response.frame import Frame
+from pbcscf.solvers.iteration import Step, iterate
+from pbcscf.solvers.selection import make_mixer
+from pbcscf.solvers.stopping import Cycle, StoppingRule
+from pbcscf.system.settings import ResponseSettings
+from pbcscf.system.tensors import unpack_pairs
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    blocks: list[Array]
+    """P [c, k, v, o] for each frame."""
+    density_csx: Array
+    fock_csx: Array
+    energy_cc: Array
+    """The energy's Taylor coefficient of twice this order. It is stationary in P."""
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """F[P] = kernel(P + fixed density) + fixed Fock matrix. The fixed parts vanish at first order."""
+
+    rank: int
+    kernel: ResponseKernel
+    frames: Sequence[Frame]
+    """Batch by batch, with the spins of a batch side by side."""
+    sources: Sequence[Array]
+    fixed_density_csx: Array
+    fixed_fock_csx: Array
+    fixed_energy_cc: Array
+
+    def evaluate(self, trial_csx: Array) -> Step[Solution]:
+        def respond(index: int) -> tuple[Array, Array]:
+            frame = self.frames[index]
+            block = -(self.sources[index] + frame.block(trial_csx[:, frame.spin])) / frame.excitations
+            return block, frame.density(block)
+
+        blocks, density_csx, energy_cc = [], self.fixed_density_csx.copy(), self.fixed_energy_cc.copy()
+        for index, (block, part_cx) in enumerate(parallel_map(respond, range(len(self.frames)), "response")):
+            frame = self.frames[index]
+            blocks.append(block)
+            density_csx[:, frame.spin] += part_cx
+            energy_cc += frame.trace(block, frame.excitations * block + 2 * self.sources[index])
+        fock_csx = self.kernel.linear(density_csx, self.rank) + self.fixed_fock_csx
+        energy_cc += lattice_trace(fock_csx + self.fixed_fock_csx, density_csx) / 2
+        # With the new F, the equation is off by F − F_trial (Maschio 2018, equations 12 and 14).
+        change_csx = fock_csx - trial_csx
+        errors = list(parallel_map(lambda frame: frame.block(change_csx[:, frame.spin]), self.frames))
+        return Step(fock_csx, self.by_k_point(errors), Solution(blocks, density_csx, fock_csx, energy_cc))
+
+    def by_k_point(self, blocks: Sequence[Array]) -> Array:
+        """[k, x] from one array [c, k, v, o] for each frame."""
+        rows = [block.swapaxes(0, 1).reshape(block.shape[1], -1).astype(complex) for block in blocks]
+        spins = self.fixed_fock_csx.shape[1]
+        return np.hstack([np.concatenate(rows[spin::spins]) for spin in range(spins)])
+
+    def mean_tensor(self, energy_cc: Array) -> float:
+        """The orientational average of α or γ."""
+        if self.rank == 1:
+            return -2 * float(np.trace(energy_cc)) / 3
+        return -24 * float(energy_cc[:3, :3].sum() + 2 * np.trace(energy_cc)) / 15
+
+
+def lattice_trace(left_csx: Array, right_dsx: Array) -> Array:
+    return np.tensordot(left_csx, right_dsx, axes=((1, 2), (1, 2)))
+
+
+def unpack_both(matrix_dd: Array) -> Array:
+    return unpack_pairs(np.moveaxis(unpack_pairs(matrix_dd), -1, 0))
+
+
+def solve(
+    equation: Equation, ground: GroundState, settings: ResponseSettings, start_csx: Array | None
+) -> tuple[Solution, tuple[Cycle, ...], bool]:
+    """The solution, the cycles, and whether they converged. All components share one DIIS, which keeps the symmetry."""
+    options, kpoints = ground.settings, ground._system.kpoints
+    mixer = make_mixer(settings.response_solver, options.diis_error, options.damping, kpoints.weights, kpoints.vectors)
+    scale = np.sqrt(kpoints.weights @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1))
+    rule, history = StoppingRule(error=settings.response_tolerance), []
+    name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")
+    _log.info("\n%s-order response\n%s", name, rule.header(f"mean {tensor} / a.u."))
+    start_csx = equation.fixed_fock_csx if start_csx is None else start_csx
+    for step in islice(iterate(equation.evaluate, start_csx, mixer), options.max_cycles):
+        error = step.error_norm(kpoints.weights) / max(scale, 1e-3)
+        history.append(Cycle(equation.mean_tensor(step.state.energy_cc), error))
+        _log.info("%s", rule.row(history, ".10g"))
+        if rule.is_met(history):
+            break
+    return step.state, tuple(history), rule.is_met(history)

@@ -1,0 +1,78 @@
+"""The converged orbitals of one spin at a batch of k points, as the frame of the response equations.
+
+There H0 = diag(ε), and a Hermitian perturbation of the density is fixed by its virtual–occupied block [k, v, o].
+"""
+
+from dataclasses import dataclass
+
+from pbcscf._types import Array
+from pbcscf.ground.orbitals import OrthonormalBasis
+from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.bloch import BlochSum
+from pbcscf.solvers.roothaan import dagger
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    bloch: BlochSum
+    spin: int
+    filled: int
+    weights_k: Array
+    """With the occupation of an orbital."""
+    levels_kn: Array
+    orbitals_kmn: Array
+
+    @property
+    def occupied(self) -> Array:
+        return self.orbitals_kmn[..., : self.filled]
+
+    @property
+    def virtual(self) -> Array:
+        return self.orbitals_kmn[..., self.filled :]
+
+    @property
+    def excitations(self) -> Array:
+        """Δ = ε_v − ε_o"""
+        return self.levels_kn[:, self.filled :, None] - self.levels_kn[:, None, : self.filled]
+
+    def whole(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
+        """C† M(k) C"""
+        return dagger(self.orbitals_kmn) @ self.bloch.to_k(matrix_x, factors_cp) @ self.orbitals_kmn
+
+    def block(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
+        """The virtual–occupied block of C† M(k) C."""
+        return dagger(self.virtual) @ (self.bloch.to_k(matrix_x, factors_cp) @ self.occupied)
+
+    def vo(self, matrix_knn: Array) -> Array:
+        return matrix_knn[..., self.filled :, : self.filled]
+
+    def vo_of_product(self, left_knn: Array, right_knn: Array) -> Array:
+        return left_knn[..., self.filled :, :] @ right_knn[..., : self.filled]
+
+    def commutator(self, matrix_knn: Array, block_kvo: Array) -> Array:
+        """The virtual–occupied block of [M, P], for a P with no other blocks than that and its adjoint."""
+        filled = self.filled
+        return matrix_knn[..., filled:, filled:] @ block_kvo - block_kvo @ matrix_knn[..., :filled, :filled]
+
+    def hermitian_density(self, matrix_kmn: Array) -> Array:
+        """The lattice matrix of M + M†, for M in the basis functions."""
+        return self.bloch.to_lattice(matrix_kmn + dagger(matrix_kmn), self.weights_k)
+
+    def density(self, block_kvo: Array) -> Array:
+        return self.hermitian_density(self.virtual @ block_kvo @ dagger(self.occupied))
+
+    def trace(self, left_c: Array, right_d: Array) -> Array:
+        """[c, d]: Σ_k w_k Re tr(left† right)."""
+        weighted = left_c.conj() * self.weights_k[:, None, None]
+        return (weighted.reshape(len(left_c), -1) @ right_d.reshape(len(right_d), -1).T).real
+
+
+def frames_at(ground: GroundState, vectors_k: Array, weights_k: Array) -> list[Frame]:
+    """One frame for each spin. The lattice Fock matrix gives orbitals at any k, on the SCF's mesh or off it."""
+    system = ground._system
+    basis = OrthonormalBasis.at(ground._hamiltonian, vectors_k, system.settings.overlap_threshold)
+    levels_skn, orbitals_skmn = basis.orbitals(ground._fock_sx)
+    return [
+        Frame(basis.bloch, spin, filled, system.occupation * weights_k, levels_skn[spin], orbitals_skmn[spin])
+        for spin, filled in enumerate(system.bands_s)
+    ]

@@ -1,0 +1,97 @@
+"""α, β and γ on one k mesh, by the 2n+1 rule. With E(F) = Σ E_n Fⁿ, α = −2 E₂, β = −6 E₃ and γ = −24 E₄."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pbcscf._parallel import parallel_map
+from pbcscf._types import Array
+from pbcscf.ground.orbitals import k_batches
+from pbcscf.ground.state import GroundState
+from pbcscf.response.equations import Equation, Solution, lattice_trace, solve, unpack_both
+from pbcscf.response.field import FieldCoupling, squared_density, squared_energy
+from pbcscf.response.frame import Frame, frames_at
+from pbcscf.solvers.stopping import Cycle
+from pbcscf.system.settings import ResponseSettings
+from pbcscf.system.tensors import symmetrise, unpack_pairs
+
+
+@dataclass(eq=False)
+class StaticResponse:
+    """Filled order by order."""
+
+    ground: GroundState
+    tensors: dict[str, Array] = field(default_factory=dict)
+    focks: list[Array] = field(default_factory=list)
+    """F1 [a, s, x] and F2 [d, s, x]."""
+    histories: list[tuple[Cycle, ...]] = field(default_factory=list)
+    converged: bool = True
+
+    def _store(self, name: str, tensor: Array) -> None:
+        """Sums over irreducible k points become sums over the mesh when the tensor is averaged over the group."""
+        self.tensors[name] = symmetrise(tensor, self.ground._system.symmetry.point_group)
+
+    def _solve(self, equation: Equation, settings: ResponseSettings, previous: "StaticResponse | None") -> Solution:
+        start = None
+        if previous is not None:
+            start = self.ground._hamiltonian.pairs.adopt(
+                previous.ground._hamiltonian.pairs, previous.focks[equation.rank - 1]
+            )
+        solution, history, self.converged = solve(equation, self.ground, settings, start)
+        self.focks.append(solution.fock_csx)
+        self.histories.append(history)
+        return solution
+
+
+def solve_static(
+    ground: GroundState, settings: ResponseSettings, previous: StaticResponse | None = None
+) -> StaticResponse:
+    """`previous` is the response on another mesh, to start from."""
+    result = StaticResponse(ground)
+    kernel = ground._hamiltonian.linearise(ground._density_sx)
+    frames, sources = _first_sources(ground)
+    zero = np.zeros((3, *ground._fock_sx.shape))
+    first = result._solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings, previous)
+    result._store("alpha", -2 * first.energy_cc)
+    uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]
+    result._store("alpha_uncoupled", 2 * np.sum(uncoupled, axis=0))
+    if settings.upto == "alpha" or not result.converged:
+        return result
+
+    def second_source(frame: Frame) -> tuple[Array, Array]:
+        return FieldCoupling(ground, frame).second_source(first.fock_csx[:, frame.spin])
+
+    blocks, second_sources = zip(*parallel_map(second_source, frames, "second-order source"), strict=True)
+    # E₃ = ⟨P1, [F1, P1] + R1⟩ + ∫ k_xc ρ1³/6
+    driven = np.sum([f.trace(m, p1) for f, m, p1 in zip(frames, second_sources, blocks, strict=True)], axis=0)
+    xc_source = kernel.quadratic(first.density_csx)
+    result._store("beta", -6 * unpack_pairs(driven + lattice_trace(xc_source, first.density_csx) / 3))
+    if settings.upto == "beta":
+        return result
+
+    squared = np.zeros_like(xc_source)
+    for frame, part in zip(
+        frames, parallel_map(lambda i: squared_density(frames[i], blocks[i]), range(len(frames))), strict=True
+    ):
+        squared[:, frame.spin] += part
+    fixed_energy = np.sum([squared_energy(frame, p1) for frame, p1 in zip(frames, blocks, strict=True)], axis=0)
+    equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
+    second = result._solve(equation, settings, previous)
+    result._store("gamma", -24 * (unpack_both(second.energy_cc) + kernel.quartic(first.density_csx)))
+    # β = −2 Tr(R0 [P0, P2]) − Tr(R1 [P0, P1]) checks the second order against the first.
+    mixed = np.sum([f.trace(p2, r0) for f, p2, r0 in zip(frames, second.blocks, sources, strict=True)], axis=0)
+    result._store("beta_second_order", unpack_pairs(-4 * mixed - 2 * (driven - lattice_trace(squared, first.fock_csx))))
+    return result
+
+
+def _first_sources(ground: GroundState) -> tuple[list[Frame], list[Array]]:
+    system, kpoints = ground._system, ground._system.kpoints
+
+    def prepare(points: slice) -> list[tuple[Frame, Array]]:
+        frames = frames_at(ground, kpoints.vectors[points], kpoints.weights[points])
+        return [(frame, FieldCoupling(ground, frame).first_source()) for frame in frames]
+
+    prepared = [
+        pair for part in parallel_map(prepare, k_batches(len(kpoints), system.basis_size), "orbitals") for pair in part
+    ]
+    return [frame for frame, _ in prepared], [source for _, source in prepared]

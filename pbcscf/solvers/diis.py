@@ -1,0 +1,73 @@
+"""Pulay's DIIS, with the rules of Maschio 2018 (doi:10.1007/s00214-018-2238-8)."""
+
+import logging
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.solvers.damping import Damping
+from pbcscf.solvers.error_vectors import ErrorVector
+from pbcscf.solvers.iteration import Step
+
+_log = logging.getLogger(__name__)
+_NEGLIGIBLE_COEFFICIENT = 1e-8
+_LEAST_NEWEST_COEFFICIENT = 1e-5
+_BLIND_SHARE = 1e-2
+"""An error vector that sees less than this share of the norm over all k points no longer leads to the solution."""
+LONGEST_HISTORY = 40
+
+
+class Diis:
+    """F ← Σ c_i F_i, where the c_i add up to 1 and make |Σ c_i e_i| least."""
+
+    def __init__(self, error_vector: ErrorVector, weights_k: Array, fallback: Damping) -> None:
+        self.error_vector = error_vector
+        self._weights_k = weights_k
+        self._fallback = fallback
+        self._forget()
+
+    def _forget(self) -> None:
+        self._focks: list[Array] = []
+        self._errors: list[Array] = []
+        self._products = np.zeros((0, 0))
+
+    def next_trial(self, trial: Array, step: Step) -> Array:
+        error = self.error_vector(step.error_kx)
+        if np.linalg.norm(error) < _BLIND_SHARE * step.error_norm(self._weights_k):
+            _log.info(
+                "  The %s error vector misses the error at other k points: widened to all-k.", self.error_vector.name
+            )
+            self.error_vector = ErrorVector("all-k", self._weights_k)
+            self._forget()
+            error = self.error_vector(step.error_kx)
+        if not error.any():
+            return step.fock
+        self._remember(step.fock, error)
+        coefficients = least_error_coefficients(self._products)
+        if abs(coefficients[-1]) < _LEAST_NEWEST_COEFFICIENT:
+            _log.info("  DIIS gives the newest matrix no weight: taking a damped step.")
+            extrapolated = self._fallback.next_trial(trial, step)
+        else:
+            extrapolated = np.asarray(sum(c * fock for c, fock in zip(coefficients, self._focks, strict=True)))
+        self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - LONGEST_HISTORY :])
+        return extrapolated
+
+    def _remember(self, fock: Array, error: Array) -> None:
+        self._focks.append(fock)
+        self._errors.append(error)
+        self._products = np.pad(self._products, (0, 1))
+        self._products[-1] = self._products[:, -1] = [error @ other for other in self._errors]
+
+    def _keep(self, entries: Array) -> None:
+        self._focks = [self._focks[i] for i in entries]
+        self._errors = [self._errors[i] for i in entries]
+        self._products = self._products[np.ix_(entries, entries)]
+
+
+def least_error_coefficients(products: Array) -> Array:
+    """Minimises cᵀ B c with Σ c = 1. The errors span many decades, so B is scaled to a unit diagonal first."""
+    scale = np.sqrt(products.diagonal().min() / products.diagonal())
+    bordered = np.pad(products / np.sqrt(np.outer(products.diagonal(), products.diagonal())), (0, 1))
+    bordered[-1, :-1] = bordered[:-1, -1] = scale
+    coefficients = np.linalg.lstsq(bordered, np.eye(len(bordered))[-1], rcond=1e-13)[0][:-1] * scale
+    return coefficients / coefficients.sum()

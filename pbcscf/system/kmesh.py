@@ -1,0 +1,158 @@
+"""Regular k meshes, and their irreducible points under the space group and time reversal."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf.errors import InputError
+from pbcscf.system.structure import Structure
+from pbcscf.system.symmetry import Symmetry
+
+MOST_POINTS = 2_000_000
+_DEFAULT_SUPERCELL_WIDTH = 35.0
+"""In bohr. It gives silicon a 6×6×6 mesh, and its energy to 0.4 mHa an atom."""
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The points (n + shift/2)/size on the reciprocal vectors of the user's cell."""
+
+    size: tuple[int, ...]
+    shift: tuple[int, ...] = (0, 0, 0)
+
+    def __str__(self) -> str:
+        return "×".join(map(str, self.size)) + (", shifted" if any(self.shift) else "")
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.size)
+
+    def finer(self, structure: Structure) -> "Mesh":
+        """A Γ-centred mesh, half as dense again along each periodic axis."""
+        return Mesh(tuple(-(-3 * n // 2) if axis in structure.periodic_axes else 1 for axis, n in enumerate(self.size)))
+
+
+@dataclass(frozen=True, eq=False)
+class KPoints:
+    """Irreducible points, as the shortest Cartesian vectors. Γ is the first, with no weight if the mesh lacks it."""
+
+    vectors: Array
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+
+def choose_mesh(structure: Structure, kmesh: Any, kpts: Any) -> Mesh:
+    if kmesh is not None and kpts is not None:
+        raise InputError("Both kmesh and kpts are set. Give one of them.")
+    if kpts is not None:
+        mesh = _mesh_from_ase(structure, kpts)
+    elif kmesh is not None:
+        mesh = Mesh(_checked_size(kmesh))
+    else:
+        mesh = Mesh(_size_from_width(structure, _DEFAULT_SUPERCELL_WIDTH))
+    for axis in set(range(3)) - set(structure.periodic_axes):
+        if mesh.size[axis] != 1:
+            raise InputError(
+                f"The k mesh {mesh} has {mesh.size[axis]} points along cell vector {axis + 1}, which is not periodic. "
+                "Give 1 there, or make that axis periodic with pbc."
+            )
+    if mesh.count > MOST_POINTS:
+        raise InputError(f"The k mesh {mesh} is past the limit of {MOST_POINTS:,} points. Use a coarser mesh.")
+    return Mesh(mesh.size, tuple(shift * (axis in structure.periodic_axes) for axis, shift in enumerate(mesh.shift)))
+
+
+def _checked_size(size: Any) -> tuple[int, ...]:
+    try:
+        whole = tuple(int(n) for n in size)
+        if len(whole) == 3 and min(whole) > 0 and whole == tuple(size):
+            return whole
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"The k mesh is {size!r}; give three whole numbers of 1 or more, such as 4 4 4.")
+
+
+def _size_from_width(structure: Structure, width: float, even: bool | None = None) -> tuple[int, ...]:
+    """The smallest mesh whose supercell is `width` thick between each pair of faces."""
+    size = [1, 1, 1]
+    for axis, vector in zip(structure.periodic_axes, _reciprocal_cell(structure), strict=True):
+        size[axis] = math.ceil(width * np.linalg.norm(vector) / (2 * np.pi) - 1e-3)
+        size[axis] = max(size[axis], 1)
+        size[axis] += even is not None and size[axis] % 2 == even
+    return tuple(size)
+
+
+def _mesh_from_ase(structure: Structure, kpts: Any) -> Mesh:
+    if isinstance(kpts, int | float | np.number):
+        kpts = {"density": kpts, "even": True}
+    elif not isinstance(kpts, Mapping):
+        with_gamma = isinstance(kpts, list | tuple) and len(kpts) == 4 and str(kpts[3]) == "gamma"
+        kpts = {"size": kpts[:3], "gamma": True} if with_gamma else {"size": kpts}
+    if kpts.keys() - {"size", "density", "gamma", "even"} or ("size" in kpts) == ("density" in kpts):
+        raise InputError("kpts must be a regular mesh: give either 'size' or 'density', with 'gamma' and 'even'.")
+    if "size" in kpts:
+        size = _checked_size(kpts["size"])
+    elif isinstance(kpts["density"], int | float | np.number) and 0 < kpts["density"] < 1e6:
+        size = _size_from_width(structure, 2 * np.pi * kpts["density"] / ANGSTROM_PER_BOHR, kpts.get("even"))
+    else:
+        raise InputError(f"The k-point density is {kpts['density']!r}; give a positive number of points per 1/Å.")
+    gamma = kpts.get("gamma")
+    return Mesh(size, tuple(1 - n % 2 if gamma is None else int(not gamma) for n in size))
+
+
+def _reciprocal_cell(structure: Structure) -> Array:
+    return 2 * np.pi * np.linalg.pinv(structure.given_cell @ structure.lattice).T
+
+
+def _mesh_maps(mesh: Mesh, structure: Structure, rotations: Array) -> tuple[Array, Array]:
+    """Each rotation as the map n → n M + o of mesh indices. M and o are whole where it keeps the mesh."""
+    axes = list(structure.periodic_axes)
+    steps = _reciprocal_cell(structure) / np.array(mesh.size)[axes, None]
+    matrices = steps @ rotations.transpose(0, 2, 1) @ np.linalg.pinv(steps)
+    half = np.array(mesh.shift)[axes] / 2
+    return matrices, half @ matrices - half
+
+
+def mesh_subgroup(mesh: Mesh, structure: Structure, symmetry: Symmetry) -> Symmetry:
+    """The operations that map the mesh onto itself."""
+    matrices, offsets = _mesh_maps(mesh, structure, symmetry.rotations)
+    maps = np.concatenate([matrices, offsets[:, None]], axis=1)
+    return symmetry.subgroup((np.abs(maps - np.rint(maps)) < 1e-7).all(axis=(1, 2)))
+
+
+def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry) -> KPoints:
+    """`symmetry` must keep the mesh."""
+    axes = list(structure.periodic_axes)
+    if not axes:
+        return KPoints(np.zeros((1, 3)), np.ones(1))
+    size, half = np.array(mesh.size)[axes], np.array(mesh.shift)[axes] / 2
+    rotations = np.concatenate([symmetry.point_group, -symmetry.point_group])
+    matrices, offsets = (np.rint(part).astype(int) for part in _mesh_maps(mesh, structure, rotations))
+
+    def image(indices: Array, g: int) -> Array:
+        return np.ravel_multi_index(tuple((indices @ matrices[g] + offsets[g]).T), size, mode="wrap")
+
+    indices = np.indices(tuple(size)).reshape(len(axes), -1).T
+    for g in range(len(rotations)):
+        indices = indices[image(indices, g) >= image(indices, 0)]
+    stabiliser = sum(image(indices, g) == image(indices, 0) for g in range(len(rotations)))
+    weights = len(rotations) / np.asarray(stabiliser) / mesh.count
+    vectors = _shortest((indices + half) / size @ _reciprocal_cell(structure), structure)
+    if half.any():
+        return KPoints(np.vstack([np.zeros(3), vectors]), np.append(0.0, weights))
+    return KPoints(vectors, weights)
+
+
+def _shortest(vectors: Array, structure: Structure) -> Array:
+    periodic = structure.lattice[: structure.dimension]
+    reciprocal = 2 * np.pi * np.linalg.pinv(periodic).T
+    wrapped = vectors - np.rint(vectors @ periodic.T / (2 * np.pi)) @ reciprocal
+    shifts = np.array(list(product((0, -1, 1), repeat=len(periodic)))) @ reciprocal
+    return wrapped + shifts[np.argmin(2 * wrapped @ shifts.T + (shifts**2).sum(axis=1), axis=1)]

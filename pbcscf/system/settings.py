@@ -1,0 +1,123 @@
+"""Every option, with its default and its help text. The command line and the docs are made from these."""
+
+import difflib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from pathlib import Path
+from typing import Any, Self
+
+from pbcscf.errors import InputError
+from pbcscf.system.basis import DEFAULT_BASIS
+
+PerElement = str | Path | Mapping[str, str | Path]
+ERROR_VECTORS = ("all-k", "sloshing", "gamma-only")
+TENSORS = ("alpha", "beta", "gamma")
+
+
+def _option(default: Any, text: str, **rules: Any) -> Any:
+    """Rules: `choices`, or a number's `kind` and `bounds`. `unset` says what None stands for."""
+    return field(default=default, metadata={"help": text, **rules})
+
+
+@dataclass(frozen=True)
+class _Options:
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        known = [option.name for option in fields(cls)]
+        for name in keywords.keys() - set(known):
+            close = difflib.get_close_matches(name, known, n=1)
+            cure = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(known)}."
+            raise InputError(f"There is no option {name!r}. {cure}")
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value, rules = getattr(self, option.name), option.metadata
+            if value is None and "unset" in rules:
+                continue
+            if "choices" in rules:
+                value = _checked_choice(option.name, value, rules["choices"])
+            elif "kind" in rules:
+                value = _checked_number(option.name, value, rules["kind"], *rules["bounds"])
+            elif isinstance(option.default, bool) and value not in (True, False):
+                raise InputError(f"{option.name} is {value!r}; give True or False.")
+            object.__setattr__(self, option.name, value)
+
+
+def _checked_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise InputError(f"{name} is {value!r}; choose one of {', '.join(choices)}.")
+    return value.lower()
+
+
+def _checked_number(name: str, value: Any, kind: type, low: float, high: float) -> Any:
+    is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not is_number or kind(value) != value or not low <= value <= high:
+        what = "a whole number" if kind is int else "a number"
+        raise InputError(f"{name} is {value!r}; give {what} from {low:g} to {high:g}.")
+    return kind(value)
+
+
+@dataclass(frozen=True)
+class Settings(_Options):
+    """The options of an SCF."""
+
+    xc: str = _option("pbe", "hf, lda (Slater + VWN5), pbe, pbesol, pbe0, b3lyp, hse06, or a libxc string")
+    basis: PerElement = _option(DEFAULT_BASIS, "a PySCF basis name or a file; El=NAME sets one element")
+    pseudo: PerElement | None = _option(
+        None,
+        "a GTH potential or an ECP, by name or file; none for all electrons; El=NAME sets one element",
+        unset="what the basis was made for",
+    )
+    kmesh: Sequence[int] | None = _option(
+        None, "a Γ-centred k mesh; 1 along an axis that is not periodic", unset="from the cell; refined for a response"
+    )
+    kpts: Any = _option(None, "a k mesh in ASE's forms, where an even mesh misses Γ", unset="see kmesh", python=True)
+    pbc: str | None = _option(None, "the periodic cell vectors: any of x, y and z, or none", unset="the structure's")
+    primitive: bool = _option(False, "reduce the structure to its primitive cell first")
+    charge: int = _option(0, "the charge of one cell", kind=int, bounds=(-1e4, 1e4))
+    spin: int | None = _option(
+        None,
+        "the unpaired electrons of one cell",
+        kind=int,
+        bounds=(0, 1e4),
+        unset="from the initial moments, else the lowest",
+    )
+    solver: str = _option("auto", "the SCF solver; auto takes DIIS", choices=("auto", "diis", "damping"))
+    diis_error: str = _option("all-k", "the DIIS error vector, for SCF and response", choices=ERROR_VECTORS)
+    damping: float = _option(0.5, "the share of the old Fock matrix in a damped step", kind=float, bounds=(0, 0.99))
+    no_symmetry: bool = _option(False, "make no use of the space group")
+    guess: str = _option("atomic", "the starting density", choices=("atomic",))
+    max_cycles: int = _option(100, "the most Fock builds in the SCF, and in each response", kind=int, bounds=(1, 1e5))
+    precision: float = _option(
+        1e-6, "the aim for the error from grids and screening, in Ha an atom", kind=float, bounds=(1e-10, 1e-3)
+    )
+    scf_tolerance: float = _option(1e-10, "the SCF's convergence, in Ha", kind=float, bounds=(1e-13, 1e-3))
+    overlap_threshold: float = _option(
+        1e-7, "drop combinations of basis functions with a smaller overlap eigenvalue", kind=float, bounds=(1e-10, 1e-2)
+    )
+    memory: float | None = _option(
+        None, "the memory that the job may use, in GB", kind=float, bounds=(0.01, 1e6), unset="what is free"
+    )
+
+
+@dataclass(frozen=True)
+class ResponseSettings(_Options):
+    """The options of a response to a field."""
+
+    upto: str = _option("alpha", "the highest tensor", choices=TENSORS, python=True)
+    response_solver: str = _option(
+        "diis", "damping-diis damps until the error is small", choices=("diis", "damping", "damping-diis")
+    )
+    response_tolerance: float = _option(
+        1e-6, "the response's residual, relative to its source", kind=float, bounds=(1e-10, 1e-1)
+    )
+    ktol: float | None = _option(
+        None,
+        "refine the k mesh until the highest tensor is within this relative error",
+        kind=float,
+        bounds=(1e-5, 1),
+        unset="keep a mesh that was given",
+    )

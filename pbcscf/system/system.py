@@ -1,0 +1,146 @@
+"""A checked problem: all that the user asked for, with every default resolved."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from ase import Atoms
+
+from pbcscf._types import Array
+from pbcscf.errors import InputError
+from pbcscf.system.basis import resolve_species
+from pbcscf.system.functional import Functional, resolve_functional
+from pbcscf.system.kmesh import KPoints, Mesh, choose_mesh, irreducible_points, mesh_subgroup
+from pbcscf.system.primitive import primitive_atoms
+from pbcscf.system.settings import Settings
+from pbcscf.system.species import Species
+from pbcscf.system.structure import Structure
+from pbcscf.system.structure_checks import check_atoms
+from pbcscf.system.symmetry import Symmetry, find_symmetry
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Symmetry and k points are found on first use, so that a job too large is refused before they are."""
+
+    settings: Settings
+    atoms: Atoms
+    given_structure: Structure
+    species: Mapping[str, Species]
+    functional: Functional
+    electrons_s: tuple[int, ...]
+    """The electrons of one cell: one total if restricted, else those of each spin."""
+    mesh: Mesh
+
+    @cached_property
+    def _symmetrised(self) -> tuple[Structure, Symmetry]:
+        if self.settings.no_symmetry:
+            return self.given_structure, Symmetry.trivial(self.given_structure)
+        return find_symmetry(self.given_structure)
+
+    @property
+    def structure(self) -> Structure:
+        return self._symmetrised[0]
+
+    @property
+    def full_symmetry(self) -> Symmetry:
+        return self._symmetrised[1]
+
+    @cached_property
+    def symmetry(self) -> Symmetry:
+        """The operations in use: those that keep the k mesh."""
+        return mesh_subgroup(self.mesh, self.structure, self.full_symmetry)
+
+    @cached_property
+    def kpoints(self) -> KPoints:
+        return irreducible_points(self.mesh, self.structure, self.symmetry)
+
+    @cached_property
+    def species_a(self) -> tuple[Species, ...]:
+        return tuple(self.species[symbol] for symbol in self.given_structure.symbols)
+
+    @property
+    def charges_a(self) -> Array:
+        return np.array([species.charge for species in self.species_a], dtype=float)
+
+    @property
+    def basis_size(self) -> int:
+        return sum(species.size for species in self.species_a)
+
+    @property
+    def occupation(self) -> int:
+        """The electrons in one filled orbital."""
+        return 2 // len(self.electrons_s)
+
+    @property
+    def bands_s(self) -> tuple[int, ...]:
+        """The filled bands of each spin."""
+        return tuple(electrons // self.occupation for electrons in self.electrons_s)
+
+    def on_mesh(self, mesh: Mesh) -> "System":
+        other = replace(self, mesh=mesh)
+        other.__dict__["_symmetrised"] = self._symmetrised
+        return other
+
+
+def build_system(atoms: Atoms, settings: Settings) -> System:
+    """Raises InputError for all that can be judged before a calculation."""
+    atoms = _as_requested(atoms, settings)
+    structure = Structure.from_atoms(atoms)
+    functional = resolve_functional(settings.xc)
+    is_lda = functional.family == "LDA" and not functional.is_hybrid
+    species = resolve_species(dict.fromkeys(structure.symbols), settings.basis, settings.pseudo, lda=is_lda)
+    mesh = choose_mesh(structure, settings.kmesh, settings.kpts)
+    neutral = sum(species[symbol].charge for symbol in structure.symbols)
+    system = System(settings, atoms, structure, species, functional, _electrons(structure, neutral, settings), mesh)
+    if max(system.bands_s) > system.basis_size:
+        raise InputError(
+            f"The basis has {system.basis_size} functions, too few for {max(system.bands_s)} occupied orbitals. "
+            "Check the charge and the spin, or use a larger basis."
+        )
+    return system
+
+
+def _as_requested(atoms: Atoms, settings: Settings) -> Atoms:
+    if isinstance(atoms, Atoms):
+        atoms = atoms.copy()
+        if settings.pbc is not None:
+            atoms.pbc = _periodic_flags(settings.pbc)
+    check_atoms(atoms)
+    moments = atoms.get_initial_magnetic_moments()
+    if moments.ndim != 1 or not np.isfinite(moments).all():
+        raise InputError("Each initial magnetic moment must be one finite number; non-collinear spin is not supported.")
+    return primitive_atoms(atoms) if settings.primitive else atoms
+
+
+def _periodic_flags(pbc: str) -> list[bool]:
+    text = pbc.lower() if isinstance(pbc, str) else ""
+    if text != "none" and (not text or set(text) - set("xyz") or len(set(text)) < len(text)):
+        raise InputError(f"pbc is {pbc!r}; name the periodic cell vectors, such as xyz, xy or x, or give none.")
+    return [axis in text for axis in "xyz"]
+
+
+def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[int, ...]:
+    total = neutral - settings.charge
+    if total < 1:
+        raise InputError(f"A charge of {settings.charge} leaves {total} of {neutral} electrons. Give a smaller charge.")
+    if settings.charge and structure.dimension in (1, 2):
+        raise InputError("A charged chain or slab has an infinite energy. Give charge 0, and add counter-ions.")
+    if settings.charge and structure.dimension == 3:
+        _log.warning("The cell is charged: a uniform background makes it neutral, and the energy depends on the cell.")
+    unpaired = settings.spin
+    if unpaired is None:
+        unpaired = total % 2 + 2 * round(max(abs(structure.moments.sum()) - total % 2, 0) / 2)
+    if unpaired > total or (total - unpaired) % 2:
+        parity = "an odd" if total % 2 else "an even"
+        raise InputError(
+            f"{total} electrons cannot have {unpaired} unpaired. Give {parity} spin of at most {total}, "
+            "or change the charge."
+        )
+    # Moments that cancel ask for an unrestricted singlet.
+    opposed = structure.moments.min() < 0 < structure.moments.max()
+    return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired or opposed else (total,)

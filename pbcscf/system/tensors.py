@@ -1,0 +1,49 @@
+"""Cartesian tensors that are symmetric in all indices."""
+
+from itertools import permutations
+
+import numpy as np
+
+from pbcscf._types import Array
+
+
+def _pair_basis() -> Array:
+    basis = np.zeros((6, 3, 3))
+    for component, (a, b) in enumerate([(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]):
+        basis[component, a, b] = basis[component, b, a] = 1 if a == b else np.sqrt(0.5)
+    return basis
+
+
+PAIR_BASIS = _pair_basis()
+"""[d, a, b]: an orthonormal basis of symmetric 3×3 matrices, in Voigt's order. Rotations keep norms in it."""
+
+
+def pack_pairs(tensor_ab: Array) -> Array:
+    """The six components, in PAIR_BASIS, of the symmetric part in the first two axes."""
+    return np.tensordot(PAIR_BASIS, tensor_ab, axes=2)
+
+
+def unpack_pairs(tensor_d: Array) -> Array:
+    return np.tensordot(PAIR_BASIS, tensor_d, axes=(0, 0))
+
+
+def representation(rotations: Array, rank: int) -> Array:
+    """[g, c, c']: how a scalar (rank 0), a vector (1) or a packed pair (2) turns under each rotation."""
+    if rank == 0:
+        return np.ones((len(rotations), 1, 1))
+    if rank == 1:
+        return rotations
+    turned = rotations[:, None] @ PAIR_BASIS @ rotations.transpose(0, 2, 1)[:, None]
+    return np.einsum("dab,geab->gde", PAIR_BASIS, turned)
+
+
+def rotate(tensor: Array, rotation: Array) -> Array:
+    for _ in range(tensor.ndim):
+        tensor = np.tensordot(tensor, rotation, axes=(0, 1))
+    return tensor
+
+
+def symmetrise(tensor: Array, rotations: Array) -> Array:
+    """The average over all orders of the indices and over a point group."""
+    tensor = np.mean([tensor.transpose(order) for order in permutations(range(tensor.ndim))], axis=0)
+    return np.mean([rotate(tensor, rotation) for rotation in rotations], axis=0)

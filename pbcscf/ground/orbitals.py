@@ -12,7 +12,7 @@ from pbcscf.solvers.roothaan import dagger
 
 DROPPED_LEVEL = 1e3
 """The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
-_ELEMENTS_IN_BATCH = 20_000
+_ELEMENTS_IN_BATCH = 40_000
 
 
 def k_batches(count: int, basis_size: int) -> list[slice]:

@@ -3,11 +3,14 @@
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.pairs import PairList, runs_of
+from pbcscf.hamiltonian.pairs import PairList
 
 
 class BlochSum:
-    """M(k) = Σ_R exp(ik·R) M[R], for a batch of k points. It is real where all phases are, as at Γ."""
+    """M(k) = Σ_R exp(ik·R) M[R], for a batch of k points. It is real where all phases are, as at Γ.
+
+    M is Hermitian, so only one of each pair and its reverse is summed.
+    """
 
     def __init__(self, pairs: PairList, vectors_k: Array) -> None:
         self._pairs = pairs
@@ -18,36 +21,31 @@ class BlochSum:
         span = np.abs(pairs.cells).max()
         self._tables = np.exp(1j * angles.T[:, None] * np.arange(-span, span + 1)[:, None])
         self._columns = pairs.cells.T + span
-        runs = runs_of(pairs.left * len(pairs.species_a) + pairs.right)
-        self._upper_runs = [run for run in runs if pairs.left[run.start] <= pairs.right[run.start]]
 
-    def _phases(self, pairs: slice | Array) -> Array:
+    def _phases(self, run: slice) -> Array:
         """[pair, k]"""
-        first, second, third = self._columns[:, pairs]
+        first, second, third = self._columns[:, run]
         return self._tables[0, first] * self._tables[1, second] * self._tables[2, third]
 
     def to_k(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
         """[..., k, m, n]. Each row of `factors_cp` multiplies the phases, and gives one entry of a new first axis."""
-        pairs, batch = self._pairs, matrix_x.shape[:-1]
+        pairs, batch, size = self._pairs, matrix_x.shape[:-1], self._pairs.basis_size
         rows = matrix_x.reshape(-1, pairs.size)
         copies = 1 if factors_cp is None else len(factors_cp)
-        is_real = self.is_real and not np.iscomplexobj(factors_cp)
-        size = pairs.basis_size
-        result = np.zeros((len(rows), copies * self._count, size, size), dtype=float if is_real else complex)
-        for run in self._upper_runs:
-            left, right = pairs.functions_of(pairs.left[run.start]), pairs.functions_of(pairs.right[run.start])
+        is_real = self.is_real and (factors_cp is None or not np.iscomplexobj(factors_cp))
+        half = np.zeros((len(rows), copies * self._count, size, size), dtype=float if is_real else complex)
+        for run, left, right in pairs.half_runs:
             phases = self._phases(run)
             if factors_cp is not None:
                 phases = np.ascontiguousarray(factors_cp[:, run].T[..., None] * phases[:, None]).reshape(
                     len(phases), -1
                 )
+            if left == right:
+                phases[0] /= 2  # the block of an atom with itself is its own reverse
             blocks = rows[:, pairs.values_of(run)].reshape(len(rows), len(phases), -1).swapaxes(1, 2)
             summed = blocks @ phases.real.copy() if is_real else (blocks @ phases.view(float)).view(complex)
-            block = summed.swapaxes(1, 2).reshape(len(rows), -1, left.stop - left.start, right.stop - right.start)
-            result[..., left, right] = block
-            if left != right:
-                result[..., right, left] = block.conj().swapaxes(-1, -2)
-        result = result.reshape(*batch, copies, self._count, size, size)
+            half[..., left, right] = summed.swapaxes(1, 2).reshape(*half.shape[:2], left.stop - left.start, -1)
+        result = (half + half.conj().swapaxes(-1, -2)).reshape(*batch, copies, self._count, size, size)
         return result[..., 0, :, :, :] if factors_cp is None else np.moveaxis(result, -4, 0)
 
     def to_lattice(self, matrix_kmn: Array, weights_k: Array) -> Array:
@@ -55,15 +53,13 @@ class BlochSum:
         pairs, batch = self._pairs, matrix_kmn.shape[:-3]
         rows = matrix_kmn.reshape(-1, *matrix_kmn.shape[-3:])
         result = np.empty((len(rows), pairs.size))
-        for run in self._upper_runs:
-            left, right = pairs.functions_of(pairs.left[run.start]), pairs.functions_of(pairs.right[run.start])
+        for run, left, right in pairs.half_runs:
             phases = self._phases(run) * weights_k
             block = np.ascontiguousarray(np.moveaxis(rows[..., left, right], 1, -1))
             phases = phases.view(float) if np.iscomplexobj(block) else phases.real.copy()
             summed = phases @ block.view(float).reshape(len(rows), -1, phases.shape[1]).swapaxes(1, 2)
+            mirror = slice(pairs.reversed[run.stop - 1], pairs.reversed[run.start] + 1)
+            turned = summed.reshape(len(rows), -1, *block.shape[1:3])[:, ::-1].swapaxes(-1, -2)
+            result[:, pairs.values_of(mirror)] = turned.reshape(len(rows), -1)
             result[:, pairs.values_of(run)] = summed.reshape(len(rows), -1)
-            if left != right:
-                mirror = slice(pairs.reversed[run.stop - 1], pairs.reversed[run.start] + 1)
-                turned = summed.reshape(len(rows), -1, *block.shape[1:3])[:, ::-1].swapaxes(-1, -2)
-                result[:, pairs.values_of(mirror)] = turned.reshape(len(rows), -1)
         return result.reshape(*batch, pairs.size)

@@ -153,7 +153,7 @@ class PlaneWaveDensity:
 
         totals = []
         for group, parts in zip(groups, zip(*parallel_map(transform, self._shares), strict=True), strict=True):
-            total, count = sum(parts), len(group.pairs)
+            total, count = np.sum(parts, axis=0), len(group.pairs)
             if group.left is group.right:
                 total = total[:, :count] + total[:, count:].swapaxes(2, 3)
             totals.append(total.reshape(*potential.shape[:2], *total.shape[1:]))

@@ -93,6 +93,17 @@ class PairList:
         """The index of (right, left, −R) for each pair."""
         return self.find(self.right, self.left, -self.cells)
 
+    @cached_property
+    def half_runs(self) -> list[tuple[slice, slice, slice]]:
+        """For each two atoms, their pairs and their functions. The reverse of a pair is left out."""
+        found = []
+        for run in runs_of(self.left * len(self.species_a) + self.right):
+            left, right = self.left[run.start], self.right[run.start]
+            if left <= right:
+                kept = run if left < right else slice((run.start + run.stop) // 2, run.stop)
+                found.append((kept, self.functions_of(left), self.functions_of(right)))
+        return found
+
     def spread(self, values_p: Array) -> Array:
         """[..., x]: one number for each pair, repeated over its block."""
         return np.repeat(values_p, self._block_sizes, axis=-1)

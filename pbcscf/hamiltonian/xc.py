@@ -79,7 +79,7 @@ class ExchangeCorrelation:
         )
 
         def integrate(points: Array) -> float:
-            energy_p, potential_ip[:, points] = self._derivatives.energy_and_potential(sample_ip[:, points])
+            energy_p, potential_ip[:, points] = self._derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
             return float(energy_p @ self._quadrature.weights_p[points])
 
         energy = sum(parallel_map(integrate, _batches_above(self._derivatives.total(sample_ip), _LEAST_DENSITY)))
@@ -102,7 +102,7 @@ class _XcKernel(Kernel):
         self._spins = field.shape[1]
         sample_ip = self._sample(field)[0]
         self._batches = _batches_above(derivatives.total(sample_ip), max(quadrature.noise, _LEAST_DENSITY))
-        self._samples = [sample_ip[:, points] for points in self._batches]
+        self._samples = [sample_ip.take(points, axis=-1) for points in self._batches]
         self._kernels = list(parallel_map(derivatives.kernel, self._samples))
 
     def _sample(self, field: Array) -> Array:
@@ -114,7 +114,7 @@ class _XcKernel(Kernel):
         result_cip = np.zeros((components, *change_cip.shape[1:]))
 
         def fill(batch: int) -> None:
-            result_cip[..., self._batches[batch]] = function(batch, change_cip[..., self._batches[batch]])
+            result_cip[..., self._batches[batch]] = function(batch, change_cip.take(self._batches[batch], axis=-1))
 
         list(parallel_map(fill, range(len(self._batches)), "exchange-correlation kernel"))
         return self._quadrature.potential(result_cip.reshape(components, self._spins, -1, result_cip.shape[-1]))
@@ -131,7 +131,7 @@ class _XcKernel(Kernel):
         def integrate(batch: int) -> Array:
             points = self._batches[batch]
             weights_p = self._quadrature.weights_p[points]
-            return self._derivatives.quartic(self._samples[batch], change_aip[..., points], weights_p)
+            return self._derivatives.quartic(self._samples[batch], change_aip.take(points, axis=-1), weights_p)
 
         parts = parallel_map(integrate, range(len(self._batches)), "fourth derivative")
         return unpack_pairs(sum(parts, np.zeros((6, 3, 3))))

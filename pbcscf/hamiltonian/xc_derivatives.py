@@ -35,7 +35,7 @@ class XcDerivatives:
         density = np.ascontiguousarray(self._by_spin(sample_ip))
         raw = libxc.eval_xc1(self._code, density, self._spins - 1, order)
         tensor = xc_deriv.transform_xc(density, raw, self._family, self._spins - 1, order)
-        return raw[0], tensor.reshape((len(sample_ip),) * order + (-1,))
+        return raw[0], np.ascontiguousarray(tensor).reshape((len(sample_ip),) * order + (-1,))
 
     def energy_and_potential(self, sample_ip: Array) -> tuple[Array, Array]:
         per_electron, potential = self._derivative(sample_ip, 1)

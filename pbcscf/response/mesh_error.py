@@ -59,11 +59,8 @@ def mesh_errors(response: StaticResponse) -> dict[str, float]:
     errors = {}
     for name, coarse, fine in both:
         change = symmetrise(fine, system.symmetry.point_group) - coarse
-        # A tensor that symmetry forbids has no error. Any real value is far above a thousandth of α.
-        size = max(
-            float(np.linalg.norm(response.tensors[name] + change)),
-            1e-3 * float(np.linalg.norm(response.tensors["alpha"])),
-            1e-3,
-        )
+        # A β that symmetry forbids is noise. One that matters is far above a hundredth of α, in atomic units.
+        floor = 0.02 * float(np.linalg.norm(response.tensors["alpha"])) + 1e-6
+        size = max(float(np.linalg.norm(response.tensors[name] + change)), floor)
         errors[name] = round(_SAFETY * float(np.linalg.norm(change)) / size, 9)
     return errors

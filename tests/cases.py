@@ -1,0 +1,82 @@
+"""Structures and helpers that several test files share."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.units import Bohr
+
+ROOT = Path(__file__).parent.parent
+STRUCTURES = ROOT / "structures"
+
+
+def silicon():
+    return bulk("Si", a=5.43)
+
+
+def aluminium_phosphide():
+    return bulk("AlP", "zincblende", a=5.45)
+
+
+def wurtzite():
+    return bulk("AlP", "wurtzite", a=3.86, c=6.33, u=0.378)
+
+
+def triclinic():
+    """Silicon, sheared and with one atom moved. Inversion alone is left."""
+    atoms = silicon()
+    atoms.set_cell(atoms.cell @ [[1, 0.03, 0.01], [0, 0.98, -0.02], [0, 0, 1.03]], scale_atoms=True)
+    atoms.positions[1] += [0.03, -0.02, 0.05]
+    return atoms
+
+
+def water():
+    return Atoms("OH2", [(0, 0, -0.115095289), (0, 0.767462907, 0.460381156), (0, -0.767462907, 0.460381156)])
+
+
+def bent_ammonia():
+    """No symmetry at all."""
+    return Atoms("NH3", [(0, 0.02, 0.11), (0.05, 0.97, -0.25), (0.78, -0.49, -0.31), (-0.85, -0.41, -0.2)])
+
+
+def chain(symbols, positions_bohr, period_bohr):
+    positions = np.array(positions_bohr, dtype=float)
+    positions = np.outer(positions, [1, 0, 0]) if positions.ndim == 1 else positions
+    return Atoms(symbols, positions * Bohr, cell=[period_bohr * Bohr, 0, 0], pbc=[True, False, False])
+
+
+def polar_hydrogen_chain():
+    return chain("H4", [0, 1.4, 4.4, 6.2], 10.2)
+
+
+def polar_slab():
+    """A buckled honeycomb, with all P above all Al."""
+    cell = [[3.85, 0, 0], [-1.925, 3.85 * np.sqrt(0.75), 0], [0, 0, 10]]
+    return Atoms("AlP", scaled_positions=[(0, 0, 0), (1 / 3, 2 / 3, 0.05)], cell=cell, pbc=[True, True, False])
+
+
+def oligomer(atoms, units):
+    molecule = atoms.repeat((units, 1, 1))
+    molecule.pbc = False
+    return molecule
+
+
+def limit_of_increments(values, units):
+    """The value of one unit of an infinite chain, from oligomers of consecutive lengths.
+
+    The increments approach it as 1/n², 1/n³, ..., from the field of dipoles at the far end.
+    """
+    middles = np.array(units[1:]) - 0.5
+    powers = np.array([0, *range(2, len(middles) + 1)])
+    return np.tensordot(np.linalg.inv(middles[:, None] ** -powers)[0], np.diff(values, axis=0), axes=1)
+
+
+def turned(atoms, rotation):
+    other = atoms.copy()
+    other.positions, other.cell = atoms.positions @ rotation.T, atoms.cell @ rotation.T
+    return other
+
+
+def relative_error(value, reference):
+    return np.linalg.norm(np.subtract(value, reference)) / np.linalg.norm(reference)

@@ -1,0 +1,86 @@
+"""Each fault raises one InputError that names its cause."""
+
+import cases
+import numpy as np
+import pytest
+from ase.build import bulk, molecule
+
+import pbcscf
+from pbcscf import ConvergenceError, InputError, run_response, run_scf
+
+SMALL = {"xc": "lda", "basis": "gth-szv", "kmesh": (2, 2, 2)}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"xc": "pbee"}, "Did you mean 'pbe'"),
+        ({"xc": "r2scan"}, "meta-GGA"),
+        ({"xc": "vv10"}, "nonlocal"),
+        ({"xc": "gga_x_lb"}, "no exchange-correlation energy"),
+        ({"xc": "pbe-d3bj"}, "dispersion|Unknown"),
+        ({"xc": "__import__('os')"}, "Unknown functional"),
+        ({"basis": "no-such-basis"}, "no-such-basis"),
+        ({"pseudo": "none"}, "Si"),
+        ({"kmesh": (0, 2, 2)}, "1 or more"),
+        ({"kmesh": (2.5, 2, 2)}, "whole numbers"),
+        ({"kmesh": 4}, "three"),
+        ({"kmesh": (1000, 1000, 1000)}, "limit"),
+        ({"kpts": (2, 2, 2)}, "Both"),
+        ({"pbc": "xy"}, "not periodic"),
+        ({"pbc": "xq"}, "periodic cell vectors"),
+        ({"pbc": "x", "kmesh": (2, 1, 1), "charge": 2}, "infinite"),
+        ({"charge": 8}, "leaves 0"),
+        ({"charge": 0.5}, "whole number"),
+        ({"charge": -10}, "too few"),
+        ({"spin": 1}, "even spin"),
+        ({"spin": 10}, "at most 8"),
+        ({"spin": -2}, "from 0"),
+        ({"precision": float("nan")}, "precision"),
+        ({"diis_error": "gamma"}, "gamma-only"),
+        ({"kmesg": (2, 2, 2)}, "Did you mean 'kmesh'"),
+        ({"kmesh": (120, 120, 120), "basis": "gth-qzv3p", "memory": 8}, "needs about .* GB.*coarser k mesh"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(InputError, match=message):
+        run_scf(cases.silicon(), **SMALL | options)
+
+
+def test_a_cell_too_large_for_memory_is_refused_with_the_estimate():
+    with pytest.raises(InputError, match=r"needs about .* GB.*smaller cell"):
+        run_scf(bulk("Si", a=5.43, cubic=True) * 10, memory=16)
+
+
+def test_running_out_of_cycles_keeps_the_last_state():
+    with pytest.raises(ConvergenceError, match="3 cycles") as caught:
+        run_scf(cases.silicon(), max_cycles=3, **SMALL)
+    assert (caught.value.state.converged, caught.value.state.cycles) == (False, 3)
+    with pytest.raises(InputError, match="converged ground state"):
+        run_response(caught.value.state)
+
+
+def test_a_response_that_runs_out_of_cycles_keeps_its_last_tensor():
+    ground = run_scf(cases.silicon(), damping=0.99, max_cycles=12, **SMALL)
+    with pytest.raises(ConvergenceError, match="response did not converge") as caught:
+        run_response(ground, response_solver="damping")
+    assert not caught.value.state.converged
+    assert caught.value.state.alpha[0, 0] > 100
+
+
+def test_results_are_immutable_and_the_input_is_untouched(capfd):
+    atoms = molecule("H2")
+    before = atoms.positions.copy()
+    ground = run_scf(atoms, xc="hf", basis="6-31g")
+    response = run_response(ground)
+    with pytest.raises(AttributeError):
+        ground.energy = 0
+    with pytest.raises(ValueError, match="read-only"):
+        response.alpha[0, 0] = 0
+    ground.atoms.positions += 1
+    assert np.array_equal(ground.atoms.positions, before) and np.array_equal(atoms.positions, before)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_every_public_name_loads():
+    assert all(getattr(pbcscf, name) is not None for name in pbcscf.__all__)

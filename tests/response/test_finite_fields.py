@@ -1,0 +1,135 @@
+"""Analytic tensors against finite fields, oligomers and growing boxes."""
+
+from dataclasses import replace
+
+import cases
+import numpy as np
+import pytest
+from ase.build import molecule
+from ase.units import Bohr
+from pyscf import dft, gto
+
+from pbcscf import run_response, run_scf
+from pbcscf.ground import scf
+from pbcscf.hamiltonian.term import FixedOperator
+
+STEPS = np.array([-3, -2, -1, 1, 2, 3])
+# Their cubes span all that a symmetric tensor of rank 4 holds.
+DIRECTIONS = np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0.6, 0.8, 0], [0, 0.6, 0.8], [0.8, 0, 0.6]])
+
+
+def derivatives(values, zero_field, step):
+    """The first three derivatives of the dipole, from the polynomial through its values at STEPS."""
+    powers = (STEPS[:, None] * step) ** np.arange(1, 7) / [1, 2, 6, 24, 120, 720]
+    return np.linalg.solve(powers, np.array(values) - zero_field)[:3]
+
+
+@pytest.mark.parametrize(
+    ("xc", "charge"),
+    [
+        ("hf", 0),
+        ("hf", 1),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("pbe", 0), ("b3lyp", 0), ("hse06", 0), ("pbe", 1)]),
+    ],
+)
+def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge):
+    atoms = cases.bent_ammonia()
+    optics = run_response(run_scf(atoms, xc=xc, basis="6-31g", charge=charge, precision=1e-4), "gamma")
+    mol = gto.M(
+        atom=list(zip(atoms.symbols, atoms.positions, strict=True)),
+        basis="6-31g",
+        charge=charge,
+        spin=charge,
+        verbose=0,
+    )
+    peer = mol.HF() if xc == "hf" else dft.KS(mol, xc=xc).set(small_rho_cutoff=0)
+    core, position = peer.get_hcore(), mol.intor("int1e_r")
+
+    def dipole(field):
+        peer.get_hcore = lambda *_: core + np.tensordot(field, position, 1)
+        peer.run(conv_tol=1e-12, conv_tol_grad=3e-9, max_cycle=200, chkfile=None)
+        return peer.dip_moment(unit="au", verbose=0)
+
+    zero_field = dipole(np.zeros(3))
+    for e in DIRECTIONS:
+        alpha, beta, gamma = derivatives([dipole(n * 5e-3 * e) for n in STEPS], zero_field, 5e-3)
+        assert np.abs(optics.alpha @ e - alpha).max() < 1e-5 * np.abs(optics.alpha).max()
+        assert np.abs(optics.beta @ e @ e - beta).max() < 2e-4 * np.abs(optics.beta).max()
+        assert np.abs(optics.gamma @ e @ e @ e - gamma).max() < 2e-3 * np.abs(optics.gamma).max()
+
+
+def test_a_polar_slab_equals_finite_fields_across_its_plane(monkeypatch):
+    options = {"xc": "pbe", "basis": "gth-dzvp", "kmesh": (3, 3, 1), "scf_tolerance": 1e-13}
+    ground = run_scf(cases.polar_slab(), **options)
+    optics, hamiltonian = run_response(ground, "gamma"), ground._hamiltonian
+    height = hamiltonian.position_ax[2]
+
+    def dipole(field):
+        in_field = replace(hamiltonian, terms=[*hamiltonian.terms, FixedOperator("field", field * height)])
+        monkeypatch.setattr(scf, "assemble", lambda *_: in_field)
+        return -run_scf(cases.polar_slab(), **options)._density_sx[0] @ height
+
+    alpha, beta, gamma = derivatives([dipole(n * 6e-3) for n in STEPS], dipole(0), 6e-3)
+    assert optics.alpha[2, 2] == pytest.approx(alpha, rel=1e-5)
+    assert optics.beta[2, 2, 2] == pytest.approx(beta, rel=1e-3)
+    assert optics.gamma[2, 2, 2, 2] == pytest.approx(gamma, rel=2e-3)
+
+
+def test_a_slab_is_the_limit_of_a_stack_of_slabs():
+    """In a stack of period L the field inside is not the applied one: 1/α_stack = 1/α − 4π/V across the planes."""
+    slab = cases.polar_slab()
+    slab.positions[1, 2], slab.cell[2, 2] = 0, 14
+    options = {"xc": "lda", "basis": "DZVP-MOLOPT-SR-GTH", "kmesh": (3, 3, 1)}
+    alone, stack = (run_response(run_scf(slab, pbc=pbc, **options)) for pbc in ("xy", "xyz"))
+    assert alone.ground.energy == pytest.approx(stack.ground.energy, abs=2e-6)
+    assert alone.alpha[0, 0] == pytest.approx(stack.alpha[0, 0], rel=1e-5)
+    assert 1 / alone.alpha[2, 2] == pytest.approx(
+        1 / stack.alpha[2, 2] + 4 * np.pi * Bohr**3 / slab.get_volume(), rel=1e-5
+    )
+
+
+@pytest.mark.slow
+def test_a_polar_chain_equals_the_limit_of_its_oligomers():
+    """A zigzag chain, so that mixed components are tested too. Molecular mode shares no Coulomb or grid code with it."""
+    atoms = cases.chain("H4", [(0, 0, 0), (1.3, 0.5, 0), (4.6, 0.2, 0), (6.2, -0.5, 0)], 10.2)
+    options, units = {"xc": "pbe", "basis": "gth-dzvp"}, [3, 4, 5, 6]
+    infinite = run_response(run_scf(atoms, kmesh=(12, 1, 1), **options), "gamma")
+    finite = [run_response(run_scf(cases.oligomer(atoms, n), **options), "gamma") for n in units]
+    limit = {
+        name: cases.limit_of_increments([getattr(r, name) for r in finite], units)
+        for name in ("alpha", "beta", "gamma")
+    }
+    print(
+        infinite.alpha.diagonal(),
+        limit["alpha"].diagonal(),
+        infinite.beta[0, 0],
+        limit["beta"][0, 0],
+        infinite.gamma[0, 0, 0],
+        limit["gamma"][0, 0, 0],
+    )
+    assert infinite.ground.energy == pytest.approx(
+        cases.limit_of_increments([r.ground.energy for r in finite], units), abs=4e-6
+    )
+    assert infinite.alpha.diagonal() == pytest.approx(limit["alpha"].diagonal(), rel=3e-4)
+    assert cases.relative_error(infinite.beta, limit["beta"]) < 5e-3
+    assert cases.relative_error(infinite.gamma, limit["gamma"]) < 5e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "xc"),
+    [("Cl2", "lda"), *(pytest.param("CH4", xc, marks=pytest.mark.slow) for xc in ("lda", "pbe"))],
+)
+def test_a_molecule_in_a_growing_box_tends_to_molecular_mode(name, xc):
+    """The Lorentz field of the cubic lattice is removed, 1/α = 1/α_box + 4π/3V. What is left falls as 1/side⁵."""
+    atoms, options, sides = molecule(name), {"xc": xc, "basis": "gth-dzvp"}, (9, 12)
+    free = run_response(run_scf(atoms, **options))
+    errors = []
+    for side in sides:
+        atoms.cell, atoms.pbc = [side] * 3, True
+        boxed = run_response(run_scf(atoms, kmesh=(1, 1, 1), **options))
+        alpha = 1 / (1 / boxed.alpha.diagonal() + 4 * np.pi / 3 * (Bohr / side) ** 3)
+        errors.append(np.array([boxed.ground.energy - free.ground.energy, *(alpha / free.alpha.diagonal() - 1)]))
+    limit = (errors[1] * sides[1] ** 5 - errors[0] * sides[0] ** 5) / (sides[1] ** 5 - sides[0] ** 5)
+    print(errors, limit)
+    assert np.all(np.abs(errors[1][1:]) < np.abs(errors[0][1:]) / 3)
+    assert np.all(np.abs(limit) < [5e-6, 1e-4, 1e-4, 1e-4])

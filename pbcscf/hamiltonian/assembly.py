@@ -1,12 +1,16 @@
 """The choice of terms for a system. Nothing after this step asks whether the system is periodic."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.errors import InputError
 from pbcscf.hamiltonian import precision
 from pbcscf.hamiltonian.atomic_grid import AtomicQuadrature
 from pbcscf.hamiltonian.bloch import BlochSum
+from pbcscf.hamiltonian.cell_partition import periodic_grids
+from pbcscf.hamiltonian.compact_density import TIGHT_EXPONENT, CompactCoulomb
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.hartree import Hartree
 from pbcscf.hamiltonian.molecule import DenseSpace, ElectronRepulsion, becke_grid, nuclear_term, pyscf_molecule
@@ -15,30 +19,23 @@ from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.pairs import PairList, Reach
 from pbcscf.hamiltonian.plane_waves import PlaneWaves
 from pbcscf.hamiltonian.projectors import nonlocal_matrix
+from pbcscf.hamiltonian.semilocal import semilocal_matrix
 from pbcscf.hamiltonian.term import FixedOperator, Term
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
-from pbcscf.hamiltonian.xc import ExchangeCorrelation, UniformQuadrature
+from pbcscf.hamiltonian.xc import ExchangeCorrelation, Quadrature, UniformQuadrature
 from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
-from pbcscf.system.species import GthPotential
+from pbcscf.system.species import Ecp
 from pbcscf.system.system import System
 
 
 def assemble(system: System, spare_memory: float) -> Hamiltonian:
     """`spare_memory`, in bytes, may be spent on storing what could also be computed again."""
-    periodic = system.structure.dimension > 0
-    if periodic:
-        _refuse_unsupported(system)
     threshold = precision.screening_threshold(system.settings.precision, _least_overlap(system))
     reach = overlap_reach(system.species, threshold)
-    unique = _unique_pairs(system, reach if periodic else dict.fromkeys(reach, np.inf))
-    kinetic = two_centre_matrix("int1e_kin", unique)[0]
-    terms: list[Term] = [FixedOperator("kinetic", kinetic)]
-    if any(isinstance(species.core, GthPotential) for species in system.species.values()):
-        terms.append(FixedOperator("nonlocal pseudopotential", nonlocal_matrix(unique, threshold)))
-    description = {"screening": f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"}
-    choose = _periodic_terms if periodic else _molecular_terms
-    terms += choose(system, unique, threshold, spare_memory, description)
-    return Hamiltonian(unique, two_centre_matrix("int1e_ovlp", unique)[0], terms, description)
+    unique = _unique_pairs(system, reach if system.structure.dimension else dict.fromkeys(reach, np.inf))
+    builder = _Builder(system, unique, threshold, spare_memory)
+    builder.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"
+    return Hamiltonian(unique, two_centre_matrix("int1e_ovlp", unique)[0], list(builder.terms()), builder.description)
 
 
 def _unique_pairs(system: System, reach: Reach) -> UniquePairs:
@@ -54,46 +51,58 @@ def _least_overlap(system: System) -> float:
     return max(float(np.linalg.eigvalsh(overlap_kmn).min()), settings.overlap_threshold)
 
 
-def _refuse_unsupported(system: System) -> None:
-    if system.functional.is_hybrid:
-        raise InputError(
-            f"{system.functional.name!r} needs exact exchange, which only molecular mode has. Use lda, pbe or pbesol."
-        )
-    for species in system.species.values():
-        if not isinstance(species.core, GthPotential):
-            raise InputError(
-                f"The basis {species.basis_name} treats {species.symbol} without a GTH potential, which only molecular "
-                "mode can. Use a GTH basis such as DZVP-MOLOPT-SR-GTH."
-            )
+@dataclass(frozen=True, eq=False)
+class _Builder:
+    system: System
+    unique: UniquePairs
+    threshold: float
+    spare_memory: float
+    description: dict[str, str] = field(default_factory=dict)
 
+    def terms(self) -> Iterator[Term]:
+        system = self.system
+        yield FixedOperator("kinetic", two_centre_matrix("int1e_kin", self.unique)[0])
+        if system.has_gth:
+            yield FixedOperator("nonlocal pseudopotential", nonlocal_matrix(self.unique, self.threshold))
+        if not system.structure.dimension:
+            yield from self._molecular_terms()
+            return
+        yield from self._smooth_terms() if system.has_gth else self._all_electron_terms()
 
-def _periodic_terms(
-    system: System, unique: UniquePairs, threshold: float, spare_memory: float, description: dict[str, str]
-) -> list[Term]:
-    lattice, corner = precision.density_box(system, system.structure, threshold)
-    waves = PlaneWaves(lattice, corner, precision.density_cutoff(system), system.symmetry)
-    description["density grid"] = f"{'×'.join(map(str, waves.shape))} points; cutoff {waves.cutoff**2:.0f} Ry"
-    space = PlaneWaveDensity(unique, waves, threshold)
-    terms: list[Term] = [Hartree(system, space)]
-    if system.functional.family != "HF":
-        quadrature = UniformQuadrature(space, system.functional.family == "GGA", 1e-3 * system.settings.precision)
-        terms.append(ExchangeCorrelation(XcDerivatives(system.functional, len(system.electrons_s)), quadrature))
-    return terms
+    def _molecular_terms(self) -> Iterator[Term]:
+        system, space = self.system, DenseSpace(self.unique.pairs)
+        molecule = pyscf_molecule(list(system.structure.symbols), system.structure.positions, dict(system.species))
+        yield nuclear_term(system, molecule, space)
+        yield ElectronRepulsion(system, molecule, space, self.spare_memory / 2)
+        if system.functional.family != "HF":
+            yield self._on_atomic_grids([becke_grid(molecule, precision.grid_level(system.settings.precision))])
 
+    def _smooth_terms(self) -> Iterator[Term]:
+        space, functional = self._plane_wave_density(None), self.system.functional
+        yield Hartree(self.system, space)
+        if functional.family != "HF":
+            yield self._functional_on(UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision))
 
-def _molecular_terms(
-    system: System, unique: UniquePairs, threshold: float, spare_memory: float, description: dict[str, str]
-) -> list[Term]:
-    molecule = pyscf_molecule(list(system.structure.symbols), system.structure.positions, dict(system.species))
-    space = DenseSpace(unique.pairs)
-    terms: list[Term] = [
-        nuclear_term(system, molecule, space),
-        ElectronRepulsion(system, molecule, space, spare_memory / 2),
-    ]
-    if system.functional.family != "HF":
-        level = precision.becke_level(system.settings.precision)
-        grid = becke_grid(molecule, level)
-        description["density grid"] = f"{len(grid[1])} Becke points (PySCF's level {level})"
-        quadrature = AtomicQuadrature(unique, [grid], system.functional.family == "GGA", threshold, spare_memory / 2)
-        terms.append(ExchangeCorrelation(XcDerivatives(system.functional, len(system.electrons_s)), quadrature))
-    return terms
+    def _all_electron_terms(self) -> Iterator[Term]:
+        system = self.system
+        if any(isinstance(species.core, Ecp) for species in system.species.values()):
+            yield FixedOperator("effective core potential", semilocal_matrix(self.unique, self.threshold))
+        hartree = Hartree(system, self._plane_wave_density(TIGHT_EXPONENT))
+        yield hartree
+        yield CompactCoulomb(self.unique, hartree.omega, self.threshold, system.settings.precision)
+        if system.functional.family != "HF":
+            yield self._on_atomic_grids(periodic_grids(system, precision.grid_level(system.settings.precision)))
+
+    def _plane_wave_density(self, tight: float | None) -> PlaneWaveDensity:
+        lattice, corner = precision.density_box(self.system, self.system.structure, self.threshold)
+        waves = PlaneWaves(lattice, corner, precision.density_cutoff(self.system), self.system.symmetry)
+        self.description["plane waves"] = f"{'×'.join(map(str, waves.shape))} points; cutoff {waves.cutoff**2:.0f} Ry"
+        return PlaneWaveDensity(self.unique, waves, self.threshold, tight)
+
+    def _on_atomic_grids(self, grids: list[tuple[Array, Array]]) -> Term:
+        gradient = self.system.functional.family == "GGA"
+        self.description["atomic grids"] = f"{sum(len(weights) for _, weights in grids)} points"
+        return self._functional_on(AtomicQuadrature(self.unique, grids, gradient, self.threshold, self.spare_memory / 2))
+
+    def _functional_on(self, quadrature: Quadrature) -> Term:
+        return ExchangeCorrelation(XcDerivatives(self.system.functional, len(self.system.electrons_s)), quadrature)

@@ -45,7 +45,10 @@ class Hamiltonian:
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)
         results = [(term, *term.evaluate(fields[term.space])) for term in self.terms]
         fock_csx = _matrix(((term.space, potential) for term, _, potential in results), 0, (1, *density_sx.shape))
-        return {term.name: energy for term, energy, _ in results}, fock_csx[0]
+        energies = dict.fromkeys((term.name for term in self.terms), 0.0)
+        for term, energy, _ in results:
+            energies[term.name] += energy
+        return energies, fock_csx[0]
 
     def linearise(self, density_sx: Array) -> "ResponseKernel":
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)

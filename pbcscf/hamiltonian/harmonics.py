@@ -59,6 +59,20 @@ def solid_harmonics(l: int) -> Array:
     return np.pad(top, ((0, 0), (len(monomials(l)) - top.shape[1], 0)))
 
 
+def spherical_harmonics(directions: Array, highest: int) -> Array:
+    """[point, lm]: Y_lm of unit vectors, for each l up to `highest`."""
+    values = monomial_values(directions, highest)
+    return np.hstack([values[:, : len(monomials(l))] @ solid_harmonics(l).T for l in range(highest + 1)])
+
+
+def sphere_quadrature(degree: int) -> tuple[Array, Array]:
+    """Directions and weights that integrate polynomials up to `degree` exactly."""
+    cosines, weights = np.polynomial.legendre.leggauss(degree // 2 + 1)
+    around = np.sqrt(1 - cosines**2)[:, None] * np.exp(2j * np.pi * np.arange(degree + 1) / (degree + 1))
+    directions = np.column_stack([around.real.ravel(), around.imag.ravel(), np.repeat(cosines, degree + 1)])
+    return directions, np.repeat(weights, degree + 1) * 2 * np.pi / (degree + 1)
+
+
 def harmonic_rotations(l: int, rotations: Array) -> Array:
     """[g, m, m']: Y_lm(R r) = Σ D_mm' Y_lm'(r), fitted exactly on points in general position."""
     points = np.random.default_rng(0).normal(size=(8 * l + 4, 3))
@@ -80,8 +94,14 @@ def basis_rotations(shells: tuple[Shell, ...], rotations: Array) -> Array:
     return result
 
 
+class ScaledShell(Shell):
+    """A shell whose coefficients are the plain factors of r^l exp(−a r²), such as a part of another."""
+
+
 def radial_coefficients(shell: Shell) -> Array:
     """[p, c]: the factors of r^l exp(−a r²) in each normalised radial function."""
+    if isinstance(shell, ScaledShell):
+        return shell.coefficients_pc
     power = shell.l + 1.5
     overlap = gamma(power) / (2 * np.add.outer(shell.exponents, shell.exponents) ** power)
     raw = shell.coefficients_pc / np.sqrt(overlap.diagonal())[:, None]

@@ -1,10 +1,12 @@
-"""The electrostatic energy of electrons and ions, with the local pseudopotential, in plane waves.
+"""The electrostatic energy of electrons and ions, in plane waves.
 
-Each ion is a Gaussian charge that the grid resolves, so the sum that meets the Coulomb kernel is neutral:
+Each ion is spread into a Gaussian that the grid resolves, so the sum that meets the Coulomb kernel is neutral:
 
     E = ½ (ρ − ρ_ion | ρ − ρ_ion) + ∫ ρ v_short + E_short
 
-v_short is the local pseudopotential less that of the Gaussian charge, and E_short makes the ions points again.
+v_short is the ion's potential less that of the Gaussian, and E_short makes the ions points again.
+Where there is a compact density c as well, it is spread by the same Gaussian. What that takes from its
+interaction with the smooth density ρ is put back here, and the rest in compact_density.py.
 """
 
 import numpy as np
@@ -14,7 +16,7 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.coulomb import Coulomb
 from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.term import Kernel
-from pbcscf.system.species import GthPotential
+from pbcscf.system.species import GthPotential, Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
@@ -22,26 +24,30 @@ from pbcscf.system.system import System
 _LOCAL_POLYNOMIALS = np.array([[1, 0, 0, 0], [3, -1, 0, 0], [15, -10, 1, 0], [105, -105, 21, -1]])
 
 
-def short_range_potential(potential: GthPotential, exponent: float, squares: Array) -> Array:
-    """The transform of one ion's v_short at G² = `squares`, of which the first is 0."""
-    radius, charge = potential.local_radius, sum(potential.electrons_l)
-    gaussian = np.exp(-squares * radius**2 / 2)
-    screened = (np.exp(-squares[1:] / (4 * exponent)) - gaussian[1:]) / squares[1:]
-    screened = np.append(radius**2 / 2 - 1 / (4 * exponent), screened)
-    polynomial = np.array(potential.local_coefficients) @ _LOCAL_POLYNOMIALS[: len(potential.local_coefficients)]
-    gaussian_part = (2 * np.pi) ** 1.5 * radius**3 * gaussian * np.polyval(polynomial[::-1], squares * radius**2)
-    return 4 * np.pi * charge * screened + gaussian_part
+def _spreading_loss(radius: float, exponent: float, squares: Array) -> Array:
+    """The potential of a unit Gaussian of this radius, less that of the spread one, at G² = `squares` from 0 up."""
+    difference = np.exp(-squares[1:] * radius**2 / 2) - np.exp(-squares[1:] / (4 * exponent))
+    return 4 * np.pi * np.append(1 / (4 * exponent) - radius**2 / 2, difference / squares[1:])
 
 
-def point_charge_correction(structure: Structure, charges_a: Array, exponent: float) -> float:
+def short_range_potential(species: Species, exponent: float, squares: Array) -> Array:
+    """The transform of one ion's v_short."""
+    if not isinstance(species.core, GthPotential):
+        return -species.charge * _spreading_loss(0, exponent, squares)
+    radius, coefficients = species.core.local_radius, species.core.local_coefficients
+    polynomial = np.polyval((coefficients @ _LOCAL_POLYNOMIALS[: len(coefficients)])[::-1], squares * radius**2)
+    gaussian_part = (2 * np.pi) ** 1.5 * radius**3 * np.exp(-squares * radius**2 / 2) * polynomial
+    return gaussian_part - species.charge * _spreading_loss(radius, exponent, squares)
+
+
+def point_charge_correction(structure: Structure, charges_a: Array, omega: float) -> float:
     """E_short: the repulsion of point ions, less that of Gaussian ions and their self-energy."""
-    decay = np.sqrt(exponent / 2)
-    energy = -decay / np.sqrt(np.pi) * charges_a @ charges_a
+    energy = -omega / np.sqrt(np.pi) * charges_a @ charges_a
     for charge, position in zip(charges_a, structure.positions, strict=True):
-        atoms, _, vectors = structure.sites_near(position, 6 / decay)
+        atoms, _, vectors = structure.sites_near(position, 6 / omega)
         distances = np.linalg.norm(vectors, axis=1)
         others = distances > 1e-8
-        energy += charge / 2 * charges_a[atoms[others]] @ (erfc(decay * distances[others]) / distances[others])
+        energy += charge / 2 * charges_a[atoms[others]] @ (erfc(omega * distances[others]) / distances[others])
     return float(energy)
 
 
@@ -52,28 +58,45 @@ class Hartree(Kernel):
         self.space, waves, structure = space, space.waves, system.structure
         self._coulomb = Coulomb(waves, structure.dimension)
         exponent = waves.cutoff**2 / 100  # the Gaussian is down to e^-25 at the cutoff
+        self.omega = np.sqrt(exponent / 2)
+        """Two spread charges interact through erf(ωr)/r."""
+        self._spread_g, self._loss_g = np.exp(-waves.squares / (4 * exponent)), _spreading_loss(0, exponent, waves.squares)
         self._ions_g, self._short_g = np.zeros((2, len(waves)), dtype=complex)
         for symbol, species in system.species.items():
-            assert isinstance(species.core, GthPotential)
             factor = waves.structure_factor(structure.positions[np.array(structure.symbols) == symbol]) / waves.volume
-            self._ions_g += species.charge * factor * np.exp(-waves.squares / (4 * exponent))
-            self._short_g += factor * short_range_potential(species.core, exponent, waves.squares)
-        self._constant = point_charge_correction(structure, system.charges_a, exponent)
-        if structure.dimension == 3:
-            # The potential of point ions, not Gaussian ones, averages to zero: the usual zero of the band energies.
-            offset = np.pi * system.charges_a.sum() / (exponent * waves.volume)
-            self._short_g[0] += offset
-            self._constant -= offset * system.charges_a.sum()
+            self._ions_g += species.charge * factor * self._spread_g
+            self._short_g += factor * short_range_potential(species, exponent, waves.squares)
+        self._constant = point_charge_correction(structure, system.charges_a, self.omega)
+        # In a crystal the potential of the true charges averages to zero: the usual zero of the band energies.
+        # Spreading a charge q adds πq/(exponent · V) to that average, which this takes out again.
+        self._mean_shift = -self._loss_g[0] if structure.dimension == 3 else 0.0
+
+    def _quadratic_form(self, parts_cpg: Array, ions_g: Array) -> tuple[float, Array]:
+        """The energy without v_short and E_short, and its derivatives [c, part, G]."""
+        waves, has_compact = self.space.waves, parts_cpg.shape[1] > 1
+        smooth_cg = parts_cpg[:, 0]
+        charge_cg = smooth_cg - ions_g + (self._spread_g * parts_cpg[:, 1] if has_compact else 0)
+        potential_cg = self._coulomb.potential(charge_cg)
+        energy, potentials = waves.integral(charge_cg, potential_cg) / 2, [potential_cg]
+        if has_compact:
+            energy += waves.integral(smooth_cg, self._loss_g * parts_cpg[:, 1])
+            potentials = [potential_cg + self._loss_g * parts_cpg[:, 1], self._spread_g * potential_cg + self._loss_g * smooth_cg]
+        potentials_cpg = np.stack(potentials, axis=1)
+        total_c, spread_c = charge_cg[:, 0].real, (charge_cg - smooth_cg)[:, 0].real
+        energy += self._mean_shift * waves.volume * float(total_c @ spread_c)
+        potentials_cpg[:, :, 0] += self._mean_shift * spread_c[:, None]
+        potentials_cpg[:, 1:, 0] += self._mean_shift * total_c[:, None]
+        return energy, potentials_cpg
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
-        electrons_g, waves = field.sum(axis=1), self.space.waves
-        charge_g = electrons_g - self._ions_g
-        potential_g = self._coulomb.potential(charge_g)
-        energy = waves.integral(charge_g, potential_g) / 2 + waves.integral(electrons_g, self._short_g)
-        return energy + self._constant, np.broadcast_to((potential_g + self._short_g)[:, None], field.shape)
+        parts_cpg = field.sum(axis=1)
+        energy, potentials_cpg = self._quadratic_form(parts_cpg, self._ions_g)
+        energy += self.space.waves.integral(parts_cpg[:, 0], self._short_g) + self._constant
+        potentials_cpg[:, 0] += self._short_g
+        return energy, np.broadcast_to(potentials_cpg[:, None], field.shape)
 
     def kernel(self, field: Array) -> Kernel:
         return self
 
     def linear(self, field: Array, rank: int) -> Array:
-        return np.broadcast_to(self._coulomb.potential(field.sum(axis=1))[:, None], field.shape)
+        return np.broadcast_to(self._quadratic_form(field.sum(axis=1), np.zeros(1))[1][:, None], field.shape)

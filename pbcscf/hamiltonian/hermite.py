@@ -36,7 +36,7 @@ class _Primitive:
 class Products:
     """The products of one pair of exponents, for many pairs of atoms."""
 
-    exponent: float
+    exponents: tuple[float, float]
     degrees: tuple[int, int]
     pairs: Array
     """Indices into the vectors that they were made from."""
@@ -47,6 +47,10 @@ class Products:
     right_pnl: Array
     sizes: Array
     """A measure of each product that rotations keep."""
+
+    @property
+    def exponent(self) -> float:
+        return sum(self.exponents)
 
     @property
     def degree(self) -> int:
@@ -128,9 +132,9 @@ def primitive_products(left: Species, right: Species, vectors: Array, threshold:
             left_pmk, left_size = _shifted(first, centres, exponent)
             right_pnl, right_size = _shifted(second, centres - both[pairs], exponent)
             sizes = scale * left_size * right_size
-            degrees = (first.degree, second.degree)
+            exponents, degrees = (first.exponent, second.exponent), (first.degree, second.degree)
             if (sizes > threshold).any():
                 products = Products(
-                    exponent, degrees, pairs, centres, left_pmk * scale[:, None, None], right_pnl, sizes
+                    exponents, degrees, pairs, centres, left_pmk * scale[:, None, None], right_pnl, sizes
                 )
                 yield products.take(np.flatnonzero(sizes > threshold))

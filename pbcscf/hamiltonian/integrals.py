@@ -55,12 +55,12 @@ def size_of(shells: Shells) -> int:
     return sum(shell.size for shell in shells)
 
 
-def two_centre(name: str, left: Shells, right: Shells, vectors: Array, components: int = 1) -> Array:
+def two_centre(name: str, left: Shells, right: Shells, vectors: Array, components: int = 1, omega: float = 0.0) -> Array:
     """[component, vector, m, n]: ⟨m at the origin| name |n at each vector⟩."""
     result = np.empty((components, len(vectors), size_of(left), size_of(right)))
     for start in range(0, len(vectors), 2000):
         batch = vectors[start : start + 2000]
-        table = shell_table([(left, np.zeros((1, 3))), (right, batch)])
+        table = shell_table([(left, np.zeros((1, 3))), (right, batch)], omega)
         values = table.integrals(name, (0, table.starts[1], *table.starts[1:]), components)
         result[:, start : start + 2000] = values.reshape(components, size_of(left), len(batch), -1).swapaxes(1, 2)
     return result

@@ -93,10 +93,13 @@ class _Batch:
 
 
 class PlaneWaveDensity:
-    """The space whose field is ρ(G), as [c, s, G]. Only symmetry-unique pairs are transformed."""
+    """The space whose field is ρ(G), as [c, s, part, G]. Only symmetry-unique pairs are transformed.
 
-    def __init__(self, unique: UniquePairs, waves: PlaneWaves, threshold: float) -> None:
-        self._unique, self.waves = unique, waves
+    Products with a primitive above the exponent `tight` form a second part, the compact density.
+    """
+
+    def __init__(self, unique: UniquePairs, waves: PlaneWaves, threshold: float, tight: float | None = None) -> None:
+        self._unique, self.waves, self._tight = unique, waves, tight
         self._box = cache(lambda level: _Box(waves, waves.cutoff / _CUTOFF_RATIO**level))
         pairs, positions = unique.pairs, unique.pairs.structure.positions
         top = max(shell.l for species in pairs.species_a for shell in species.shells)
@@ -125,6 +128,9 @@ class PlaneWaveDensity:
                 current = level
         yield np.flatnonzero(levels >= current), self._box(current)
 
+    def _part(self, batch: _Batch) -> int:
+        return int(self._tight is not None and max(batch.products.exponents) > self._tight)
+
     def field(self, density_csx: Array, rank: int) -> Array:
         blocks = []
         for group, folded in zip(self._unique.groups, self._unique.fold(density_csx, rank), strict=True):
@@ -132,23 +138,23 @@ class PlaneWaveDensity:
             blocks.append(np.concatenate([folded, folded.swapaxes(2, 3)], 1) if group.left is group.right else folded)
 
         def transform(share: list[_Batch]) -> Array:
-            density_cg = np.zeros((len(blocks[0]), len(self.waves)), dtype=complex)
+            density_cpg = np.zeros((len(blocks[0]), 1 + (self._tight is not None), len(self.waves)), dtype=complex)
             for batch in share:
-                batch.add_density(blocks[batch.group], density_cg)
-            return density_cg
+                batch.add_density(blocks[batch.group], density_cpg[:, self._part(batch)])
+            return density_cpg
 
-        density_csg = parallel_sum(transform, self._shares).reshape(*density_csx.shape[:2], -1)
-        return self.waves.symmetrise(density_csg / self.waves.volume, rank)
+        field = parallel_sum(transform, self._shares).reshape(*density_csx.shape[:2], -1, len(self.waves))
+        return self.waves.symmetrise(field / self.waves.volume, rank)
 
     def matrix(self, potential: Array, rank: int) -> Array:
-        conjugate_cg = (self.waves.symmetrise(potential, rank).conj() * self.waves.weights).reshape(-1, len(self.waves))
+        conjugate_cpg = (self.waves.symmetrise(potential, rank).conj() * self.waves.weights).reshape(-1, *potential.shape[2:])
         groups = self._unique.groups
 
         def transform(share: list[_Batch]) -> list[Array]:
             shapes = [(len(g.pairs) * (1 + (g.left is g.right)), g.left.size, g.right.size) for g in groups]
-            blocks = [np.zeros((len(conjugate_cg), *shape)) for shape in shapes]
+            blocks = [np.zeros((len(conjugate_cpg), *shape)) for shape in shapes]
             for batch in share:
-                batch.add_matrix(conjugate_cg, blocks[batch.group])
+                batch.add_matrix(conjugate_cpg[:, self._part(batch)], blocks[batch.group])
             return blocks
 
         totals = []

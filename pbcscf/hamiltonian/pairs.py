@@ -104,6 +104,17 @@ class PairList:
                 found.append((kept, self.functions_of(left), self.functions_of(right)))
         return found
 
+    def hermitian_part(self, matrix_x: Array) -> Array:
+        """(M[R] + M[−R]ᵀ)/2"""
+        mirrors = {(group.right, group.left): group for group in self.groups}
+
+        def blocks(group: PairGroup) -> Array:
+            mirror = mirrors[group.left, group.right]
+            turned = mirror.blocks(matrix_x)[..., self.reversed[group.pairs] - mirror.pairs.start, :, :]
+            return (group.blocks(matrix_x) + turned.swapaxes(-1, -2)) / 2
+
+        return self.from_blocks(blocks)
+
     def spread(self, values_p: Array) -> Array:
         """[..., x]: one number for each pair, repeated over its block."""
         return np.repeat(values_p, self._block_sizes, axis=-1)

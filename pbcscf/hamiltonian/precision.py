@@ -3,6 +3,7 @@
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.compact_density import TIGHT_EXPONENT
 from pbcscf.hamiltonian.free_atom import free_atom
 from pbcscf.hamiltonian.harmonics import basis_radius
 from pbcscf.hamiltonian.plane_waves import enclosing_box, half_widths
@@ -36,14 +37,19 @@ def _atomic_cutoff(species: Species, precision: float) -> float:
 
 def density_cutoff(system: System) -> float:
     """The largest |G|, in 1/bohr."""
-    return max(_atomic_cutoff(species, system.settings.precision) for species in system.species.values())
+    precision = system.settings.precision
+    if system.has_gth:
+        return max(_atomic_cutoff(species, precision) for species in system.species.values())
+    # The grid holds the products of two soft primitives.
+    exponents = np.concatenate([shell.exponents for species in system.species.values() for shell in species.shells])
+    return float(np.sqrt(8 * exponents[exponents <= TIGHT_EXPONENT].max(initial=1.5) * np.log(1 / precision)))
 
 
 def density_box(system: System, structure: Structure, threshold: float) -> tuple[Array, Array]:
     return enclosing_box(structure, max(basis_radius(s, np.sqrt(threshold)) for s in system.species.values()))
 
 
-def becke_level(precision: float) -> int:
+def grid_level(precision: float) -> int:
     return int(np.clip(round(-np.log10(precision)) - 1, 2, 9))
 
 
@@ -51,6 +57,6 @@ def grid_points(system: System) -> float:
     """About how many points the density is sampled on."""
     structure, precision = system.given_structure, system.settings.precision
     if structure.dimension == 0:
-        return 0 if system.functional.family == "HF" else 1500 * becke_level(precision) ** 2 * len(structure.symbols)
+        return 0 if system.functional.family == "HF" else 1500 * grid_level(precision) ** 2 * len(structure.symbols)
     lattice = density_box(system, structure, screening_threshold(precision, 1))[0]
     return float(np.prod(2.0 * half_widths(lattice, density_cutoff(system)) + 1))

@@ -22,7 +22,7 @@ class Space(Protocol):
         """L D, for the group average of D: a sum over irreducible k points may stand for the whole mesh."""
 
     def matrix(self, potential: Array, rank: int) -> Array:
-        """Lᵀ v, as lattice matrices [c, s, x]."""
+        """Lᵀ v, as lattice matrices [c, s, x]. One spin stands for both where they are equal."""
 
 
 class Kernel(ABC):

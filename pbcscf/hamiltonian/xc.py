@@ -58,7 +58,7 @@ class UniformQuadrature:
         return samples
 
     def potential(self, derivative_csvp: Array) -> Array:
-        potential = np.empty((*derivative_csvp.shape[:2], len(self._waves)), dtype=complex)
+        potential = np.empty((*derivative_csvp.shape[:2], 1, len(self._waves)), dtype=complex)
         for index in np.ndindex(potential.shape[:2]):
             parts_vg = self._waves.from_grid(derivative_csvp[index].reshape(-1, *self._waves.shape))
             potential[index] = (parts_vg * self._factors_vg.conj()).sum(axis=0)

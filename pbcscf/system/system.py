@@ -15,7 +15,7 @@ from pbcscf.system.functional import Functional, resolve_functional
 from pbcscf.system.kmesh import KPoints, Mesh, choose_mesh, irreducible_points, mesh_subgroup
 from pbcscf.system.primitive import primitive_atoms
 from pbcscf.system.settings import Settings
-from pbcscf.system.species import Species
+from pbcscf.system.species import GthPotential, Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.structure_checks import check_atoms
 from pbcscf.system.symmetry import Symmetry, find_symmetry
@@ -64,6 +64,10 @@ class System:
         return tuple(self.species[symbol] for symbol in self.given_structure.symbols)
 
     @property
+    def has_gth(self) -> bool:
+        return any(isinstance(species.core, GthPotential) for species in self.species.values())
+
+    @property
     def charges_a(self) -> Array:
         return np.array([species.charge for species in self.species_a], dtype=float)
 
@@ -97,6 +101,12 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
     mesh = choose_mesh(structure, settings.kmesh, settings.kpts)
     neutral = sum(species[symbol].charge for symbol in structure.symbols)
     system = System(settings, atoms, structure, species, functional, _electrons(structure, neutral, settings), mesh)
+    others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
+    if structure.dimension and system.has_gth and others:
+        raise InputError(
+            f"{', '.join(others)} has no GTH potential while other elements do, and a periodic system cannot mix the "
+            "two. Use GTH bases for all elements, or all-electron and ECP bases for all."
+        )
     if max(system.bands_s) > system.basis_size:
         raise InputError(
             f"The basis has {system.basis_size} functions, too few for {max(system.bands_s)} occupied orbitals. "

@@ -59,7 +59,7 @@ def test_density_in_plane_waves_equals_pyscf(wurtzite):
     expected = np.einsum("gmn,mn->g", ft_ao.ft_aopair(cell, vectors), density_mn) * np.exp(
         1j * vectors @ space.waves.corner
     )
-    assert cases.relative_error(space.field(repeated_x[None, None], 0)[0, 0, :3000:60] * cell.vol, expected) < 1e-7
+    assert cases.relative_error(space.field(repeated_x[None, None], 0)[0, 0, 0, :3000:60] * cell.vol, expected) < 1e-7
 
 
 @pytest.mark.parametrize(("rank", "components"), [(0, 1), (1, 3), (2, 6)])
@@ -68,7 +68,7 @@ def test_the_way_back_is_the_transpose_and_has_the_symmetry(wurtzite, rank, comp
     space, rng, size = hamiltonian.terms[2].space, np.random.default_rng(2), hamiltonian.pairs.basis_size
     square = rng.normal(size=(components, 1, 1, size, size)) + 1j * rng.normal(size=(components, 1, 1, size, size))
     density = BlochSum(hamiltonian.pairs, K).to_lattice(square + square.conj().swapaxes(-1, -2), np.ones(1))
-    potential = space.waves.from_grid(rng.normal(size=(components, 1, *space.waves.shape)))
+    potential = space.waves.from_grid(rng.normal(size=(components, 1, 1, *space.waves.shape)))
     matrix = space.matrix(potential, rank)
     assert np.vdot(matrix, density) == pytest.approx(
         space.waves.integral(potential, space.field(density, rank)), rel=1e-9

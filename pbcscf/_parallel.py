@@ -8,8 +8,9 @@ import logging
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -57,6 +58,17 @@ def blas_threads(count: int) -> Iterator[None]:
         yield
 
 
+def _pooled(function: Callable[[_Item], _Result], work: Sequence[_Item]) -> Iterator[_Result]:
+    """Only a few results wait at a time, as each may be large."""
+    waiting: deque[Future[_Result]] = deque()
+    for item in work:
+        waiting.append(_pool().submit(function, item))
+        if len(waiting) > 3 * thread_count():
+            yield waiting.popleft().result()
+    while waiting:
+        yield waiting.popleft().result()
+
+
 def parallel_map(
     function: Callable[[_Item], _Result], items: Iterable[_Item], phase: str = "working"
 ) -> Iterator[_Result]:
@@ -64,7 +76,7 @@ def parallel_map(
     work: Sequence[_Item] = list(items)
     serial = len(work) < 2 or thread_count() == 1 or getattr(_thread, "is_worker", False)
     reported = time.monotonic()
-    for done, result in enumerate(map(function, work) if serial else _pool().map(function, work), 1):
+    for done, result in enumerate(map(function, work) if serial else _pooled(function, work), 1):
         if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS and done < len(work):
             reported = time.monotonic()
             _log.info("  %s: %d %%", phase, 100 * done // len(work))

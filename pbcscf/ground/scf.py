@@ -41,7 +41,7 @@ class _Problem:
 
     def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
         self._system, self._hamiltonian = system, hamiltonian
-        kpoints, threshold = system.kpoints, system.settings.overlap_threshold
+        kpoints, threshold = system.kpoints, system.overlap_threshold
 
         def prepare(points: slice) -> tuple[OrthonormalBasis, Array]:
             basis = OrthonormalBasis.at(hamiltonian, kpoints.vectors[points], threshold)
@@ -60,7 +60,7 @@ class _Problem:
             _log.warning(
                 "The basis is nearly dependent: dropped up to %d combinations with overlap eigenvalues below %g.",
                 dropped.max(),
-                self._system.settings.overlap_threshold,
+                self._system.overlap_threshold,
             )
 
     def evaluate(self, trial_sx: Array) -> Step[_Built]:
@@ -107,21 +107,25 @@ def solve_scf(system: System, previous: GroundState | None = None) -> GroundStat
     announce_hamiltonian(hamiltonian)
     problem = _Problem(system, hamiltonian)
 
+    history: list[Cycle] = []
+    # The energy is second order in the error, but the response and the bands are first order in it.
+    # Rounding limits the change that can be seen in the energy of many electrons.
+    rule = StoppingRule(
+        np.sqrt(settings.scf_tolerance) / 50, settings.scf_tolerance * max(1, sum(system.electrons_s) / 100)
+    )
+    _log.info("\nSCF (* marks a criterion that is met)\n%s", rule.header("energy / Ha"))
     if previous is None:
         density_sx = atomic_density(system, hamiltonian)
+        energies, fock_sx = hamiltonian.build(density_sx)
+        built = _Built(energies, density_sx)
+        history.append(Cycle(sum(energies.values()), None))
+        _log.info("%s", rule.row(history, ".10f"))
     else:
-        density_sx = hamiltonian.pairs.adopt(previous._hamiltonian.pairs, previous._density_sx)
-    energies, fock_sx = hamiltonian.build(density_sx)
-    built, history = _Built(energies, density_sx), [Cycle(sum(energies.values()), None)]
-    # The energy is second order in the error, but the response and the bands are first order in it.
-    rule = StoppingRule(
-        error=np.sqrt(settings.scf_tolerance) / 50, change=settings.scf_tolerance * _noise_scale(history)
-    )
-    _log.info("\nSCF (* marks a criterion that is met)\n%s\n%s", rule.header("energy / Ha"), rule.row(history, ".10f"))
+        fock_sx = hamiltonian.pairs.adopt(previous._hamiltonian.pairs, previous._fock_sx)
 
     weights_k, vectors_k = system.kpoints.weights, system.kpoints.vectors
     mixer = make_mixer(settings.solver, settings.diis_error, settings.damping, weights_k, vectors_k)
-    for step in islice(iterate(problem.evaluate, fock_sx, mixer), settings.max_cycles - 1):
+    for step in islice(iterate(problem.evaluate, fock_sx, mixer), settings.max_cycles - len(history)):
         built, fock_sx = step.state, step.fock
         history.append(Cycle(sum(built.energies.values()), step.error_norm(weights_k)))
         _log.info("%s", rule.row(history, ".10f"))
@@ -142,11 +146,6 @@ def solve_scf(system: System, previous: GroundState | None = None) -> GroundStat
     )
     _check_outcome(state)
     return state
-
-
-def _noise_scale(history: list[Cycle]) -> float:
-    """Rounding limits the change that can be seen in a very large energy."""
-    return max(1.0, abs(history[0].value) / 1000)
 
 
 def _check_outcome(state: GroundState) -> None:

@@ -99,4 +99,4 @@ class GroundState(Immutable):
         return self._edges[0] + (self.gap or 0) / 2
 
     def _levels_at(self, vectors_k: Array) -> Array:
-        return levels_at(self._hamiltonian, self._fock_sx, vectors_k, self.settings.overlap_threshold)
+        return levels_at(self._hamiltonian, self._fock_sx, vectors_k, self._system.overlap_threshold)

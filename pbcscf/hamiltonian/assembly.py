@@ -11,6 +11,8 @@ from pbcscf.hamiltonian.atomic_grid import AtomicQuadrature
 from pbcscf.hamiltonian.bloch import BlochSum
 from pbcscf.hamiltonian.cell_partition import periodic_grids
 from pbcscf.hamiltonian.compact_density import TIGHT_EXPONENT, CompactCoulomb
+from pbcscf.hamiltonian.exchange import ExactExchange
+from pbcscf.hamiltonian.supercell_images import SupercellImages
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.hartree import Hartree
 from pbcscf.hamiltonian.molecule import DenseSpace, ElectronRepulsion, becke_grid, nuclear_term, pyscf_molecule
@@ -30,25 +32,28 @@ from pbcscf.system.system import System
 
 def assemble(system: System, spare_memory: float) -> Hamiltonian:
     """`spare_memory`, in bytes, may be spent on storing what could also be computed again."""
-    threshold = precision.screening_threshold(system.settings.precision, _least_overlap(system))
+    least_overlap = _least_overlap(system)
+    threshold = precision.screening_threshold(system.settings.precision, least_overlap)
     reach = overlap_reach(system.species, threshold)
-    unique = _unique_pairs(system, reach if system.structure.dimension else dict.fromkeys(reach, np.inf))
-    builder = _Builder(system, unique, threshold, spare_memory)
+    if system.structure.dimension:
+        unique = _unique_pairs(system, reach, SupercellImages(system) if system.functional.is_hybrid else None)
+    else:
+        unique = _unique_pairs(system, dict.fromkeys(reach, np.inf))
+    builder = _Builder(system, unique, threshold, least_overlap, spare_memory)
     builder.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"
     return Hamiltonian(unique, two_centre_matrix("int1e_ovlp", unique)[0], list(builder.terms()), builder.description)
 
 
-def _unique_pairs(system: System, reach: Reach) -> UniquePairs:
-    return UniquePairs(PairList(system.structure, system.species, reach), system.symmetry)
+def _unique_pairs(system: System, reach: Reach, images: SupercellImages | None = None) -> UniquePairs:
+    return UniquePairs(PairList(system.structure, system.species, reach, images), system.symmetry)
 
 
 def _least_overlap(system: System) -> float:
     """The least overlap eigenvalue that is kept, at a few dozen points of the mesh."""
-    settings = system.settings
-    unique = _unique_pairs(system, overlap_reach(system.species, settings.overlap_threshold / 100))
+    unique = _unique_pairs(system, overlap_reach(system.species, system.overlap_threshold / 100))
     vectors: Array = system.kpoints.vectors[:: -(-len(system.kpoints) // 32)]
     overlap_kmn = BlochSum(unique.pairs, vectors).to_k(two_centre_matrix("int1e_ovlp", unique)[0])
-    return max(float(np.linalg.eigvalsh(overlap_kmn).min()), settings.overlap_threshold)
+    return max(float(np.linalg.eigvalsh(overlap_kmn).min()), system.overlap_threshold)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +61,7 @@ class _Builder:
     system: System
     unique: UniquePairs
     threshold: float
+    least_overlap: float
     spare_memory: float
     description: dict[str, str] = field(default_factory=dict)
 
@@ -68,6 +74,12 @@ class _Builder:
             yield from self._molecular_terms()
             return
         yield from self._smooth_terms() if system.has_gth else self._all_electron_terms()
+        if system.functional.is_hybrid:
+            exchange = ExactExchange(
+                system, self.unique, precision.exchange_accuracy(system.settings.precision, self.least_overlap)
+            )
+            self.description["exact exchange"] = exchange.description
+            yield exchange
 
     def _molecular_terms(self) -> Iterator[Term]:
         system, space = self.system, DenseSpace(self.unique.pairs)
@@ -81,7 +93,9 @@ class _Builder:
         space, functional = self._plane_wave_density(None), self.system.functional
         yield Hartree(self.system, space)
         if functional.family != "HF":
-            yield self._functional_on(UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision))
+            yield self._functional_on(
+                UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision)
+            )
 
     def _all_electron_terms(self) -> Iterator[Term]:
         system = self.system
@@ -102,7 +116,9 @@ class _Builder:
     def _on_atomic_grids(self, grids: list[tuple[Array, Array]]) -> Term:
         gradient = self.system.functional.family == "GGA"
         self.description["atomic grids"] = f"{sum(len(weights) for _, weights in grids)} points"
-        return self._functional_on(AtomicQuadrature(self.unique, grids, gradient, self.threshold, self.spare_memory / 2))
+        return self._functional_on(
+            AtomicQuadrature(self.unique, grids, gradient, self.threshold, self.spare_memory / 2)
+        )
 
     def _functional_on(self, quadrature: Quadrature) -> Term:
         return ExchangeCorrelation(XcDerivatives(self.system.functional, len(self.system.electrons_s)), quadrature)

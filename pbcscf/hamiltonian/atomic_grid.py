@@ -9,6 +9,7 @@ from pbcscf._parallel import parallel_map, parallel_sum, thread_count
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_radius
 from pbcscf.hamiltonian.integrals import basis_values
+from pbcscf.hamiltonian.pairs import joined_ranges
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
 
 _POINTS_IN_BLOCK = 400
@@ -62,7 +63,7 @@ class _Cluster:
         used = np.unique(np.concatenate([block.sites for block in blocks]))
         starts = np.zeros(len(self._atoms), dtype=int)
         starts[used] = np.cumsum(self._sizes[used]) - self._sizes[used]
-        rows = [_ranges(starts[block.sites], self._sizes[block.sites])[block.functions] for block in blocks]
+        rows = [joined_ranges(starts[block.sites], self._sizes[block.sites])[block.functions] for block in blocks]
         kept = np.unique(np.concatenate(rows))
         self._indices = pairs.element_indices(self._atoms[used], cells[used], kept)
         self._blocks = [
@@ -124,10 +125,6 @@ class _Cluster:
 
         matrix_cmn = parallel_sum(integrate, [self._blocks[i :: thread_count()] for i in range(thread_count())])
         return self._pairs.scatter(matrix_cmn + matrix_cmn.swapaxes(1, 2), self._indices)
-
-
-def _ranges(starts: Array, sizes: Array) -> Array:
-    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
 
 
 class AtomicQuadrature:

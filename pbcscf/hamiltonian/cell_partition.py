@@ -14,8 +14,6 @@ from pbcscf.system.system import System
 
 _NEIGHBOURS = 64
 _NEIGHBOUR_RANGE = 14.0
-import os
-PN,PA=(float(x) for x in os.environ.get("PART","6,1.5").split(","))
 
 
 def _shares(structure: Structure, atom: int, offsets: Array) -> Array:
@@ -26,7 +24,7 @@ def _shares(structure: Structure, atom: int, offsets: Array) -> Array:
     radii = np.linalg.norm(offsets, axis=1)
     vectors = structure.sites_near(structure.positions[atom], radii.max() + _NEIGHBOUR_RANGE)[2]
     distances, sites = KDTree(vectors).query(offsets, np.arange(min(_NEIGHBOURS, len(vectors))) + 1)
-    shares = softmax(-PA * distances - PN * np.log(np.maximum(distances, 1e-20)), axis=1)
+    shares = softmax(-1.5 * distances - 6 * np.log(np.maximum(distances, 1e-20)), axis=1)
     return (shares * (sites == np.linalg.norm(vectors, axis=1).argmin())).sum(axis=1)
 
 
@@ -50,7 +48,9 @@ def _cube_frame(lattice: Array, rotations: Array) -> tuple[Array, Array]:
 def periodic_grids(system: System, level: int) -> list[tuple[Array, Array]]:
     """Points and weights for each symmetry-unique atom. The weights cover its equivalent atoms and points too."""
     structure, symmetry = system.structure, system.symmetry
-    one_of_each = pyscf_molecule(list(system.species), 5 * np.outer(range(len(system.species)), [1, 0, 0]), dict(system.species))
+    one_of_each = pyscf_molecule(
+        list(system.species), 5 * np.outer(range(len(system.species)), [1, 0, 0]), dict(system.species)
+    )
     spheres = gen_grid.gen_atomic_grids(one_of_each, radi_method=gen_grid.radi.treutler, level=level)
     grids = []
     for atom, copies in zip(*np.unique(symmetry.images_ga.min(axis=0), return_counts=True), strict=True):

@@ -50,13 +50,13 @@ def _split(species: Species, omega: float, precision: float) -> _Split:
             rows += range(start, start + shell.size)
         start += shell.size
     auxiliary: list[Shell] = []
-    ratio = float(np.clip(1.7 + 0.15 * np.log10(precision / 1e-6), 1.45, 2.2))
+    ratio = float(np.clip(1.55 + 0.1 * np.log10(precision / 1e-6), 1.45, 2.0))
     for l in range(max([2 * shell.l + 1 for shell in tight] + [4]) + 1 if tight else 0):
         # A product of angular momentum l needs a factor of at least l/2, or a neighbour's function, which is soft.
         tightest = max([shell.exponents.max() for shell in tight if 2 * shell.l >= l] + [4 * TIGHT_EXPONENT])
-        auxiliary += even_tempered(l, 0.7 * TIGHT_EXPONENT, 2 * tightest, ratio if l == 0 else ratio + 0.3)
+        auxiliary += even_tempered(l, 0.7 * TIGHT_EXPONENT, 2 * tightest, ratio if l == 0 else ratio + 0.25)
     metric = two_centre("int2c2e", auxiliary, auxiliary, np.zeros((1, 3)), omega=-omega)[0, 0] if tight else None
-    orthonormal = np.zeros((0, 0)) if metric is None else orthonormaliser(metric, 1e-10)
+    orthonormal = np.zeros((0, 0)) if metric is None else orthonormaliser(metric)
     return _Split(tuple(tight), np.array(rows, dtype=int), tuple(partners), tuple(auxiliary), orthonormal)
 
 
@@ -74,7 +74,10 @@ class CompactCoulomb(Kernel):
         self._splits = splits = {species: _split(species, omega, precision) for species in set(pairs.species_a)}
         self._range = 4.2 * np.sqrt(1 / omega**2 + 2 / TIGHT_EXPONENT)
         self._overlap_ranges = {
-            (a, b): overlap_range(splits[a].tight, b.shells, threshold) for a in splits for b in splits if splits[a].tight
+            (a, b): overlap_range(splits[a].tight, b.shells, threshold)
+            for a in splits
+            for b in splits
+            if splits[a].tight
         }
         self._starts = np.cumsum([0] + [splits[species].orthonormal.shape[1] for species in pairs.species_a])
         self._atoms = [atom for atom, species in enumerate(pairs.species_a) if splits[species].tight]
@@ -111,7 +114,9 @@ class CompactCoulomb(Kernel):
             others, _, vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
             for run in (run for run in runs_of(others) if others[run.start] in self._atoms):
                 left, right = self._splits[pairs.species_a[atom]], self._splits[pairs.species_a[others[run.start]]]
-                block = two_centre("int2c2e", left.auxiliary, right.auxiliary, vectors[run], omega=-self._omega)[0].sum(0)
+                block = two_centre("int2c2e", left.auxiliary, right.auxiliary, vectors[run], omega=-self._omega)[0].sum(
+                    0
+                )
                 block = left.orthonormal.T @ block @ right.orthonormal
                 row, column = np.indices(block.shape).reshape(2, -1)
                 rows.append(self._starts[atom] + row)

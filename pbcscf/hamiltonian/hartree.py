@@ -60,7 +60,10 @@ class Hartree(Kernel):
         exponent = waves.cutoff**2 / 100  # the Gaussian is down to e^-25 at the cutoff
         self.omega = np.sqrt(exponent / 2)
         """Two spread charges interact through erf(ωr)/r."""
-        self._spread_g, self._loss_g = np.exp(-waves.squares / (4 * exponent)), _spreading_loss(0, exponent, waves.squares)
+        self._spread_g, self._loss_g = (
+            np.exp(-waves.squares / (4 * exponent)),
+            _spreading_loss(0, exponent, waves.squares),
+        )
         self._ions_g, self._short_g = np.zeros((2, len(waves)), dtype=complex)
         for symbol, species in system.species.items():
             factor = waves.structure_factor(structure.positions[np.array(structure.symbols) == symbol]) / waves.volume
@@ -80,7 +83,10 @@ class Hartree(Kernel):
         energy, potentials = waves.integral(charge_cg, potential_cg) / 2, [potential_cg]
         if has_compact:
             energy += waves.integral(smooth_cg, self._loss_g * parts_cpg[:, 1])
-            potentials = [potential_cg + self._loss_g * parts_cpg[:, 1], self._spread_g * potential_cg + self._loss_g * smooth_cg]
+            potentials = [
+                potential_cg + self._loss_g * parts_cpg[:, 1],
+                self._spread_g * potential_cg + self._loss_g * smooth_cg,
+            ]
         potentials_cpg = np.stack(potentials, axis=1)
         total_c, spread_c = charge_cg[:, 0].real, (charge_cg - smooth_cg)[:, 0].real
         energy += self._mean_shift * waves.volume * float(total_c @ spread_c)

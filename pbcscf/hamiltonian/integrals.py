@@ -55,7 +55,9 @@ def size_of(shells: Shells) -> int:
     return sum(shell.size for shell in shells)
 
 
-def two_centre(name: str, left: Shells, right: Shells, vectors: Array, components: int = 1, omega: float = 0.0) -> Array:
+def two_centre(
+    name: str, left: Shells, right: Shells, vectors: Array, components: int = 1, omega: float = 0.0
+) -> Array:
     """[component, vector, m, n]: ⟨m at the origin| name |n at each vector⟩."""
     result = np.empty((components, len(vectors), size_of(left), size_of(right)))
     for start in range(0, len(vectors), 2000):

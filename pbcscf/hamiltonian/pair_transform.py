@@ -147,7 +147,9 @@ class PlaneWaveDensity:
         return self.waves.symmetrise(field / self.waves.volume, rank)
 
     def matrix(self, potential: Array, rank: int) -> Array:
-        conjugate_cpg = (self.waves.symmetrise(potential, rank).conj() * self.waves.weights).reshape(-1, *potential.shape[2:])
+        conjugate_cpg = (self.waves.symmetrise(potential, rank).conj() * self.waves.weights).reshape(
+            -1, *potential.shape[2:]
+        )
         groups = self._unique.groups
 
         def transform(share: list[_Batch]) -> list[Array]:

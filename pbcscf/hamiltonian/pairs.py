@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Protocol
 
 import numpy as np
 
@@ -19,6 +20,14 @@ Reach = Mapping[tuple[str, str], float]
 """The longest distance that is kept, for each ordered pair of elements."""
 _CELL_SPAN = 1024
 """Cell indices run from −512 to 511 in the search keys."""
+
+
+class Extension(Protocol):
+    """Pairs to keep beyond the reach, out to hypot(reach, covering_radius) at most."""
+
+    covering_radius: float
+
+    def is_needed(self, vectors: Array, reach: Array) -> Array: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +47,9 @@ class PairGroup:
 class PairList:
     """Ordered pairs (atom `left` in cell 0, atom `right` in `cells`), sorted by elements, atoms and cell."""
 
-    def __init__(self, structure: Structure, species: Mapping[str, Species], reach: Reach) -> None:
+    def __init__(
+        self, structure: Structure, species: Mapping[str, Species], reach: Reach, extension: Extension | None = None
+    ) -> None:
         self.structure = structure
         self.species_a = [species[symbol] for symbol in structure.symbols]
         self.sizes_a = np.array([entry.size for entry in self.species_a])
@@ -51,8 +62,14 @@ class PairList:
         found = []
         for atom, position in enumerate(structure.positions):
             limit_a = limits[self._elements_a[atom], self._elements_a]
-            right, cells, vectors = structure.sites_near(position, limit_a.max())
-            near = np.linalg.norm(vectors, axis=1) <= limit_a[right]
+            right, cells, vectors = structure.sites_near(
+                position, np.hypot(limit_a.max(), extension.covering_radius if extension else 0)
+            )
+            near = (
+                extension.is_needed(vectors, limit_a[right])
+                if extension
+                else np.linalg.norm(vectors, axis=1) <= limit_a[right]
+            )
             found.append((np.full(near.sum(), atom), right[near], cells[near], vectors[near]))
         left, right, cells, vectors = (np.concatenate(column) for column in zip(*found, strict=True))
         order = np.argsort(self._key(left, right, cells))
@@ -155,3 +172,8 @@ def runs_of(labels: Array) -> list[slice]:
     """The stretches over which `labels` stays the same."""
     edges = np.concatenate([[0], np.flatnonzero(np.diff(labels)) + 1, [len(labels)]]).tolist()
     return [slice(start, stop) for start, stop in pairwise(edges) if stop > start]
+
+
+def joined_ranges(starts: Array, sizes: Array) -> Array:
+    """range(start, start + size) for each entry, one after the other."""
+    return np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())

@@ -1,5 +1,7 @@
 """From the one precision setting to thresholds and grids. docs/accuracy.md gives the errors that they leave."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pbcscf._types import Array
@@ -18,6 +20,34 @@ def screening_threshold(precision: float, least_overlap: float) -> float:
     An error in the Fock matrix is magnified by the inverse of the least overlap eigenvalue.
     """
     return max(1e-3 * precision * min(1.0, least_overlap / 1e-4), 1e-14)
+
+
+@dataclass(frozen=True)
+class ExchangeAccuracy:
+    """The fit for exact exchange. Its error falls slowly, and at the default precision is near 5e-5 Ha an atom."""
+
+    extra_l: int
+    """How far the auxiliary angular momenta go beyond those of the basis."""
+    ratio: float
+    """Between auxiliary exponents."""
+    least_overlap: float
+    """Of two atoms whose products are fitted."""
+    least_component: float
+    """The least singular value that is kept of an atom's fit."""
+    least_coupling: float
+    """The least singular value that is kept of the kernel between two fits."""
+    double_precision_range: float
+    """Atoms further apart add so little that single precision serves, at twice the speed."""
+
+
+def exchange_accuracy(precision: float, least_overlap: float) -> ExchangeAccuracy:
+    """A nearly dependent basis magnifies what is cut off, until an empty orbital would collapse."""
+    digits = float(np.clip(np.log10(1e-6 / precision), -3, 2))
+    component = min(5e-4 / 2**digits, 0.06 * np.sqrt(least_overlap))
+    coupling = min(1.5e-7 / 4**digits, 4e-3 * least_overlap)
+    return ExchangeAccuracy(
+        5 + round(digits), 1.9 - 0.08 * digits, component, component, coupling, 12.0 if least_overlap > 5e-5 else np.inf
+    )
 
 
 def _atomic_cutoff(species: Species, precision: float) -> float:
@@ -39,10 +69,12 @@ def density_cutoff(system: System) -> float:
     """The largest |G|, in 1/bohr."""
     precision = system.settings.precision
     if system.has_gth:
-        return max(_atomic_cutoff(species, precision) for species in system.species.values())
+        # Below 1e-6 the quadrature of the functional sets the error, and that falls only as the eighth power.
+        finer = max(1e-6 / precision, 1) ** (1 / 8)
+        return finer * max(_atomic_cutoff(species, max(precision, 1e-6)) for species in system.species.values())
     # The grid holds the products of two soft primitives.
     exponents = np.concatenate([shell.exponents for species in system.species.values() for shell in species.shells])
-    return float(np.sqrt(8 * exponents[exponents <= TIGHT_EXPONENT].max(initial=1.5) * np.log(1 / precision)))
+    return float(np.sqrt(8 * exponents[exponents <= TIGHT_EXPONENT].max(initial=1.5) * np.log(100 / precision)))
 
 
 def density_box(system: System, structure: Structure, threshold: float) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from pbcscf._parallel import batches, parallel_map
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals import two_centre
 from pbcscf.hamiltonian.one_electron import overlap_range
-from pbcscf.hamiltonian.pairs import PairList
+from pbcscf.hamiltonian.pairs import PairList, joined_ranges
 from pbcscf.hamiltonian.unique_pairs import UniqueGroup, UniquePairs
 from pbcscf.system.species import GthChannel, GthPotential, Shell, Species
 
@@ -62,7 +62,7 @@ class _Neighbours:
             return result
         counts = self.counts_a[pairs.left[indices]]
         owner = np.repeat(np.arange(len(indices)), counts)
-        left = self.first_a[pairs.left[indices]][owner] + np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+        left = joined_ranges(self.first_a[pairs.left[indices]], counts)
         cells = self.sites.cells[left] - pairs.cells[indices][owner]
         right = self.sites.find(pairs.right[indices][owner], self.sites.right[left], cells)
         owner, left, right = owner[right >= 0], left[right >= 0], right[right >= 0]

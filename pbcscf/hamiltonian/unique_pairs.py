@@ -35,6 +35,14 @@ class _Images:
     flipped: Array
 
 
+def pair_images(pairs: PairList, symmetry: Symmetry, operations: Array, indices: Array) -> Array:
+    """The pair that each operation makes of each pair."""
+    left, right = pairs.left[indices], pairs.right[indices]
+    cells = (symmetry.lattice_rotations[operations] @ pairs.cells[indices, :, None])[..., 0]
+    cells = cells + symmetry.cells_ga[operations, right] - symmetry.cells_ga[operations, left]
+    return pairs.find(symmetry.images_ga[operations, left], symmetry.images_ga[operations, right], cells)
+
+
 class UniquePairs:
     def __init__(self, pairs: PairList, symmetry: Symmetry) -> None:
         self.pairs, self.symmetry = pairs, symmetry
@@ -48,26 +56,27 @@ class UniquePairs:
             indices = np.arange(group.pairs.start, group.pairs.stop)
             indices = indices[indices <= pairs.reversed[indices]]
             for operation in range(1, len(symmetry)):
-                images = self._image(np.array(operation), indices)
+                images = pair_images(pairs, symmetry, np.array(operation), indices)
                 indices = indices[np.minimum(images, pairs.reversed[images]) >= indices]
             if len(indices):
                 self.groups.append(UniqueGroup(group.left, group.right, indices))
                 self._tabulate_images(indices)
         self._lookup = {(group.left.symbol, group.right.symbol): group for group in pairs.groups}
 
-    def _image(self, operations: Array, indices: Array) -> Array:
-        symmetry, left, right = self.symmetry, self.pairs.left[indices], self.pairs.right[indices]
-        cells = (symmetry.lattice_rotations[operations] @ self.pairs.cells[indices, :, None])[..., 0]
-        cells = cells + symmetry.cells_ga[operations, right] - symmetry.cells_ga[operations, left]
-        return self.pairs.find(symmetry.images_ga[operations, left], symmetry.images_ga[operations, right], cells)
-
     def _tabulate_images(self, unique: Array) -> None:
         operations, sources = np.indices((len(self.symmetry), len(unique))).reshape(2, -1)
-        images = self._image(operations, unique[sources])
+        images = pair_images(self.pairs, self.symmetry, operations, unique[sources])
         targets = np.minimum(images, self.pairs.reversed[images])
         first = np.unique(targets, return_index=True)[1]
         for table, rows in ((self._orbits, first), (self._stabilisers, np.flatnonzero(targets == unique[sources]))):
             table.append(_Images(sources[rows], operations[rows], targets[rows], (images != targets)[rows]))
+
+    def _counts(self, orbit: _Images) -> Array:
+        return np.bincount(orbit.sources, np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1, 2))
+
+    def multiplicities(self) -> tuple[Array, Array]:
+        """The unique pairs, and how many pairs each stands for."""
+        return np.concatenate([g.pairs for g in self.groups]), np.concatenate([self._counts(o) for o in self._orbits])
 
     def _turn(self, group: UniqueGroup, images: _Images, blocks: Array, rank: int, back: bool) -> Array:
         """M[g·pair] = ρ(g) U(g) M[pair] U(g)ᵀ, with ρ acting on the components; or its inverse."""
@@ -114,7 +123,7 @@ class UniquePairs:
         for group, orbit, fixed, blocks in zip(
             self.groups, self._orbits, self._stabilisers, self.fold(matrix_x, rank), strict=True
         ):
-            copies = np.bincount(orbit.sources, np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1, 2))
+            copies = self._counts(orbit)
             turned = self._turn(group, fixed, blocks[..., fixed.sources, :, :], rank, back=False)
             averaged.append(_add_by_source(fixed, turned, 1 / (copies * np.bincount(fixed.sources))[fixed.sources]))
         return self.expand(averaged, rank)

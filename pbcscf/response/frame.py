@@ -70,7 +70,7 @@ class Frame:
 def frames_at(ground: GroundState, vectors_k: Array, weights_k: Array) -> list[Frame]:
     """One frame for each spin. The lattice Fock matrix gives orbitals at any k, on the SCF's mesh or off it."""
     system = ground._system
-    basis = OrthonormalBasis.at(ground._hamiltonian, vectors_k, system.settings.overlap_threshold)
+    basis = OrthonormalBasis.at(ground._hamiltonian, vectors_k, system.overlap_threshold)
     levels_skn, orbitals_skmn = basis.orbitals(ground._fock_sx)
     return [
         Frame(basis.bloch, spin, filled, system.occupation * weights_k, levels_skn[spin], orbitals_skmn[spin])

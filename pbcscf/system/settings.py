@@ -95,8 +95,12 @@ class Settings(_Options):
         1e-6, "the aim for the error from grids and screening, in Ha an atom", kind=float, bounds=(1e-10, 1e-3)
     )
     scf_tolerance: float = _option(1e-10, "the SCF's convergence, in Ha", kind=float, bounds=(1e-13, 1e-3))
-    overlap_threshold: float = _option(
-        1e-7, "drop combinations of basis functions with a smaller overlap eigenvalue", kind=float, bounds=(1e-10, 1e-2)
+    overlap_threshold: float | None = _option(
+        None,
+        "drop combinations of basis functions with a smaller overlap eigenvalue",
+        kind=float,
+        bounds=(1e-10, 1e-2),
+        unset="1e-7; 2e-6 with periodic exact exchange",
     )
     memory: float | None = _option(
         None, "the memory that the job may use, in GB", kind=float, bounds=(0.01, 1e6), unset="what is free"

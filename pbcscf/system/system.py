@@ -21,6 +21,8 @@ from pbcscf.system.structure_checks import check_atoms
 from pbcscf.system.symmetry import Symmetry, find_symmetry
 
 _log = logging.getLogger(__name__)
+_LEAST_OVERLAP_FOR_FITS = 2e-6
+"""Below this the error of the fit for exact exchange can make an empty orbital collapse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,14 @@ class System:
         return tuple(self.species[symbol] for symbol in self.given_structure.symbols)
 
     @property
+    def has_lattice_exchange(self) -> bool:
+        return self.functional.is_hybrid and self.given_structure.dimension > 0
+
+    @property
+    def overlap_threshold(self) -> float:
+        return self.settings.overlap_threshold or (_LEAST_OVERLAP_FOR_FITS if self.has_lattice_exchange else 1e-7)
+
+    @property
     def has_gth(self) -> bool:
         return any(isinstance(species.core, GthPotential) for species in self.species.values())
 
@@ -101,6 +111,10 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
     mesh = choose_mesh(structure, settings.kmesh, settings.kpts)
     neutral = sum(species[symbol].charge for symbol in structure.symbols)
     system = System(settings, atoms, structure, species, functional, _electrons(structure, neutral, settings), mesh)
+    if system.has_lattice_exchange and system.overlap_threshold < _LEAST_OVERLAP_FOR_FITS:
+        raise InputError(
+            f"Exact exchange in a periodic system needs an overlap_threshold of {_LEAST_OVERLAP_FOR_FITS:g} or more."
+        )
     others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
     if structure.dimension and system.has_gth and others:
         raise InputError(

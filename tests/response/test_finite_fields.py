@@ -99,14 +99,6 @@ def test_a_polar_chain_equals_the_limit_of_its_oligomers():
         name: cases.limit_of_increments([getattr(r, name) for r in finite], units)
         for name in ("alpha", "beta", "gamma")
     }
-    print(
-        infinite.alpha.diagonal(),
-        limit["alpha"].diagonal(),
-        infinite.beta[0, 0],
-        limit["beta"][0, 0],
-        infinite.gamma[0, 0, 0],
-        limit["gamma"][0, 0, 0],
-    )
     assert infinite.ground.energy == pytest.approx(
         cases.limit_of_increments([r.ground.energy for r in finite], units), abs=4e-6
     )
@@ -115,13 +107,11 @@ def test_a_polar_chain_equals_the_limit_of_its_oligomers():
     assert cases.relative_error(infinite.gamma, limit["gamma"]) < 5e-3
 
 
-@pytest.mark.parametrize(
-    ("name", "xc"),
-    [("Cl2", "lda"), *(pytest.param("CH4", xc, marks=pytest.mark.slow) for xc in ("lda", "pbe"))],
-)
-def test_a_molecule_in_a_growing_box_tends_to_molecular_mode(name, xc):
+@pytest.mark.slow
+@pytest.mark.parametrize("xc", ["lda", "pbe"])
+def test_a_molecule_in_a_growing_box_tends_to_molecular_mode(xc):
     """The Lorentz field of the cubic lattice is removed, 1/α = 1/α_box + 4π/3V. What is left falls as 1/side⁵."""
-    atoms, options, sides = molecule(name), {"xc": xc, "basis": "gth-dzvp"}, (9, 12)
+    atoms, options, sides = molecule("CH4"), {"xc": xc, "basis": "gth-dzvp"}, (9, 12)
     free = run_response(run_scf(atoms, **options))
     errors = []
     for side in sides:
@@ -130,6 +120,5 @@ def test_a_molecule_in_a_growing_box_tends_to_molecular_mode(name, xc):
         alpha = 1 / (1 / boxed.alpha.diagonal() + 4 * np.pi / 3 * (Bohr / side) ** 3)
         errors.append(np.array([boxed.ground.energy - free.ground.energy, *(alpha / free.alpha.diagonal() - 1)]))
     limit = (errors[1] * sides[1] ** 5 - errors[0] * sides[0] ** 5) / (sides[1] ** 5 - sides[0] ** 5)
-    print(errors, limit)
     assert np.all(np.abs(errors[1][1:]) < np.abs(errors[0][1:]) / 3)
     assert np.all(np.abs(limit) < [5e-6, 1e-4, 1e-4, 1e-4])

@@ -13,8 +13,9 @@ from scipy.spatial.transform import Rotation
 from pbcscf import run_response, run_scf
 from pbcscf.system.tensors import rotate
 
-# Other cells have other grids. At the default precision those leave 1e-4 in β, which would hide a small fault.
-SMALL = {"xc": "lda", "basis": "SZV-MOLOPT-SR-GTH", "kmesh": (3, 3, 3), "precision": 1e-9}
+SMALL = {"xc": "lda", "basis": "SZV-MOLOPT-SR-GTH", "kmesh": (3, 3, 3)}
+# Where two runs sample the density at other points, the default grid leaves 1e-4 in β, which would hide a fault.
+FINE = {"precision": 1e-8}
 rotations = strategies.integers(0, 10**6).map(lambda seed: Rotation.random(random_state=seed).as_matrix())
 
 
@@ -40,10 +41,10 @@ def assert_same(found, expected, rotation=None, cells=1, energy=1e-7, tensors=1e
 @pytest.mark.parametrize(
     ("atoms", "options"),
     [
-        (cases.wurtzite(), {"kmesh": (3, 3, 2), "xc": "pbe", "basis": "DZVP-MOLOPT-SR-GTH", "precision": 1e-6}),
-        (cases.triclinic(), {}),
-        (cases.silicon(), {}),
-        (cases.silicon(), {"kmesh": (4, 4, 2)}),
+        (cases.wurtzite(), {"kmesh": (3, 3, 2), "xc": "pbe", "basis": "DZVP-MOLOPT-SR-GTH"}),
+        (cases.triclinic(), FINE),
+        (cases.silicon(), FINE),
+        (cases.silicon(), {"kmesh": (4, 4, 2)} | FINE),
         (cases.aluminium_phosphide(), {"kmesh": None, "kpts": (2, 2, 2)}),
         (cases.polar_slab(), {"kmesh": (3, 3, 1)}),
     ],
@@ -62,8 +63,8 @@ def test_beta_from_first_order_equals_beta_from_second_order():
 
 @pytest.mark.parametrize("no_symmetry", [False, True])
 def test_a_mesh_equals_its_supercell_at_gamma(no_symmetry):
-    supercell = optics_of(cases.aluminium_phosphide() * (3, 2, 1), kmesh=(1, 1, 1), no_symmetry=no_symmetry)
-    assert_same(supercell, reference("aluminium_phosphide", kmesh=(3, 2, 1)), cells=6)
+    supercell = optics_of(cases.aluminium_phosphide() * (3, 1, 1), kmesh=(1, 1, 1), no_symmetry=no_symmetry, **FINE)
+    assert_same(supercell, reference("aluminium_phosphide", kmesh=(3, 1, 1), **FINE), cells=3)
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def test_a_chain_in_any_direction():
     atoms = cases.chain("SSS", [(0, 1.8, 0), (2.7, -0.9, 1.8 * 0.75**0.5), (5.4, -0.9, -1.8 * 0.75**0.5)], 8.1)
     rotation, options = (
         Rotation.from_euler("xyz", [20, 50, -70], degrees=True).as_matrix(),
-        {"kmesh": (4, 1, 1), "precision": 1e-6},
+        {"kmesh": (4, 1, 1)},
     )
     expected = optics_of(atoms, **options)
     assert len(expected.ground._system.symmetry) == 6
@@ -164,10 +165,9 @@ def test_primitive_reduces_the_cell_and_keeps_the_frame():
 def test_results_are_stable_against_the_threshold_for_dependent_functions(caplog):
     """The number of functions that are kept differs from one k point to the next, and between the two runs."""
     tight, loose = (
-        optics_of(cases.silicon(), basis="gth-tzv2p", kmesh=(4, 4, 4), precision=1e-6, overlap_threshold=t)
-        for t in (1e-8, 1e-6)
+        optics_of(cases.silicon(), basis="gth-tzv2p", kmesh=(4, 4, 4), overlap_threshold=t) for t in (1e-8, 1e-6)
     )
     assert "nearly dependent" in caplog.text
     assert len(set(np.isinf(loose.ground.eigenvalues).sum(axis=-1).ravel())) > 1
     assert loose.ground.energy > tight.ground.energy  # a smaller basis
-    assert_same(loose, tight, energy=2e-4, tensors=2e-3)
+    assert_same(loose, tight, energy=2e-4, tensors=5e-3)

@@ -1,0 +1,132 @@
+"""K from D for one atom and the atoms that the kernel couples it to.
+
+In the basis of atom_fit.py an integral is a sum over two atoms, (ik|jl) = Σ_AB U_A[μ, i, k] V_μν U_B[ν, j, l].
+So D is taken to that basis on A's side, contracted for each partner B, and the result is taken back.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from pbcscf._parallel import batches, parallel_map
+from pbcscf._types import Array
+from pbcscf.hamiltonian.atom_fit import AtomFit
+from pbcscf.hamiltonian.pairs import PairGroup, PairList, joined_ranges, runs_of
+from pbcscf.hamiltonian.supercell_images import SupercellImages
+
+_ELEMENTS_IN_TILE = 600_000
+SignedBlocks = dict[PairGroup, Array]
+"""For each group the rows of its blocks, [c, block·m, n], followed by the same with a minus sign."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """V = leftᵀ · right between the fits of two atoms, times the number of pairs that it stands for.
+
+    The contraction runs in the floating-point precision of these factors.
+    """
+
+    other: AtomFit
+    cell: Array
+    left_su: Array
+    right_su: Array
+
+    def contract(self, fit: AtomFit, seen_cne: Array) -> Array:
+        """[c, n, e]: K from D, both with n on the other atom's neighbours and e in the first atom's basis."""
+        other = self.other
+        if self.left_su.dtype == np.float32:
+            fit, other, seen_cne = fit.in_single_precision, other.in_single_precision, seen_cne.astype(np.float32)
+        (_, size_a, size_r), (_, size_b, size_t) = fit.factors_uar.shape, other.factors_uar.shape
+        left = np.tensordot(self.left_su, fit.factors_uar, axes=1)
+        left_sa_r = left.reshape(-1, size_r)
+        right_sb_t = np.tensordot(self.right_su, other.factors_uar, axes=1).reshape(-1, size_t)
+        densities = other.transfer_rn @ seen_cne
+        result = np.empty_like(densities)
+        own_a, own_b, rest_a, rest_b = slice(size_a), slice(size_b), slice(size_a, None), slice(size_b, None)
+        # In each product one function is the atom's own, which makes four ways to meet D.
+        for density, exchange in zip(densities, result, strict=True):
+            through = (right_sb_t @ density[rest_b]).reshape(-1, size_b, size_a + size_r)
+            exchange[own_b, own_a] = (through[..., rest_a] @ left.swapaxes(1, 2)).sum(axis=0)
+            exchange[own_b, rest_a] = through[..., own_a].swapaxes(0, 1).reshape(size_b, -1) @ left_sa_r
+            crossed = (left_sa_r @ density[own_b, rest_a].T).reshape(-1, size_a, size_b).swapaxes(1, 2)
+            exchange[rest_b, own_a] = right_sb_t.T @ crossed.reshape(-1, size_a)
+            exchange[rest_b, rest_a] = right_sb_t.T @ (density[own_b, own_a] @ left).reshape(-1, size_r)
+        return other.transfer_rn.T @ result
+
+
+class _Tile:
+    """A rectangle of the density matrix: the neighbours' functions of one element, by some seen sites of one element."""
+
+    def __init__(self, group: PairGroup, rows: slice, transfer_rn: Array, places_ns: Array) -> None:
+        self.group, self.rows, self._transfer_rn, self._places = group, rows, transfer_rn, places_ns.astype(np.int32)
+        self.targets, inverse = np.unique(self._places.ravel(), return_inverse=True)
+        self._adder = csr_array((np.ones(len(inverse)), (inverse, np.arange(len(inverse)))))
+
+    def gather(self, density: SignedBlocks) -> Array:
+        dense = (rows.take(self._places, axis=0).reshape(len(self._places), -1) for rows in density[self.group])
+        return np.array([matrix.T @ self._transfer_rn.T for matrix in dense])
+
+    def scatter(self, exchange_cne: Array) -> list[Array]:
+        """For each component, what is to be added to the rows `targets`."""
+        dense = (self._transfer_rn.T @ matrix[self.rows].T for matrix in exchange_cne)
+        return [self._adder @ matrix.reshape(self._places.size, -1) for matrix in dense]
+
+
+class AtomExchange:
+    """One atom with its symmetry-unique couplings, and the sites that they see: the neighbours of its partners."""
+
+    def __init__(
+        self, pairs: PairList, near: PairList, images: SupercellImages, fit: AtomFit, couplings: Sequence[Coupling]
+    ) -> None:
+        self._fit, self._couplings = fit, couplings
+        elements_a = np.unique(pairs.structure.symbols, return_inverse=True)[1]
+        lists = [(near.right[c.other.sites], near.cells[c.other.sites] + c.cell) for c in couplings]
+        labels = np.concatenate([np.column_stack([elements_a[atoms], atoms, cells]) for atoms, cells in lists])
+        seen, places = np.unique(labels, axis=0, return_inverse=True)
+        atoms, cells, sizes = seen[:, 1], seen[:, 2:], pairs.sizes_a[seen[:, 1]]
+        starts = np.append(0, np.cumsum(sizes))
+        self._size = int(starts[-1])
+        chosen = np.split(places.ravel(), np.cumsum([len(c.other.sites) for c in couplings])[:-1])
+        self._rows = [
+            joined_ranges(starts[i], sizes[i])[c.other.functions] for i, c in zip(chosen, couplings, strict=True)
+        ]
+
+        groups = {(group.left, group.right): group for group in pairs.groups}
+        neighbours, neighbour_cells = near.right[fit.sites], near.cells[fit.sites]
+        site_n = np.repeat(np.arange(len(neighbours)), pairs.sizes_a[neighbours])[fit.functions]
+        function_n = joined_ranges(0 * neighbours, pairs.sizes_a[neighbours])[fit.functions]
+        self._tiles = []
+        for across, run in product(runs_of(elements_a[neighbours[site_n]]), runs_of(seen[:, 0])):
+            sites, site_of = np.unique(site_n[across], return_inverse=True)
+            group = groups[pairs.species_a[neighbours[sites[0]]], pairs.species_a[atoms[run.start]]]
+            transfer_rn = np.ascontiguousarray(fit.transfer_rn[:, across])
+            for part in batches(run.stop - run.start, _ELEMENTS_IN_TILE // (group.right.size * len(site_of))):
+                down = slice(run.start + part.start, run.start + part.stop)
+                steps = cells[down] - neighbour_cells[sites, None]
+                indices, signs = images.locate(pairs, neighbours[sites, None], atoms[None, down], steps)
+                blocks = indices - group.pairs.start + (signs < 0) * (group.pairs.stop - group.pairs.start)
+                places_ns = blocks[site_of] * group.left.size + function_n[across, None]
+                self._tiles.append(_Tile(group, slice(starts[down.start], starts[down.stop]), transfer_rn, places_ns))
+
+    def add_exchange(self, density: SignedBlocks, exchange: SignedBlocks) -> None:
+        density_cne = np.zeros((len(density[self._tiles[0].group]), self._size, len(self._fit.transfer_rn)))
+        for tile, part in zip(self._tiles, parallel_map(lambda tile: tile.gather(density), self._tiles), strict=True):
+            density_cne[:, tile.rows] += part
+
+        def contract(index: int) -> Array:
+            return self._couplings[index].contract(self._fit, density_cne.take(self._rows[index], axis=1))
+
+        exchange_cne = np.zeros_like(density_cne)
+        for rows, part in zip(
+            self._rows, parallel_map(contract, range(len(self._rows)), "exact exchange"), strict=True
+        ):
+            for total, values in zip(exchange_cne, part, strict=True):
+                total[rows] += values
+        for tile, sums in zip(
+            self._tiles, parallel_map(lambda tile: tile.scatter(exchange_cne), self._tiles), strict=True
+        ):
+            for total, blocks in zip(exchange[tile.group], sums, strict=True):
+                total[tile.targets] += blocks

@@ -8,6 +8,7 @@ from ase.build import bulk
 from ase.units import Bohr
 
 ROOT = Path(__file__).parent.parent
+CARBON_BASIS = ROOT / "tests" / "oracles" / "diamond-carbon.nw"
 STRUCTURES = ROOT / "structures"
 
 
@@ -17,6 +18,10 @@ def silicon():
 
 def aluminium_phosphide():
     return bulk("AlP", "zincblende", a=5.45)
+
+
+def lithium_hydride():
+    return bulk("LiH", "rocksalt", a=4.084)
 
 
 def wurtzite():

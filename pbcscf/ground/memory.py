@@ -36,9 +36,25 @@ def _lattice_matrix_size(system: System) -> float:
     return sizes.sum() * np.mean([sizes[structure.sites_near(structure.positions[a], reach)[0]].sum() for a in sample])
 
 
+def _integral_stores(system: System, kpoints: float, components: int) -> float:
+    """The bytes of the fits for exact exchange and for the compact density, from their usual ranks."""
+    if system.given_structure.dimension == 0:
+        return 0
+    sizes = np.array([species.size for species in system.species_a], dtype=float)
+    total = 0.0 if system.has_gth else 8 * 250 * 40 * sizes.mean() ** 2 * len(sizes)
+    if system.has_lattice_exchange:
+        fits = 12 * 400 * (400 * sizes.sum() + 1500 * len(sizes)) + 24 * 500 * 150 * sizes.max() ** 2
+        couplings = 2e5 * len(sizes) ** 2 * (2 * kpoints + 4)
+        seen = 400 * (2 * kpoints * sizes.sum() + 1000 * sizes.mean())
+        total += fits + couplings + seen * (16 * components * len(system.electrons_s) + 4 * len(sizes))
+    return total
+
+
 def _needs(system: System, kpoints: float, components: int) -> dict[str, float]:
     """Bytes, by the cure that would lower them. `components` is 1 for the SCF, and 3 or 6 for a response."""
     spins, size = len(system.electrons_s), system.basis_size
+    # Exact exchange reaches over the supercell of the mesh.
+    lattice_size = _lattice_matrix_size(system) + system.has_lattice_exchange * 1.5 * system.mesh.count * size**2
     variables = spins * (4 if system.functional.family == "GGA" else 1)
     if components == 1:
         per_point = size**2 * (16 + spins * (32 + 8 * _USUAL_HISTORY))
@@ -46,7 +62,8 @@ def _needs(system: System, kpoints: float, components: int) -> dict[str, float]:
         per_point = 16 * size * (size * spins + components * sum(system.bands_s) * (4 + _USUAL_HISTORY))
     return {
         "a coarser k mesh": kpoints * per_point,
-        "a smaller cell or basis": 8 * _lattice_matrix_size(system) * (20 + spins * components * (6 + _USUAL_HISTORY))
+        "a coarser k mesh or a smaller cell": _integral_stores(system, kpoints, components),
+        "a smaller cell or basis": 8 * lattice_size * (20 + spins * components * (6 + _USUAL_HISTORY))
         + 16 * size**2 * (8 + 10 * components),
         "less vacuum or a looser precision": 8 * grid_points(system) * (40 + variables * (variables + 3 * components)),
     }

@@ -47,7 +47,7 @@ class ExactExchange(Kernel):
             )
             distance = float(np.linalg.norm(vector))
             least = accuracy.least_coupling * max(1, distance / _BOND_RANGE) ** 4
-            kind = np.float32 if distance > accuracy.double_precision_range else np.float64
+            kind = np.float32 if min(distance, kernel.radius) > accuracy.double_precision_range else np.float64
             first, second = _low_rank(fits[left].auxiliary_mu.T @ integrals @ fits[right].auxiliary_mu, least)
             return Coupling(fits[right], far.cells[pair], (copies * first).astype(kind), second.astype(kind))
 

@@ -46,7 +46,7 @@ def exchange_accuracy(precision: float, least_overlap: float) -> ExchangeAccurac
     component = min(5e-4 / 2**digits, 0.06 * np.sqrt(least_overlap))
     coupling = min(1.5e-7 / 4**digits, 4e-3 * least_overlap)
     return ExchangeAccuracy(
-        5 + round(digits), 1.9 - 0.08 * digits, component, component, coupling, 12.0 if least_overlap > 5e-5 else np.inf
+        5 + round(digits), 1.9 - 0.08 * digits, component, component, coupling, 14.0 if least_overlap > 5e-5 else np.inf
     )
 
 

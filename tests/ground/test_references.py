@@ -1,4 +1,4 @@
-"""Energies against other programs."""
+"""Energies against other programs. tests/oracles/pyscf_crystals.py makes the stored PySCF values."""
 
 import cases
 import pytest
@@ -31,6 +31,13 @@ def test_diamond_pbe():
     ground = run_scf(bulk("C", a=3.567), xc="pbe", basis="gth-dzvp", kmesh=(2, 2, 2))
     assert ground.energy == pytest.approx(-11.2595148, abs=1e-5)
     assert ground.gap == pytest.approx(0.1698244, abs=1e-5)
+
+
+def test_magnesium_oxide_pbe():
+    """PySCF 2.15.1, multigrid KRKS with ke_cutoff=1300."""
+    ground = run_scf(bulk("MgO", "rocksalt", a=4.21), xc="pbe", kmesh=(2, 2, 2))
+    assert ground.energy == pytest.approx(-79.3983742, abs=1e-5)
+    assert ground.gap == pytest.approx(0.1592116, abs=1e-5)
 
 
 def test_a_shifted_mesh_with_spin_equals_pyscf():

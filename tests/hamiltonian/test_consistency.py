@@ -21,6 +21,10 @@ CASES = {
     "crystal, GGA, spin": (cases.triclinic, {"xc": "pbe", "basis": "gth-szv", "kmesh": (3, 1, 1), "spin": 2}),
     "slab, GGA": (cases.polar_slab, {"xc": "pbe", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
     "chain, LDA": (lambda: cases.chain("AlP", [0, 4.2], 8.8), {"xc": "lda", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
+    "crystal, all electrons, hybrid": (
+        cases.lithium_hydride,
+        {"xc": "pbe0", "basis": "pob-dzvp-rev2", "kpts": (2, 1, 1), "spin": 2},
+    ),
     "molecule, hybrid": (cases.bent_ammonia, {"xc": "b3lyp", "basis": "sto-3g"}),
     "molecule, range-separated, spin": (cases.water, {"xc": "camb3lyp", "basis": "gth-szv", "charge": 1}),
 }

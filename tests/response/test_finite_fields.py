@@ -89,20 +89,25 @@ def test_a_slab_is_the_limit_of_a_stack_of_slabs():
 
 
 @pytest.mark.slow
-def test_a_polar_chain_equals_the_limit_of_its_oligomers():
-    """A zigzag chain, so that mixed components are tested too. Molecular mode shares no Coulomb or grid code with it."""
+@pytest.mark.parametrize(
+    ("xc", "basis", "energy", "alpha"),
+    [("pbe", "gth-dzvp", 4e-6, 3e-4), ("hf", "6-31g**", 2e-4, 1e-3), ("pbe0", "6-31g**", 2e-4, 1e-3)],
+)
+def test_a_polar_chain_equals_the_limit_of_its_oligomers(xc, basis, energy, alpha):
+    """A zigzag chain, so that mixed components count. Molecular mode shares no integral or grid code with it."""
     atoms = cases.chain("H4", [(0, 0, 0), (1.3, 0.5, 0), (4.6, 0.2, 0), (6.2, -0.5, 0)], 10.2)
-    options, units = {"xc": "pbe", "basis": "gth-dzvp"}, [3, 4, 5, 6]
+    options, units = {"xc": xc, "basis": basis}, [3, 4, 5, 6]
     infinite = run_response(run_scf(atoms, kmesh=(12, 1, 1), **options), "gamma")
     finite = [run_response(run_scf(cases.oligomer(atoms, n), **options), "gamma") for n in units]
     limit = {
         name: cases.limit_of_increments([getattr(r, name) for r in finite], units)
         for name in ("alpha", "beta", "gamma")
     }
+    print({name: cases.relative_error(getattr(infinite, name), limit[name]) for name in limit})
     assert infinite.ground.energy == pytest.approx(
-        cases.limit_of_increments([r.ground.energy for r in finite], units), abs=4e-6
+        cases.limit_of_increments([r.ground.energy for r in finite], units), abs=energy
     )
-    assert infinite.alpha.diagonal() == pytest.approx(limit["alpha"].diagonal(), rel=3e-4)
+    assert infinite.alpha.diagonal() == pytest.approx(limit["alpha"].diagonal(), rel=alpha)
     assert cases.relative_error(infinite.beta, limit["beta"]) < 5e-3
     assert cases.relative_error(infinite.gamma, limit["gamma"]) < 5e-3
 

@@ -1,4 +1,4 @@
-"""PySCF on ./POSCAR, for speed.py. Usage: pyscf_peer.py XC BASIS MESH SETTING SECONDS"""
+"""PySCF on ./crystal.cif, for speed.py. Usage: pyscf_peer.py XC BASIS MESH SETTING SECONDS"""
 
 import json
 import os
@@ -20,7 +20,7 @@ limit = threading.Timer(float(seconds), finish, [None])
 limit.daemon = True
 limit.start()
 
-atoms, symmetric = read("POSCAR"), "symmetry" in setting
+atoms, symmetric = read("crystal.cif"), "symmetry" in setting
 pseudo = ("gth-pade" if xc.startswith("lda") else "gth-pbe") if "gth" in basis.lower() else None
 cell = gto.M(
     atom=list(zip(atoms.symbols, atoms.positions, strict=True)),

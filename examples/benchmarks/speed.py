@@ -33,7 +33,7 @@ class Timing:
 def measure(label: str, crystal: str, command: list[str], repeats: int = 1) -> Timing:
     runs = []
     with tempfile.TemporaryDirectory() as folder:
-        CRYSTALS[crystal].write(Path(folder) / "POSCAR")
+        CRYSTALS[crystal].write(Path(folder) / "crystal.cif")
         for _ in range(repeats):
             started = time.perf_counter()
             process = subprocess.Popen([sys.executable, *command], cwd=folder, stdout=subprocess.DEVNULL)
@@ -58,7 +58,7 @@ def ours(crystal: str, xc: str, basis: str, size: int, response: str = "", repea
         *[str(size)] * 3,
         *(["--response", response] if response else []),
     ]
-    command = ["-m", "pbcscf", "run", "POSCAR", "--json", "result.json", *options]
+    command = ["-m", "pbcscf", "run", "crystal.cif", "--json", "result.json", *options]
     return measure(f"pbcscf {crystal} {xc} {size}³ {response}", crystal, command, repeats)
 
 

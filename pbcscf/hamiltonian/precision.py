@@ -43,10 +43,15 @@ class ExchangeAccuracy:
 def exchange_accuracy(precision: float, least_overlap: float) -> ExchangeAccuracy:
     """A nearly dependent basis magnifies what is cut off, until an empty orbital would collapse."""
     digits = float(np.clip(np.log10(1e-6 / precision), -3, 2))
-    component = min(5e-4 / 2**digits, 0.06 * np.sqrt(least_overlap))
+    component = min(min(5e-4, max(0.016 * np.sqrt(least_overlap), 8e-5)) / 2**digits, 0.06 * np.sqrt(least_overlap))
     coupling = min(1.5e-7 / 4**digits, 4e-3 * least_overlap)
     return ExchangeAccuracy(
-        5 + round(digits), 1.9 - 0.08 * digits, component, component, coupling, 14.0 if least_overlap > 5e-5 else np.inf
+        5 + round(digits),
+        1.9 - 0.08 * digits,
+        component / 4,
+        component,
+        coupling,
+        14.0 if least_overlap > 5e-5 else np.inf,
     )
 
 

@@ -13,6 +13,7 @@ from pbcscf._version import __version__
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.io.arguments import parse_arguments
 from pbcscf.io.files import check_writable
+from pbcscf.io.start_up import keep_freed_memory, quick_imports
 from pbcscf.system.settings import ResponseSettings, Settings
 from pbcscf.system.structure_files import read_structure
 
@@ -70,12 +71,14 @@ def _run(options: dict[str, Any]) -> None:
         raise InputError(f"--json would overwrite the structure {output}. Give another file name.")
 
     # These load PySCF and SciPy, which --help and a mistyped command need not wait for.
-    from pbcscf.ground.scf import solve_scf
-    from pbcscf.io.report import ground_report, response_report
-    from pbcscf.io.result_file import write_json
-    from pbcscf.response.driver import check_response_fits, run_response
-    from pbcscf.response.result import Response
-    from pbcscf.system.system import build_system
+    with quick_imports():
+        from pbcscf.ground.scf import ground_state
+        from pbcscf.io.report import ground_report, response_report
+        from pbcscf.io.result_file import write_json
+        from pbcscf.response.driver import check_response_fits, run_response
+        from pbcscf.response.result import Response
+        from pbcscf.system.system import build_system
+    keep_freed_memory()
 
     def keep(result: Any) -> None:
         _log.info("\n%s", response_report(result) if isinstance(result, Response) else ground_report(result))
@@ -86,7 +89,7 @@ def _run(options: dict[str, Any]) -> None:
     if response_settings:
         check_response_fits(system, response_settings)
     try:
-        ground = solve_scf(system)
+        ground = ground_state(system)
         keep(ground)
         if response_settings:
             response = run_response(ground, **asdict(response_settings))
@@ -94,7 +97,8 @@ def _run(options: dict[str, Any]) -> None:
                 _log.info("\n%s", ground_report(response.ground))
             keep(response)
     except ConvergenceError as error:
-        keep(error.state)
+        if error.state is not None:
+            keep(error.state)
         raise
     _log.info("\nDone in %.1f s.%s", time.monotonic() - started, f" The results are in {output}." if output else "")
 

@@ -18,15 +18,20 @@ def announce_system(system: System) -> None:
     for symbol, species in system.species.items():
         core = f"{species.core.name}, {species.charge} valence electrons" if species.core else "all electrons"
         rows[f"basis for {symbol}"] = f"{species.basis_name}, {species.size} functions; {core}"
-    spin = "restricted" if len(system.electrons_s) == 1 else "unrestricted: {} up, {} down".format(*system.electrons_s)
+    spin = "restricted" if len(system.electrons_s) == 1 else "{} up and {} down".format(*system.electrons_s)
+    if len(system.electrons_s) == 2:
+        is_free = system.has_free_moment and (dimension or settings.smearing) and not settings.needs_a_gap
+        spin = ("restricted, " if settings.rohf else "unrestricted, ") + ("free moment" if is_free else spin)
     rows["electrons"] = f"{sum(system.electrons_s)}, {spin}; charge {settings.charge}"
     if dimension:
         used, full = system.symmetry, system.full_symmetry
         subgroup = f" (the k mesh keeps these of {len(full)})" if len(used) < len(full) else ""
         rows["symmetry"] = f"point group {used.point_group_symbol}, {len(used)} operations{subgroup}"
         rows["k mesh"] = f"{system.mesh}; {(system.kpoints.weights > 0).sum()} irreducible points"
-    damped = settings.solver == "damping"
-    rows["solver"] = f"damping, keeping {settings.damping:g}" if damped else f"DIIS, {settings.diis_error} error vector"
+    if settings.smearing:
+        rows["smearing"] = "{}, {:g} eV".format(*settings.smearing)
+    vector = f"{settings.diis_error} error vector" + (", symmetry-adapted" if settings.symmetry_adapted else "")
+    rows["solver"] = f"{settings.solver}; {vector}; {settings.guess} guess"
     rows["precision"] = f"{settings.precision:g} Ha an atom; SCF to {settings.scf_tolerance:g} Ha"
     _log.info("")
     _show(rows)

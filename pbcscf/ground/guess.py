@@ -1,19 +1,23 @@
-"""The starting density: a sum of spherical free atoms."""
+"""Starting densities."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pbcscf._types import Array
+from pbcscf.errors import InputError
+from pbcscf.hamiltonian.bloch import BlochSum
 from pbcscf.hamiltonian.free_atom import free_atom
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.solvers.roothaan import dagger, weighted_projector
+from pbcscf.solvers.smearing import Smearing
 from pbcscf.system.system import System
 
 
 def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
-    """[s, x]: the initial moments go into the open shells, and each spin is scaled to its number of electrons."""
+    """[s, x]: spherical free atoms, with the initial moments in their open shells, scaled to the electron counts."""
     pairs, moments = hamiltonian.pairs, system.structure.moments
     atoms = np.arange(len(moments))
-    # The count of unpaired electrons is positive, so the majority is spin up.
-    moments = -moments if moments.sum() < 0 else moments
+    moments = system.spin_direction * moments
     signs = np.array([0.0] if len(system.electrons_s) == 1 else [1.0, -1.0])
     density_sx = np.zeros((len(signs), pairs.size))
     free = {species: free_atom(species) for species in system.species.values()}
@@ -23,4 +27,32 @@ def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
         polarisation = np.outer(signs * moment, free[species].frontier_mn)
         density_sx[:, pairs.values_of(slice(pair, pair + 1))] = free[species].density_mn.ravel() + polarisation
     counts = density_sx @ hamiltonian.overlap_x
+    if system.has_free_moment and moments.any():
+        return density_sx * sum(system.electrons_s) / counts.sum()
     return density_sx * (np.array(system.electrons_s) / np.maximum(counts, 1e-10))[:, None]
+
+
+def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
+    """Extended Hückel theory in the occupied orbitals of the free atoms: H_ij = 1.75 (ε_i + ε_j) S_ij/2 off the atom."""
+    parts = [free_atom(species).occupied_orbitals() for species in system.species_a]
+    energies, orbitals_mi = np.concatenate([part[0] for part in parts]), block_diag(*(part[1] for part in parts))
+    if len(energies) < max(system.bands_s):
+        raise InputError("The free atoms have too few orbitals for a Hückel guess with these electrons. Use atomic.")
+    bloch = BlochSum(hamiltonian.pairs, system.kpoints.vectors)
+    overlap_kij = orbitals_mi.T @ bloch.to_k(hamiltonian.overlap_x) @ orbitals_mi
+    matrix_kij = 1.75 * np.add.outer(energies, energies) / 2 * overlap_kij - 0.75 * np.diag(energies)
+    values, vectors = np.linalg.eigh(overlap_kij)
+    frame = vectors / np.sqrt(np.maximum(values, 1e-6))[:, None]
+    levels, turned = np.linalg.eigh(dagger(frame) @ matrix_kij @ frame)
+    spins = len(system.electrons_s)
+    # Slight smearing fills degenerate levels evenly.
+    filling = Smearing("gaussian", 0.005).fill(np.array([levels] * spins), system.kpoints.weights, system.electrons_s)
+    density_skmn = weighted_projector(np.array([orbitals_mi @ frame @ turned] * spins), filling.occupations_ski)
+    return bloch.to_lattice(density_skmn, system.occupation * system.kpoints.weights)
+
+
+def starting_density(system: System, hamiltonian: Hamiltonian) -> Array:
+    """The core guess starts from no density at all."""
+    if system.settings.guess == "core":
+        return np.zeros((len(system.electrons_s), hamiltonian.pairs.size))
+    return (huckel_density if system.settings.guess == "huckel" else atomic_density)(system, hamiltonian)

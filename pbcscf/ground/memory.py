@@ -57,7 +57,7 @@ def _needs(system: System, kpoints: float, components: int) -> dict[str, float]:
     lattice_size = _lattice_matrix_size(system) + system.has_lattice_exchange * 1.5 * system.mesh.count * size**2
     variables = spins * (4 if system.functional.family == "GGA" else 1)
     if components == 1:
-        per_point = size**2 * (16 + spins * (32 + 8 * _USUAL_HISTORY))
+        per_point = size**2 * (16 + spins * (100 + 12 * _USUAL_HISTORY))
     else:
         per_point = 16 * size * (size * spins + components * sum(system.bands_s) * (4 + _USUAL_HISTORY))
     return {

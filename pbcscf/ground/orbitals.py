@@ -15,8 +15,19 @@ DROPPED_LEVEL = 1e3
 _ELEMENTS_IN_BATCH = 40_000
 
 
-def k_batches(count: int, basis_size: int) -> list[slice]:
-    return batches(count, max(_ELEMENTS_IN_BATCH // basis_size**2, 8 if basis_size < 200 else 1))
+def k_batches(count: int, basis_size: int, real_count: int = 0) -> list[slice]:
+    """No batch holds both one of the first `real_count` points and a later one."""
+    largest = max(_ELEMENTS_IN_BATCH // basis_size**2, 8 if basis_size < 200 else 1)
+    real = (
+        batches(real_count, largest)
+        if real_count > largest or basis_size > 60
+        else [slice(0, real_count)] * (real_count > 0)
+    )
+    return real + [slice(real_count + b.start, real_count + b.stop) for b in batches(count - real_count, largest)]
+
+
+def mark_dropped(levels: Array) -> Array:
+    return np.sort(np.where(np.abs(levels - DROPPED_LEVEL) < 1e-8, np.inf, levels))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +63,7 @@ class OrthonormalBasis:
 
     def levels(self, fock_sx: Array) -> Array:
         """[s, k, n]: infinite for dropped combinations."""
-        levels = np.linalg.eigvalsh(self.fock_blocks(fock_sx))
-        return np.sort(np.where(np.abs(levels - DROPPED_LEVEL) < 1e-8, np.inf, levels))
+        return mark_dropped(np.linalg.eigvalsh(self.fock_blocks(fock_sx)))
 
 
 def levels_at(hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array, threshold: float) -> Array:

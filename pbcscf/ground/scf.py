@@ -1,90 +1,39 @@
 """The SCF: a Hamiltonian's Fock build and a solver's steps, repeated until the stopping rule holds."""
 
 import logging
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
-from pbcscf._parallel import blas_threads, parallel_map
+from pbcscf._parallel import blas_threads
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
-from pbcscf.ground.guess import atomic_density
+from pbcscf.ground.guess import starting_density
 from pbcscf.ground.memory import spare_memory
-from pbcscf.ground.orbitals import OrthonormalBasis, k_batches
+from pbcscf.ground.problem import KSpace, ScfProblem
+from pbcscf.ground.stability import lowest_mode, walk_down
 from pbcscf.ground.state import GroundState
+from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap, summarise
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
-from pbcscf.solvers.iteration import Step, iterate
-from pbcscf.solvers.roothaan import band_edges, commutator_error, filled_density
-from pbcscf.solvers.selection import make_mixer
+from pbcscf.solvers.error_vectors import error_vector
+from pbcscf.solvers.problem import Point, trace
+from pbcscf.solvers.selection import SolverChoice, scf_steps
+from pbcscf.solvers.smearing import Smearing
 from pbcscf.solvers.stopping import Cycle, StoppingRule
 from pbcscf.system.settings import Settings
 from pbcscf.system.system import System, build_system
 
 _log = logging.getLogger(__name__)
-_LEAST_GAP = 1e-5
-
-
-@dataclass(frozen=True, eq=False)
-class _Built:
-    energies: dict[str, float]
-    density_sx: Array
-
-
-class _Problem:
-    """The map from a trial Fock matrix to the one that its density builds."""
-
-    def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
-        self._system, self._hamiltonian = system, hamiltonian
-        kpoints, threshold = system.kpoints, system.overlap_threshold
-
-        def prepare(points: slice) -> tuple[OrthonormalBasis, Array]:
-            basis = OrthonormalBasis.at(hamiltonian, kpoints.vectors[points], threshold)
-            return basis, system.occupation * kpoints.weights[points]
-
-        self._batches = list(parallel_map(prepare, k_batches(len(kpoints), system.basis_size), "overlap"))
-        self._check_dependence()
-
-    def _check_dependence(self) -> None:
-        dropped = np.concatenate([basis.dropped_ki.sum(axis=1) for basis, _ in self._batches])
-        least = min(basis.overlaps_ki.min() for basis, _ in self._batches)
-        _log.info("%-16s%d functions; least overlap eigenvalue %.1e", "basis", self._system.basis_size, least)
-        if self._system.basis_size - dropped.max() < max(self._system.bands_s):
-            raise InputError("Too few independent basis functions are left for the electrons. Lower overlap_threshold.")
-        if dropped.any():
-            _log.warning(
-                "The basis is nearly dependent: dropped up to %d combinations with overlap eigenvalues below %g.",
-                dropped.max(),
-                self._system.overlap_threshold,
-            )
-
-    def evaluate(self, trial_sx: Array) -> Step[_Built]:
-        def fill(batch: tuple[OrthonormalBasis, Array]) -> tuple[Array, Array]:
-            basis, weights_k = batch
-            density_skij = filled_density(basis.fock_blocks(trial_sx), self._system.bands_s)
-            return density_skij, basis.lattice_density(density_skij, weights_k)
-
-        blocks, density_sx = [], np.zeros_like(trial_sx)
-        for density_skij, part_sx in parallel_map(fill, self._batches, "diagonalising"):
-            blocks.append(density_skij)
-            density_sx += part_sx
-        energies, fock_sx = self._hamiltonian.build(density_sx)
-
-        def error(batch: int) -> Array:
-            return commutator_error(self._batches[batch][0].fock_blocks(fock_sx), blocks[batch])
-
-        error_kx = np.concatenate(list(parallel_map(error, range(len(blocks)))))
-        return Step(fock_sx, error_kx / np.sqrt(sum(self._system.bands_s)), _Built(energies, density_sx))
-
-    def levels(self, fock_sx: Array) -> Array:
-        """[s, k, n] on the points of the mesh."""
-        parts = parallel_map(lambda batch: batch[0].levels(fock_sx)[:, batch[1] > 0], self._batches)
-        return np.concatenate(list(parts), axis=1)
+_METAL_SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)
+_GAPLESS_CYCLES = 3
+"""So many cycles in a row without a gap mark a metal."""
+_UNSTABLE = -1e-4
+"""A Hessian eigenvalue between this and zero is one of the zero modes that a broken symmetry leaves."""
 
 
 def run_scf(atoms: Atoms, **options: Any) -> GroundState:
@@ -94,87 +43,189 @@ def run_scf(atoms: Atoms, **options: Any) -> GroundState:
     ``run_scf(atoms, xc="lda", basis="gth-dzvp", kmesh=(8, 8, 8))``.
     Raises InputError for input that is wrong or not supported, and ConvergenceError if the cycles run out.
     """
-    return solve_scf(build_system(atoms, Settings.from_keywords(options)))
+    return ground_state(build_system(atoms, Settings.from_keywords(options)))
 
 
-@blas_threads(1)
-def solve_scf(system: System, previous: GroundState | None = None) -> GroundState:
-    """`previous` is a state of the same atoms on another mesh, to start from."""
+def ground_state(system: System) -> GroundState:
     settings = system.settings
-    spare = spare_memory(system)
-    announce_system(system)
-    hamiltonian = assemble(system, spare)
-    announce_hamiltonian(hamiltonian)
-    problem = _Problem(system, hamiltonian)
-
-    history: list[Cycle] = []
-    # The energy is second order in the error, but the response and the bands are first order in it.
-    # Rounding limits the change that can be seen in the energy of many electrons.
-    rule = StoppingRule(
-        np.sqrt(settings.scf_tolerance) / 50, settings.scf_tolerance * max(1, sum(system.electrons_s) / 100)
-    )
-    _log.info("\nSCF (* marks a criterion that is met)\n%s", rule.header("energy / Ha"))
-    if previous is None:
-        density_sx = atomic_density(system, hamiltonian)
-        energies, fock_sx = hamiltonian.build(density_sx)
-        built = _Built(energies, density_sx)
-        history.append(Cycle(sum(energies.values()), None))
-        _log.info("%s", rule.row(history, ".10f"))
-    else:
-        fock_sx = hamiltonian.pairs.adopt(previous._hamiltonian.pairs, previous._fock_sx)
-
-    weights_k, vectors_k = system.kpoints.weights, system.kpoints.vectors
-    mixer = make_mixer(settings.solver, settings.diis_error, settings.damping, weights_k, vectors_k)
-    for step in islice(iterate(problem.evaluate, fock_sx, mixer), settings.max_cycles - len(history)):
-        built, fock_sx = step.state, step.fock
-        history.append(Cycle(sum(built.energies.values()), step.error_norm(weights_k)))
-        _log.info("%s", rule.row(history, ".10f"))
-        if rule.is_met(history):
-            break
-
-    levels_skn, converged = problem.levels(fock_sx), rule.is_met(history)
-    state = GroundState(
-        history[-1].value,
-        converged,
-        built.energies,
-        tuple(history),
-        levels_skn,
-        system,
-        hamiltonian,
-        fock_sx,
-        built.density_sx,
-    )
-    _check_outcome(state)
+    if settings.stability and len(system.symmetry) > 1:
+        _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
+        system = system.without_symmetry()
+    state = solve_scf(system)
+    if state.gap == 0 and system.structure.dimension and settings.kmesh is None and settings.kpts is None:
+        _log.info("\nA metal needs a denser k mesh than an insulator. Refining it.")
+        state = solve_scf(system.on_mesh(system.mesh.finer(system.structure)), state)
     return state
 
 
-def _check_outcome(state: GroundState) -> None:
-    system = state._system
-    filled_sk, empty_sk = band_edges(state.eigenvalues, system.bands_s)
-    gap = float((empty_sk.min(axis=1) - filled_sk.max(axis=1)).min())
-    if (
-        system.structure.dimension
-        and gap < _LEAST_GAP
-        and state.history[-1].error is not None
-        and state.history[-1].error < 1e-3
-    ):
-        raise InputError(
-            f"This is a metal: its filled and empty bands overlap by {max(-gap, 0) * EV_PER_HARTREE:.2f} eV. "
-            "Metals need smearing, which is not supported. If you expect a gap, check the structure, the charge and the spin."
+@blas_threads(1)
+def solve_scf(
+    system: System, previous: GroundState | None = None, hamiltonian: Hamiltonian | None = None
+) -> GroundState:
+    """`previous` is a state of the same atoms on another mesh, to start from."""
+    spare = spare_memory(system)
+    announce_system(system)
+    hamiltonian = hamiltonian or assemble(system, spare)
+    announce_hamiltonian(hamiltonian)
+    return _Scf(system, hamiltonian).solve(previous)
+
+
+class _Scf:
+    """One SCF. It may take several stages, which share one count of cycles."""
+
+    def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
+        self._settings = settings = system.settings
+        smearing = Smearing(settings.smearing[0], settings.smearing[1] / EV_PER_HARTREE) if settings.smearing else None
+        self._problem = ScfProblem(system, hamiltonian, KSpace(system, hamiltonian), smearing)
+        self._history: list[Cycle] = []
+        # The energy is second order in the error, but the response and the bands are first order in it.
+        # Rounding limits the change that can be seen in the energy of many electrons.
+        change = settings.scf_tolerance * max(1, sum(system.electrons_s) / 100)
+        self._rule = StoppingRule(np.sqrt(settings.scf_tolerance) / 50, change)
+        self._is_solid = system.structure.dimension > 0
+        self._cycle_limit = settings.max_cycles
+
+    def solve(self, previous: GroundState | None) -> GroundState:
+        _log.info("\nSCF (* marks a criterion that is met)\n%s", self._rule.header("free energy / Ha"))
+        fock_sx = self._start(previous)
+        if self._is_solid and not self._settings.smearing:
+            point = self._converge_solid(fock_sx)
+        else:
+            point = self._converge(self._steps(fock_sx))
+        stability: dict[str, float] = {}
+        if self._settings.stability and self._converged:
+            point, stability = self._stabilise(point)
+        state = summarise(self._problem, point, self._history, self._converged, stability)
+        if not state.converged:
+            cure = "Raise max_cycles" + ("" if self._settings.solver == "auto" else ", use the auto solver")
+            raise ConvergenceError(
+                f"The SCF did not converge in {state.cycles} cycles. {cure}, or check the structure and the spin.",
+                state,
+            )
+        if not self._problem.smearing and not self._problem.is_open_shell:
+            self._check_aufbau(point, state)
+        return state
+
+    def _start(self, previous: GroundState | None) -> Array:
+        hamiltonian = self._problem.hamiltonian
+        if previous is not None:
+            return hamiltonian.pairs.adopt(previous._hamiltonian.pairs, previous._fock_sx)
+        density_sx = starting_density(self._problem.system, hamiltonian)
+        energies, fock_sx = hamiltonian.build(density_sx)
+        if density_sx.any() and self._cycle_limit > 1:
+            self._record(Cycle(sum(energies.values()), None))
+        return fock_sx
+
+    def _record(self, cycle: Cycle) -> None:
+        self._history.append(cycle)
+        _log.info("%s", self._rule.row(self._history, ".10f"))
+
+    @property
+    def _converged(self) -> bool:
+        return self._rule.is_met(self._history)
+
+    @property
+    def _has_cycles_left(self) -> bool:
+        return len(self._history) < self._cycle_limit
+
+    def _steps(self, fock_sx: Array) -> Iterator[Point]:
+        problem, settings, kpoints = self._problem, self._settings, self._problem.system.kpoints
+        reduce = problem.space.symmetry_adapted if settings.symmetry_adapted else None
+        choice = SolverChoice(
+            settings.solver,
+            error_vector(settings.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce),
+            kpoints.weights,
+            settings.damping,
+            settings.level_shift,
+            precondition=problem.precondition if problem.smearing else None,
+            can_rotate=not problem.smearing and not problem.is_open_shell,
         )
-    if not state.converged:
-        hint = " The bands overlap, so this may be a metal." if system.structure.dimension and gap < _LEAST_GAP else ""
-        raise ConvergenceError(
-            f"The SCF did not converge in {state.cycles} cycles.{hint} "
-            "Raise max_cycles, or check the structure and spin.",
-            state,
+        return scf_steps(choice, problem, problem.trial_from(fock_sx))
+
+    def _converge(self, steps: Iterator[Point], needs_gap: bool = False) -> Point:
+        """Runs until the rule is met, the cycles are used up, or, if `needs_gap`, the gap stays shut."""
+        gapless = 0
+        for point in steps:
+            self._record(Cycle(point.energy, point.error_norm(self._problem.weights_k), point.state.fermi_level))
+            gapless = gapless + 1 if point.state.gap is not None and point.state.gap < LEAST_GAP else 0
+            if self._converged or not self._has_cycles_left or (needs_gap and gapless >= _GAPLESS_CYCLES):
+                break
+        return point
+
+    def _levels(self, fock_skmn: Array) -> Array:
+        space = self._problem.space
+        return space.joined(lambda batch: np.linalg.eigvalsh(space.part(fock_skmn, batch)))
+
+    def _has_gap(self, fock_skmn: Array) -> bool:
+        """For the present counts of electrons. A free moment needs one gap that both spins share."""
+        problem = self._problem
+        return has_gap(problem.system, self._levels(fock_skmn), shared=not self._settings.needs_a_gap)
+
+    def _use(self, system: System, smearing: Smearing | None) -> None:
+        self._problem = ScfProblem(system, self._problem.hamiltonian, self._problem.space, smearing)
+
+    def _converge_solid(self, fock_sx: Array) -> Point:
+        """Whole bands are filled while there is a gap. Smearing comes on when there is none, and off if one opens."""
+        system, needs_a_gap = self._problem.system, self._settings.needs_a_gap
+        if (needs_a_gap and system.electrons_s[0] % system.occupation == 0) or self._has_gap(
+            self._problem.space.blocks(fock_sx)
+        ):
+            point = self._converge(self._steps(fock_sx), needs_gap=not needs_a_gap)
+            if self._has_gap(point.fock_skmn) if self._converged else not self._has_cycles_left:
+                return point
+            if not self._has_cycles_left:
+                self._cycle_limit += 1
+        if needs_a_gap:
+            raise InputError(f"{needs_a_gap} needs a band gap, and this is a metal. Run without it.")
+        _log.info(
+            "  There is no gap: turning on %s smearing of %.2g eV.",
+            _METAL_SMEARING.kind,
+            _METAL_SMEARING.width * EV_PER_HARTREE,
         )
-    # F and D also commute when the wrong orbitals are filled.
-    lowest = sum(
-        state.kweights @ levels[:, :n].sum(axis=1) for levels, n in zip(state.eigenvalues, system.bands_s, strict=True)
-    )
-    if np.vdot(state._fock_sx, state._density_sx) - system.occupation * lowest > 1e-5:
-        raise ConvergenceError(
-            "The SCF stopped at a state with an empty orbital below a filled one. Try another spin.",
-            GroundState(**{**vars(state), "converged": False}),
-        )
+        self._use(system, _METAL_SMEARING)
+        point = self._converge(self._steps(fock_sx))
+        insulator = as_insulator(self._problem, self._levels(point.fock_skmn))
+        if insulator and self._converged and self._has_cycles_left:
+            _log.info("  A gap has opened: turning smearing off.")
+            smeared, cycles = self._problem, len(self._history)
+            self._use(insulator, None)
+            whole = self._converge(self._steps(point.state.fock_sx), needs_gap=True)
+            if self._converged and self._has_gap(whole.fock_skmn):
+                return whole
+            _log.info("  The gap does not hold without smearing: going back to the smeared state.")
+            self._problem = smeared
+            self._history += self._history[cycles - 2 : cycles]
+        if self._converged:
+            _log.warning(
+                "This is a metal, so %s smearing of 0.1 eV was used. The smearing option sets another.",
+                _METAL_SMEARING.kind,
+            )
+        return point
+
+    def _stabilise(self, point: Point) -> tuple[Point, dict[str, float]]:
+        problem = self._problem
+        name = "singlet" if len(problem.bands_s) == 1 else "unrestricted"
+        while True:
+            value, mode = lowest_mode(problem, point)
+            _log.info("  The lowest %s Hessian eigenvalue is %.5f Ha.", name, value)
+            if value > _UNSTABLE:
+                break
+            _log.info("  This is a saddle point: walking down.")
+            saddle, self._cycle_limit = point, len(self._history) + self._settings.max_cycles
+            point = self._converge(walk_down(problem, saddle, mode))
+            if not self._converged or point.energy > saddle.energy - 1e-9:
+                if self._converged:
+                    _log.warning("The state is a saddle point, but no lower one was found along its unstable mode.")
+                break
+        values = {name: value}
+        if name == "singlet" and self._converged:
+            values["triplet"] = lowest_mode(problem, point, triplet=True)[0]
+            if values["triplet"] < _UNSTABLE:
+                _log.warning("An unrestricted state lies lower. To find it, give opposed initial magnetic moments.")
+        return point, {name: value for name, value in values.items() if np.isfinite(value)}
+
+    def _check_aufbau(self, point: Point, state: GroundState) -> None:
+        """F and D also commute when the wrong orbitals are filled."""
+        lowest = state.kweights @ np.where(state.occupations > 0, state.eigenvalues, 0).sum(axis=(0, 2))
+        if trace(self._problem, point.fock_skmn, point.density_skmn) - self._problem.occupation * lowest > 1e-5:
+            _log.warning("An empty orbital lies below a filled one. Smearing, or another spin, may give a lower state.")

@@ -10,7 +10,6 @@ from ase import Atoms
 from pbcscf._types import Array
 from pbcscf.ground.orbitals import levels_at
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
-from pbcscf.solvers.roothaan import band_edges
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import Settings
 from pbcscf.system.system import System
@@ -34,12 +33,27 @@ class GroundState(Immutable):
     """A self-consistent state. All values are in atomic units, for one cell."""
 
     energy: float
+    """Extrapolated to zero smearing."""
+    free_energy: float
     converged: bool
+    gap: float | None
+    """From the highest filled level on the mesh to the lowest empty one; 0 for a metal, None if no level is empty."""
+    fermi_level: float = field(repr=False)
+    """The middle of the gap, if there is one."""
+    smearing: tuple[str, float] | None = field(repr=False)
+    """The kind and the width in eV that were used."""
+    spin_squared: float | None = field(repr=False)
+    """⟨S²⟩ of an open shell with whole occupations. In a solid: that of one cell's spin, plus its contamination."""
+    stability: Mapping[str, float] = field(repr=False)
+    """If asked for, the lowest Hessian eigenvalue: "singlet" and "triplet", or "unrestricted"."""
     energy_terms: Mapping[str, float] = field(repr=False)
+    """They add up to the free energy."""
     history: tuple[Cycle, ...] = field(repr=False)
-    """The energy and the error norm of each Fock build."""
+    """The free energy and the error norm of each Fock build."""
     eigenvalues: Array = field(repr=False)
     """[spin, k, band] at `kpoints`; infinite where a dependent combination was dropped."""
+    occupations: Array = field(repr=False)
+    """[spin, k, band]: the electrons in each orbital."""
     _system: System = field(repr=False)
     _hamiltonian: Hamiltonian = field(repr=False)
     _fock_sx: Array = field(repr=False)
@@ -79,24 +93,14 @@ class GroundState(Immutable):
 
     @property
     def magnetic_moment(self) -> float:
-        counts = self._density_sx @ self._hamiltonian.overlap_x
-        return float(counts[0] - counts[-1])
+        return float(self.magnetic_moments.sum())
 
     @property
-    def _edges(self) -> tuple[float, float]:
-        filled, empty = band_edges(self.eigenvalues, self._system.bands_s)
-        return float(filled.max()), float(empty.min())
-
-    @property
-    def gap(self) -> float | None:
-        """From the highest filled level on the mesh to the lowest empty one; None if the basis has no empty one."""
-        filled, empty = self._edges
-        return empty - filled if np.isfinite(empty) else None
-
-    @property
-    def fermi_level(self) -> float:
-        """The middle of the gap."""
-        return self._edges[0] + (self.gap or 0) / 2
+    def magnetic_moments(self) -> Array:
+        """Of each atom, by Mulliken's partition."""
+        hamiltonian = self._hamiltonian
+        spin_x = hamiltonian.unique.symmetrise(self._density_sx[:1] - self._density_sx[-1:])[0]
+        return self._system.spin_direction * hamiltonian.pairs.sums_by_atom(spin_x * hamiltonian.overlap_x) + 0.0
 
     def _levels_at(self, vectors_k: Array) -> Array:
         return levels_at(self._hamiltonian, self._fock_sx, vectors_k, self._system.overlap_threshold)

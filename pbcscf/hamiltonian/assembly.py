@@ -12,7 +12,6 @@ from pbcscf.hamiltonian.bloch import BlochSum
 from pbcscf.hamiltonian.cell_partition import periodic_grids
 from pbcscf.hamiltonian.compact_density import TIGHT_EXPONENT, CompactCoulomb
 from pbcscf.hamiltonian.exchange import ExactExchange
-from pbcscf.hamiltonian.supercell_images import SupercellImages
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.hartree import Hartree
 from pbcscf.hamiltonian.molecule import DenseSpace, ElectronRepulsion, becke_grid, nuclear_term, pyscf_molecule
@@ -22,10 +21,10 @@ from pbcscf.hamiltonian.pairs import PairList, Reach
 from pbcscf.hamiltonian.plane_waves import PlaneWaves
 from pbcscf.hamiltonian.projectors import nonlocal_matrix
 from pbcscf.hamiltonian.semilocal import semilocal_matrix
+from pbcscf.hamiltonian.supercell_images import SupercellImages
 from pbcscf.hamiltonian.term import FixedOperator, Term
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
-from pbcscf.hamiltonian.xc import ExchangeCorrelation, Quadrature, UniformQuadrature
-from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
+from pbcscf.hamiltonian.xc import ExchangeCorrelation, UniformQuadrature
 from pbcscf.system.species import Ecp
 from pbcscf.system.system import System
 
@@ -93,8 +92,9 @@ class _Builder:
         space, functional = self._plane_wave_density(None), self.system.functional
         yield Hartree(self.system, space)
         if functional.family != "HF":
-            yield self._functional_on(
-                UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision)
+            yield ExchangeCorrelation(
+                self.system.functional,
+                UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision),
             )
 
     def _all_electron_terms(self) -> Iterator[Term]:
@@ -116,9 +116,7 @@ class _Builder:
     def _on_atomic_grids(self, grids: list[tuple[Array, Array]]) -> Term:
         gradient = self.system.functional.family == "GGA"
         self.description["atomic grids"] = f"{sum(len(weights) for _, weights in grids)} points"
-        return self._functional_on(
-            AtomicQuadrature(self.unique, grids, gradient, self.threshold, self.spare_memory / 2)
+        return ExchangeCorrelation(
+            self.system.functional,
+            AtomicQuadrature(self.unique, grids, gradient, self.threshold, self.spare_memory / 2),
         )
-
-    def _functional_on(self, quadrature: Quadrature) -> Term:
-        return ExchangeCorrelation(XcDerivatives(self.system.functional, len(self.system.electrons_s)), quadrature)

@@ -4,7 +4,6 @@ from itertools import product
 
 import numpy as np
 from pyscf.dft import gen_grid
-from scipy.spatial import KDTree
 from scipy.special import softmax
 
 from pbcscf._types import Array
@@ -21,6 +20,8 @@ def _shares(structure: Structure, atom: int, offsets: Array) -> Array:
 
     Becke's cell functions would need every pair of a crystal's atoms at every point.
     """
+    from scipy.spatial import KDTree  # slow to import, and pseudopotentials do without it
+
     radii = np.linalg.norm(offsets, axis=1)
     vectors = structure.sites_near(structure.positions[atom], radii.max() + _NEIGHBOUR_RANGE)[2]
     distances, sites = KDTree(vectors).query(offsets, np.arange(min(_NEIGHBOURS, len(vectors))) + 1)

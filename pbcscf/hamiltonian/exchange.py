@@ -30,7 +30,7 @@ class ExactExchange(Kernel):
     name = "exact exchange"
 
     def __init__(self, system: System, unique: UniquePairs, accuracy: ExchangeAccuracy) -> None:
-        self._unique, self._occupation, self.space = unique, system.occupation, self
+        self._unique, self.space = unique, self
         structure, species = system.structure, system.species
         auxiliary = {entry: Auxiliary.made_for(entry, accuracy) for entry in species.values()}
         near = PairList(structure, species, overlap_reach(species, accuracy.least_overlap))
@@ -81,7 +81,7 @@ class ExactExchange(Kernel):
         for atom in self._atoms:
             atom.add_exchange(density, exchange)
         exchange_cx = pairs.from_blocks(lambda group: np.subtract(*np.split(exchange[group], 2, axis=1))[:, None])
-        return exchange_cx.reshape(field.shape) / -self._occupation
+        return exchange_cx.reshape(field.shape) * (-field.shape[1] / 2)
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
         potential = self.linear(field, 0)

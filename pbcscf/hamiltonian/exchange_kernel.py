@@ -14,6 +14,7 @@ from ase.geometry import minkowski_reduce
 from scipy.special import erfc, eval_legendre, spherical_jn
 
 from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.hamiltonian.harmonics import radial_coefficients, sphere_quadrature, spherical_harmonics
 from pbcscf.hamiltonian.integrals import two_centre
 from pbcscf.system.species import Shell
@@ -55,6 +56,7 @@ class TruncatedKernel:
         self.radius = min(same_measure, _WIDEST_SPHERE * np.linalg.norm(supercell, axis=1).min())
         if not functional.full_exchange:
             self.radius = min(self.radius, 4.5 / functional.omega)
+        self.radius = min(self.radius, (system.settings.exchange_range or np.inf) / ANGSTROM_PER_BOHR)
         self._edge = min(self.radius / 8, _WIDEST_EDGE, 1 / (functional.omega or 1e-9))
         self.range = self.radius + np.hypot(3.5 * self._edge, tails)
         self._tails = tails

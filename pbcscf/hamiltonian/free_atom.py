@@ -29,6 +29,11 @@ class FreeAtom:
     """The density matrix of one electron in the open shells, or else in the highest one."""
     _channels: list["_Channel"]
 
+    def occupied_orbitals(self) -> tuple[Array, Array]:
+        """Their energies, and their coefficients [m, i]."""
+        levels, orbitals = zip(*(channel.occupied_orbitals() for channel in self._channels), strict=True)
+        return np.concatenate(levels), block_diag(*orbitals)
+
     def density(self, radii: Array) -> Array:
         return np.sum([channel.density(radii) for channel in self._channels], axis=0)
 
@@ -96,6 +101,10 @@ class _Channel:
         mean_field = self._values_rn.T @ ((_WEIGHTS * potential_r)[:, None] * self._values_rn)
         self.levels, self._orbitals = np.linalg.eigh(self._core + mean_field)
         return (self._values_rn @ self._orbitals) ** 2 @ self.occupations / (4 * np.pi)
+
+    def occupied_orbitals(self) -> tuple[Array, Array]:
+        held, copies = self.occupations > 0, 2 * self.l + 1
+        return np.repeat(self.levels[held], copies), np.kron(self._frame @ self._orbitals[:, held], np.eye(copies))
 
     def density_matrix(self, occupations: Array) -> Array:
         orbitals = self._frame @ self._orbitals

@@ -94,7 +94,6 @@ class ElectronRepulsion(Kernel):
 
     def __init__(self, system: System, molecule: Any, space: DenseSpace, memory: float) -> None:
         self.space, self._molecule, self._functional = space, molecule, system.functional
-        self._occupation = system.occupation
         omegas = [0.0, -self._functional.omega] if self._functional.short_exchange else [0.0]
         self._stored: dict[float, Array] = {}
         self._screening: dict[float, Any] = {}
@@ -117,7 +116,7 @@ class ElectronRepulsion(Kernel):
         if functional.short_exchange:
             exchange += functional.short_exchange * self._contract(density_cmn, -functional.omega, False, True)[1]
         return (
-            coulomb.reshape(field.shape).sum(axis=1, keepdims=True) - exchange.reshape(field.shape) / self._occupation
+            coulomb.reshape(field.shape).sum(axis=1, keepdims=True) - exchange.reshape(field.shape) * field.shape[1] / 2
         )
 
     def evaluate(self, field: Array) -> tuple[float, Array]:

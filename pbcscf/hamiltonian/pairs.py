@@ -132,6 +132,11 @@ class PairList:
 
         return self.from_blocks(blocks)
 
+    def sums_by_atom(self, matrix_x: Array) -> Array:
+        """[..., atom]: the sum over the blocks that have each atom on the left. For D ∘ S it is Mulliken's count."""
+        by_pair = np.add.reduceat(matrix_x, self.offsets[:-1], axis=-1).reshape(-1, len(self))
+        return np.reshape([np.bincount(self.left, row) for row in by_pair], (*matrix_x.shape[:-1], -1))
+
     def spread(self, values_p: Array) -> Array:
         """[..., x]: one number for each pair, repeated over its block."""
         return np.repeat(values_p, self._block_sizes, axis=-1)

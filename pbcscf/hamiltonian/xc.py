@@ -11,6 +11,7 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.term import Kernel, Space
 from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
+from pbcscf.system.functional import Functional
 from pbcscf.system.tensors import unpack_pairs
 
 _POINTS_IN_BATCH = 8192
@@ -68,25 +69,25 @@ class UniformQuadrature:
 class ExchangeCorrelation:
     name = "exchange-correlation"
 
-    def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature) -> None:
-        self._derivatives, self._quadrature, self.space = derivatives, quadrature, quadrature.space
+    def __init__(self, functional: Functional, quadrature: Quadrature) -> None:
+        self._functional, self._quadrature, self.space = functional, quadrature, quadrature.space
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
-        samples = self._quadrature.sample(field)
+        samples, derivatives = self._quadrature.sample(field), XcDerivatives(self._functional, field.shape[1])
         sample_ip, potential_ip = (
             samples.reshape(-1, samples.shape[-1]),
             np.zeros_like(samples[0]).reshape(-1, samples.shape[-1]),
         )
 
         def integrate(points: Array) -> float:
-            energy_p, potential_ip[:, points] = self._derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
+            energy_p, potential_ip[:, points] = derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
             return float(energy_p @ self._quadrature.weights_p[points])
 
-        energy = sum(parallel_map(integrate, _batches_above(self._derivatives.total(sample_ip), _LEAST_DENSITY)))
+        energy = sum(parallel_map(integrate, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)))
         return energy, self._quadrature.potential(potential_ip.reshape(samples.shape))
 
     def kernel(self, field: Array) -> Kernel:
-        return _XcKernel(self._derivatives, self._quadrature, field)
+        return _XcKernel(XcDerivatives(self._functional, field.shape[1]), self._quadrature, field)
 
 
 def _batches_above(density_p: Array, least: float) -> list[Array]:

@@ -19,6 +19,13 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
 
 
+def _word_or_number(word: str) -> str | float:
+    try:
+        return float(word)
+    except ValueError:
+        return word
+
+
 def _add_option(parser: Any, option: "Field[Any]") -> None:
     rules, flag = option.metadata, "--" + option.name.replace("_", "-")
     if isinstance(option.default, bool):
@@ -31,6 +38,8 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
         details = {"type": rules["kind"], "metavar": "N" if rules["kind"] is int else "X"}
     elif option.name == "kmesh":
         details = {"type": int, "nargs": 3, "metavar": ("A", "B", "C")}
+    elif option.name == "smearing":
+        details = {"type": _word_or_number, "nargs": 2, "metavar": ("KIND", "WIDTH")}
     elif option.name in _PER_ELEMENT:
         details = {"action": "append", "metavar": "NAME_OR_FILE"}
     parser.add_argument(flag, help=f"{rules['help']} (default: {rules.get('unset', option.default)})", **details)

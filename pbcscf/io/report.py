@@ -24,11 +24,23 @@ def ground_report(ground: GroundState) -> str:
     outcome = "converged" if ground.converged else "NOT converged"
     lines = [f"Ground state: {outcome} after {ground.cycles} cycles"]
     lines += [f"  {name:26}{value:20.10f} Ha" for name, value in ground.energy_terms.items()]
-    lines.append(f"  {'total energy':26}{ground.energy:20.10f} Ha")
+    if ground.smearing:
+        lines.append(f"  {'free energy':26}{ground.free_energy:20.10f} Ha")
+    lines.append(f"  {'energy at zero smearing' if ground.smearing else 'total energy':26}{ground.energy:20.10f} Ha")
     lines.append(f"  {'electrons':26}{ground.electrons:20.10f}")
     if len(ground.eigenvalues) > 1:
         lines.append(f"  {'magnetic moment':26}{ground.magnetic_moment:20.10f} μB")
-    if ground.gap is not None:
+        moments = zip(ground.atoms.symbols, ground.magnetic_moments, strict=True)
+        lines += [
+            f"    {f'{symbol}{number} (Mulliken)':24}{moment:20.4f} μB"
+            for number, (symbol, moment) in enumerate(moments, 1)
+        ]
+    if ground.spin_squared is not None:
+        lines.append(f"  {'⟨S²⟩':26}{ground.spin_squared:20.6f}")
+    lines += [f"  {f'{name} Hessian':26}{value:20.6f} Ha" for name, value in ground.stability.items()]
+    if ground.gap == 0:
+        lines.append(f"  {'Fermi level':26}{ground.fermi_level * EV_PER_HARTREE:20.4f} eV")
+    elif ground.gap is not None:
         name = "gap on the k mesh" if ground.atoms.pbc.any() else "HOMO-LUMO gap"
         lines.append(f"  {name:26}{ground.gap * EV_PER_HARTREE:20.4f} eV")
     return "\n".join(lines)

@@ -3,6 +3,8 @@
 import logging
 from typing import Any
 
+import numpy as np
+
 from pbcscf._parallel import blas_threads
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
@@ -21,6 +23,10 @@ _log = logging.getLogger(__name__)
 _LEAST_GAP = 0.02 / EV_PER_HARTREE
 _GOOD_ENOUGH = {"alpha": 0.01, "beta": 0.03, "gamma": 0.05}
 """The relative k-mesh errors above which a warning is given, and down to which a default mesh is refined."""
+_NO_GAP = (
+    "The band gap closes {}: this is a metal or a semimetal, in which a static field drives a current, so it has no "
+    "polarizability. If you expect a gap, check the structure, or use a functional with a wider one."
+)
 _SYMBOLS = {"alpha": "α", "beta": "β", "gamma": "γ"}
 
 
@@ -95,6 +101,12 @@ def _finer_system(so_far: Response, name: str) -> System:
 
 
 def _require_gap(ground: GroundState) -> None:
+    if ground.settings.rohf and len(ground.eigenvalues) == 2:
+        raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
+    if ground.gap == 0 and ground.atoms.pbc.any():
+        raise InputError(_NO_GAP.format("on the k mesh"))
+    if np.abs(ground.occupations - ground.occupations.round()).max() > 1e-6 or ground.gap == 0:
+        raise InputError("The smearing leaves orbitals partly filled, and the response needs whole ones. Drop it.")
     is_open, gap = gap_is_open(ground, _LEAST_GAP)
     if is_open:
         return
@@ -104,10 +116,7 @@ def _require_gap(ground: GroundState) -> None:
             "Check the charge and the spin."
         )
     where = "between the points of the k mesh" if (ground.gap or 0) > _LEAST_GAP else "on the k mesh"
-    raise InputError(
-        f"The band gap closes {where}: this is a metal or a semimetal, in which a static field drives a current, so it "
-        "has no polarizability. If you expect a gap, check the structure, or use a functional with a wider one."
-    )
+    raise InputError(_NO_GAP.format(where))
 
 
 def _result(static: StaticResponse, settings: ResponseSettings, errors: dict[str, float]) -> Response:

@@ -11,9 +11,11 @@ from pbcscf._parallel import parallel_map
 from pbcscf._types import Array
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
+from pbcscf.response.adapted import SymmetryAdapted
 from pbcscf.response.frame import Frame
+from pbcscf.solvers.error_vectors import error_vector
 from pbcscf.solvers.iteration import Step, iterate
-from pbcscf.solvers.selection import make_mixer
+from pbcscf.solvers.selection import SolverChoice, linear_mixer
 from pbcscf.solvers.stopping import Cycle, StoppingRule
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import unpack_pairs
@@ -44,7 +46,7 @@ class Equation:
     fixed_fock_csx: Array
     fixed_energy_cc: Array
 
-    def evaluate(self, trial_csx: Array) -> Step[Solution]:
+    def evaluate(self, trial_csx: Array) -> Step:
         def respond(index: int) -> tuple[Array, Array]:
             frame = self.frames[index]
             block = -(self.sources[index] + frame.block(trial_csx[:, frame.spin])) / frame.excitations
@@ -89,7 +91,9 @@ def solve(
 ) -> tuple[Solution, tuple[Cycle, ...], bool]:
     """The solution, the cycles, and whether they converged. All components share one DIIS, which keeps the symmetry."""
     options, kpoints = ground.settings, ground._system.kpoints
-    mixer = make_mixer(settings.response_solver, options.diis_error, options.damping, kpoints.weights, kpoints.vectors)
+    reduce = SymmetryAdapted(ground, equation.frames, equation.rank) if options.symmetry_adapted else None
+    vector = error_vector(options.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
+    mixer = linear_mixer(SolverChoice(settings.response_solver, vector, kpoints.weights, options.damping))
     scale = np.sqrt(kpoints.weights @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1))
     rule, history = StoppingRule(error=settings.response_tolerance), []
     name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")

@@ -24,10 +24,10 @@ class DampedStart:
 
     _HANDOVER = 2.0
 
-    def __init__(self, damping: Damping, successor: Mixer, weights_k: Array) -> None:
+    def __init__(self, damping: Damping, successor: Mixer[Step], weights_k: Array) -> None:
         self._successor = successor
         self._weights_k = weights_k
-        self._current: Mixer = damping
+        self._current: Mixer[Step] = damping
 
     def next_trial(self, trial: Array, step: Step) -> Array:
         if self._current is not self._successor and step.error_norm(self._weights_k) < self._HANDOVER:

@@ -1,6 +1,8 @@
 """Pulay's DIIS, with the rules of Maschio 2018 (doi:10.1007/s00214-018-2238-8)."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,9 +20,19 @@ LONGEST_HISTORY = 40
 
 
 class Diis:
-    """F ← Σ c_i F_i, where the c_i add up to 1 and make |Σ c_i e_i| least."""
+    """F ← Σ c_i F_i, where the c_i add up to 1 and make |Σ c_i e_i| least.
 
-    def __init__(self, error_vector: ErrorVector, weights_k: Array, fallback: Damping) -> None:
+    With a preconditioner P it is Σ c_i (T_i + P(F_i − T_i)), for the trial matrices T_i.
+    """
+
+    def __init__(
+        self,
+        error_vector: ErrorVector,
+        weights_k: Array,
+        fallback: Damping,
+        precondition: Callable[[Array], Array] | None = None,
+    ) -> None:
+        self._precondition = precondition
         self.error_vector = error_vector
         self._weights_k = weights_k
         self._fallback = fallback
@@ -37,18 +49,25 @@ class Diis:
             _log.info(
                 "  The %s error vector misses the error at other k points: widened to all-k.", self.error_vector.name
             )
-            self.error_vector = ErrorVector("all-k", self._weights_k)
+            self.error_vector = replace(self.error_vector, name="all-k", weights_k=self._weights_k)
             self._forget()
             error = self.error_vector(step.error_kx)
+        if not self._errors and error.size < step.error_kx.view(float).size:
+            share = 100 * error.size / step.error_kx.view(float).size
+            _log.info("  The error vector holds %d numbers a cycle, %.3g %% of the full one.", error.size, share)
         if not error.any():
             return step.fock
-        self._remember(step.fock, error)
+        self._remember(np.array([trial, step.fock - trial]) if self._precondition else step.fock, error)
         coefficients = least_error_coefficients(self._products)
         if abs(coefficients[-1]) < _LEAST_NEWEST_COEFFICIENT:
             _log.info("  DIIS gives the newest matrix no weight: taking a damped step.")
             extrapolated = self._fallback.next_trial(trial, step)
+            if self._precondition:
+                extrapolated = trial + self._precondition(extrapolated - trial)
         else:
             extrapolated = np.asarray(sum(c * fock for c, fock in zip(coefficients, self._focks, strict=True)))
+            if self._precondition:
+                extrapolated = extrapolated[0] + self._precondition(extrapolated[1])
         self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - LONGEST_HISTORY :])
         return extrapolated
 

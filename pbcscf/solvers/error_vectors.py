@@ -1,5 +1,6 @@
 """The reciprocal-space error vectors of periodic DIIS (Maschio 2018, doi:10.1007/s00214-018-2238-8)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,21 +16,29 @@ class ErrorVector:
 
     name: str
     weights_k: Array
+    reduce: Callable[[int, Array], Array] | None = None
+    """Takes the error at one k point to its blocks by irreducible representation (equations 6 and 7)."""
 
     def __call__(self, error_kx: Array) -> Array:
         """A real vector whose plain dot product is the metric."""
         used = self.weights_k > 0
+        if self.reduce:
+            return np.concatenate(
+                [np.sqrt(self.weights_k[k]) * self.reduce(k, error_kx[k]) for k in np.flatnonzero(used).tolist()]
+            )
         return np.ascontiguousarray(np.sqrt(self.weights_k[used])[:, None] * error_kx[used]).ravel().view(float)
 
 
-def error_vector(name: str, weights_k: Array, lengths_k: Array) -> ErrorVector:
+def error_vector(
+    name: str, weights_k: Array, lengths_k: Array, reduce: Callable[[int, Array], Array] | None = None
+) -> ErrorVector:
     """`lengths_k` is the length of the shortest vector equivalent to each k. Γ must be among them."""
     at_gamma = lengths_k < 1e-10
     if name == "gamma-only":
-        return ErrorVector(name, at_gamma.astype(float))
+        return ErrorVector(name, at_gamma.astype(float), reduce)
     if name == "sloshing" and not at_gamma.all():
         # g = (k² + k₁²)/k² is infinite at Γ, which stands for the region out to half way to its neighbour.
         capped = np.maximum(lengths_k, lengths_k[~at_gamma].min() / 2)
         weighted = weights_k * (1 + (_SLOSHING_WAVE_NUMBER / capped) ** 2)
-        return ErrorVector(name, weighted / weighted.sum())
-    return ErrorVector(name, weights_k)
+        return ErrorVector(name, weighted / weighted.sum(), reduce)
+    return ErrorVector(name, weights_k, reduce)

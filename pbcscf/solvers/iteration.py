@@ -2,24 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from pbcscf._types import Array
 
-State = TypeVar("State")
-
 
 @dataclass(frozen=True, eq=False)
-class Step(Generic[State]):
-    """What one trial Fock matrix leads to. Solvers only take linear combinations of Fock matrices."""
+class Step:
+    """The outcome of one Fock build. Mixers only take linear combinations of Fock matrices."""
 
     fock: Array
-    """Built from the density of the trial matrix."""
     error_kx: Array
     """The error at each k point, in an orthonormal basis. It vanishes at the solution."""
-    state: State
+    state: Any
     """Whatever else the problem wants back."""
 
     def error_norm(self, weights_k: Array) -> float:
@@ -27,11 +24,15 @@ class Step(Generic[State]):
         return float(np.sqrt(weights_k @ (np.abs(self.error_kx) ** 2).sum(axis=1)))
 
 
-class Mixer(Protocol):
-    def next_trial(self, trial: Array, step: Step) -> Array: ...
+AnyStep = TypeVar("AnyStep", bound=Step)
+_Taken = TypeVar("_Taken", bound=Step, contravariant=True)
 
 
-def iterate(evaluate: Callable[[Array], Step[State]], trial: Array, mixer: Mixer) -> Iterator[Step[State]]:
+class Mixer(Protocol[_Taken]):
+    def next_trial(self, trial: Array, step: _Taken) -> Array: ...
+
+
+def iterate(evaluate: Callable[[Array], AnyStep], trial: Array, mixer: Mixer[AnyStep]) -> Iterator[AnyStep]:
     """Yields one step for each Fock build, without end: the caller holds the stopping rule."""
     while True:
         step = evaluate(trial)

@@ -1,4 +1,4 @@
-"""The Roothaan step on (spin, k) blocks in an orthonormal basis: diagonalise, fill, and measure the error."""
+"""The Roothaan step on (spin, k) blocks in an orthonormal basis: fill the lowest orbitals, and measure the error."""
 
 from collections.abc import Sequence
 
@@ -11,18 +11,36 @@ def dagger(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def filled_density(fock_skmn: Array, bands_s: Sequence[int]) -> Array:
-    """The projector on the lowest bands: an insulator fills the same number at every k point."""
-    orbitals_skmi = np.linalg.eigh(fock_skmn)[1]
-    filled = [orbitals[..., :bands] for orbitals, bands in zip(orbitals_skmi, bands_s, strict=True)]
-    return np.array([orbitals @ dagger(orbitals) for orbitals in filled])
+def weighted_projector(orbitals_skmi: Array, occupations_ski: Array) -> Array:
+    """Σ_i f_i c_i c_i†"""
+    used = np.flatnonzero(np.abs(occupations_ski).max(axis=(0, 1)) > 1e-15).max(initial=0) + 1
+    return orbitals_skmi[..., :used] * occupations_ski[:, :, None, :used] @ dagger(orbitals_skmi[..., :used])
 
 
-def commutator_error(fock_skmn: Array, density_skmn: Array) -> Array:
-    """[k, x]: F D − D F. It is anti-Hermitian, so its real and imaginary parts add into one real matrix losslessly."""
-    product = fock_skmn @ density_skmn
-    commutator = product - dagger(product)
-    return (commutator.real + commutator.imag).swapaxes(0, 1).reshape(fock_skmn.shape[1], -1)
+def whole_occupations(shape_ski: tuple[int, ...], bands_s: Sequence[int]) -> Array:
+    """An insulator fills the same number of bands at every k point."""
+    return np.broadcast_to(np.arange(shape_ski[-1]) < np.array(bands_s)[:, None, None], shape_ski).astype(float)
+
+
+def packed(anti_hermitian: Array) -> Array:
+    """The real part is antisymmetric and the imaginary part symmetric, so their sum keeps all dot products."""
+    return anti_hermitian.real + anti_hermitian.imag
+
+
+def unpacked(matrices: Array) -> Array:
+    turned = matrices.swapaxes(-1, -2)
+    return (matrices - turned) / 2 + 0.5j * (matrices + turned)
+
+
+def scf_error(fock_skmn: Array, density_skmn: Array, trial_skmn: Array | None = None) -> Array:
+    """[k, x]: F D − D F, packed.
+
+    With smearing that vanishes too when only the occupations are wrong. Given the trial matrix, the error is
+    therefore (F − F_trial) D, whose anti-Hermitian part is that commutator, and whose Hermitian part sees the levels.
+    """
+    product = (fock_skmn if trial_skmn is None else fock_skmn - trial_skmn) @ density_skmn
+    parts = [product - dagger(product)] + ([] if trial_skmn is None else [0.5j * (product + dagger(product))])
+    return packed(np.concatenate(parts)).swapaxes(0, 1).reshape(fock_skmn.shape[1], -1)
 
 
 def band_edges(levels_skn: Array, bands_s: Sequence[int]) -> tuple[Array, Array]:
@@ -30,3 +48,19 @@ def band_edges(levels_skn: Array, bands_s: Sequence[int]) -> tuple[Array, Array]
     padded = np.pad(levels_skn, ((0, 0), (0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
     spins, bands = np.arange(len(bands_s)), np.array(bands_s)
     return padded[spins, :, bands], padded[spins, :, bands + 1]
+
+
+def least_gap(levels_skn: Array, bands_s: Sequence[int]) -> float:
+    """The smaller of the gaps of the two spins; negative if bands overlap."""
+    filled_sk, empty_sk = band_edges(levels_skn, bands_s)
+    return float((empty_sk.min(axis=1) - filled_sk.max(axis=1)).min())
+
+
+def open_shell_operator(fock_skmn: Array, density_skmn: Array) -> Array:
+    """Roothaan's one operator for both spins of a restricted open shell, repeated for each.
+
+    It is the mean Fock matrix, but F_down between closed and open orbitals, and F_up between open and empty ones.
+    """
+    up, down = density_skmn
+    coupling = (np.eye(up.shape[-1]) - up - down) @ (fock_skmn[0] - fock_skmn[1]) @ (up - down) / 2
+    return np.array([fock_skmn.mean(axis=0) + coupling + dagger(coupling)] * 2)

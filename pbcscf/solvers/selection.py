@@ -1,17 +1,64 @@
-"""From the name of a solver to its mixer."""
+"""From the name of a solver to its steps. Every SCF solver is a generator with one Point for each Fock build."""
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 from pbcscf._types import Array
+from pbcscf.solvers.arh import arh
+from pbcscf.solvers.auto import automatic
 from pbcscf.solvers.damping import DampedStart, Damping
 from pbcscf.solvers.diis import Diis
-from pbcscf.solvers.error_vectors import error_vector
-from pbcscf.solvers.iteration import Mixer
+from pbcscf.solvers.energy_diis import EnergyDiis
+from pbcscf.solvers.error_vectors import ErrorVector
+from pbcscf.solvers.iteration import Mixer, Step, iterate
+from pbcscf.solvers.level_shift import level_shifted
+from pbcscf.solvers.oda import OptimalDamping
+from pbcscf.solvers.problem import Point, Problem
+from pbcscf.solvers.trscf import trscf
 
 
-def make_mixer(solver: str, error_name: str, kept: float, weights_k: Array, vectors_k: Array) -> Mixer:
-    damping = Damping(kept)
-    if solver == "damping":
-        return damping
-    diis = Diis(error_vector(error_name, weights_k, np.linalg.norm(vectors_k, axis=1)), weights_k, damping)
-    return DampedStart(damping, diis, weights_k) if solver == "damping-diis" else diis
+@dataclass(frozen=True, eq=False)
+class SolverChoice:
+    name: str
+    error_vector: ErrorVector
+    weights_k: Array
+    kept: float
+    """The share of the old Fock matrix in a damped step."""
+    level_shift: float = 0.0
+    precondition: Callable[[Array], Array] | None = None
+    can_rotate: bool = True
+    """Whether the occupations are whole and each spin has its own orbitals, as a minimiser needs."""
+
+    def diis(self, preconditioned: bool = False) -> Diis:
+        return Diis(
+            self.error_vector, self.weights_k, Damping(self.kept), self.precondition if preconditioned else None
+        )
+
+
+def linear_mixer(choice: SolverChoice) -> Mixer[Step]:
+    """Those that need no energy, and so serve the response too."""
+    if choice.name == "damping":
+        return Damping(choice.kept)
+    return (
+        DampedStart(Damping(choice.kept), choice.diis(), choice.weights_k)
+        if choice.name == "damping-diis"
+        else choice.diis()
+    )
+
+
+def scf_steps(choice: SolverChoice, problem: Problem, trial: Array) -> Iterator[Point]:
+    if choice.name == "auto":
+        yield from automatic(problem, trial, lambda: choice.diis(preconditioned=True), choice.can_rotate)
+    elif choice.name in ("trscf", "trscf-c", "arh"):
+        yield (first := problem.evaluate(trial))
+        yield from (
+            arh(problem, first)
+            if choice.name == "arh"
+            else trscf(problem, first, "c" if choice.name == "trscf-c" else "d_orth")
+        )
+    elif choice.name == "level-shift":
+        yield from level_shifted(problem, trial, choice.level_shift, choice.kept)
+    elif choice.name in ("ediis", "adiis"):
+        yield from iterate(problem.evaluate, trial, EnergyDiis(choice.name, choice.diis(), choice.weights_k))
+    else:
+        yield from iterate(problem.evaluate, trial, OptimalDamping() if choice.name == "oda" else linear_mixer(choice))

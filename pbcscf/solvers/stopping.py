@@ -11,6 +11,8 @@ class Cycle:
     value: float
     error: float | None
     """The norm over all k points. The starting guess has none."""
+    fermi_level: float | None = None
+    """Only with smearing."""
 
 
 @dataclass(frozen=True)

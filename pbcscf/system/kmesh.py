@@ -44,6 +44,8 @@ class KPoints:
 
     vectors: Array
     weights: Array
+    real_count: int
+    """The first so many are their own opposite, and have real matrices."""
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -131,7 +133,7 @@ def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry) -> 
     """`symmetry` must keep the mesh."""
     axes = list(structure.periodic_axes)
     if not axes:
-        return KPoints(np.zeros((1, 3)), np.ones(1))
+        return KPoints(np.zeros((1, 3)), np.ones(1), 1)
     size, half = np.array(mesh.size)[axes], np.array(mesh.shift)[axes] / 2
     rotations = np.concatenate([symmetry.point_group, -symmetry.point_group])
     matrices, offsets = (np.rint(part).astype(int) for part in _mesh_maps(mesh, structure, rotations))
@@ -146,8 +148,10 @@ def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry) -> 
     weights = len(rotations) / np.asarray(stabiliser) / mesh.count
     vectors = _shortest((indices + half) / size @ _reciprocal_cell(structure), structure)
     if half.any():
-        return KPoints(np.vstack([np.zeros(3), vectors]), np.append(0.0, weights))
-    return KPoints(vectors, weights)
+        vectors, weights = np.vstack([np.zeros(3), vectors]), np.append(0.0, weights)
+    is_real = np.abs(np.sin(vectors @ structure.lattice[: len(axes)].T)).max(axis=1) < 1e-12
+    order = np.argsort(~is_real, kind="stable")
+    return KPoints(vectors[order], weights[order], int(is_real.sum()))
 
 
 def _shortest(vectors: Array, structure: Structure) -> Array:

@@ -1,9 +1,9 @@
 """The point group of a molecule. It only tells which tensor components are independent."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from pbcscf._types import Array
+from pbcscf.system.nearest import nearest_points
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry import TOLERANCE, atom_kinds
 
@@ -32,7 +32,7 @@ def _stand_in(points: Array, kinds: Array) -> tuple[Array, Array]:
 def molecular_point_group(structure: Structure) -> Array:
     """[g, 3, 3]: every way to take two reference atoms onto their like is tried, with and without a reflection."""
     points, kinds = _stand_in(structure.positions - structure.positions.mean(axis=0), atom_kinds(structure))
-    radii, tree = np.linalg.norm(points, axis=1), KDTree(points)
+    radii = np.linalg.norm(points, axis=1)
     first = int(radii.argmax())
     second = int(np.linalg.norm(np.cross(points, points[first]), axis=1).argmax())
     alike = [np.flatnonzero((kinds == kinds[i]) & (np.abs(radii - radii[i]) < TOLERANCE)) for i in (first, second)]
@@ -43,7 +43,7 @@ def molecular_point_group(structure: Structure) -> Array:
             continue
         for handedness in (1, -1):
             rotation = _frame(points[a], points[b]).T * [1, 1, handedness] @ reference
-            distances, images = tree.query(points @ rotation.T)
+            distances, images = nearest_points(points, points @ rotation.T)
             if distances.max() < 2 * TOLERANCE and (kinds[images] == kinds).all():
                 rotations.append(rotation)
     return np.array(rotations)

@@ -13,6 +13,9 @@ from pbcscf.system.basis import DEFAULT_BASIS
 
 PerElement = str | Path | Mapping[str, str | Path]
 ERROR_VECTORS = ("all-k", "sloshing", "gamma-only")
+SMEARINGS = ("fermi-dirac", "gaussian", "methfessel-paxton", "marzari-vanderbilt")
+SOLVERS = ("auto", "diis", "damping", "level-shift", "oda", "ediis", "adiis", "trscf", "trscf-c", "arh")
+_ROTATING_SOLVERS = ("level-shift", "trscf", "trscf-c", "arh")
 TENSORS = ("alpha", "beta", "gamma")
 
 
@@ -85,11 +88,26 @@ class Settings(_Options):
         bounds=(0, 1e4),
         unset="from the initial moments, else the lowest",
     )
-    solver: str = _option("auto", "the SCF solver; auto takes DIIS", choices=("auto", "diis", "damping"))
+    exchange_range: float | None = _option(
+        None,
+        "cut periodic exact exchange at this distance at most, in Å",
+        kind=float,
+        bounds=(1, 1e4),
+        unset="set by the k mesh",
+    )
+    rohf: bool = _option(False, "a restricted open shell, in place of an unrestricted one")
+    smearing: tuple[str, float] | None = _option(
+        None, f"{', '.join(SMEARINGS)}; and the width in eV", unset="none; fermi-dirac 0.1 for a metal"
+    )
+    solver: str = _option("auto", "the SCF solver; trscf-c is TRSCF with the C-shift", choices=SOLVERS)
     diis_error: str = _option("all-k", "the DIIS error vector, for SCF and response", choices=ERROR_VECTORS)
+    symmetry_adapted: bool = _option(False, "store DIIS errors as blocks by irreducible representation")
     damping: float = _option(0.5, "the share of the old Fock matrix in a damped step", kind=float, bounds=(0, 0.99))
+    level_shift: float = _option(0.3, "the shift of the level-shift solver, in Ha", kind=float, bounds=(0, 100))
+    purification: bool = _option(False, "find the density by trace purification, not diagonalisation; needs a gap")
+    stability: bool = _option(False, "test the orbital Hessian, and walk down from a saddle point")
     no_symmetry: bool = _option(False, "make no use of the space group")
-    guess: str = _option("atomic", "the starting density", choices=("atomic",))
+    guess: str = _option("atomic", "the starting density", choices=("atomic", "core", "huckel"))
     max_cycles: int = _option(100, "the most Fock builds in the SCF, and in each response", kind=int, bounds=(1, 1e5))
     precision: float = _option(
         1e-6, "the aim for the error from grids and screening, in Ha an atom", kind=float, bounds=(1e-10, 1e-3)
@@ -105,6 +123,29 @@ class Settings(_Options):
     memory: float | None = _option(
         None, "the memory that the job may use, in GB", kind=float, bounds=(0.01, 1e6), unset="what is free"
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.smearing is not None:
+            if not isinstance(self.smearing, list | tuple) or len(self.smearing) != 2:
+                raise InputError(f"smearing is {self.smearing!r}; give a kind and a width in eV, such as gaussian 0.1.")
+            kind = _checked_choice("The kind of smearing", self.smearing[0], SMEARINGS)
+            object.__setattr__(
+                self, "smearing", (kind, _checked_number("The smearing width", self.smearing[1], float, 1e-4, 20))
+            )
+            if self.needs_a_gap:
+                raise InputError(
+                    f"{self.needs_a_gap} needs whole occupations, so it cannot go with smearing. Drop one."
+                )
+        if self.rohf and (self.stability or self.solver in _ROTATING_SOLVERS):
+            other = "stability" if self.stability else f"The {self.solver} solver"
+            raise InputError(f"{other} cannot go with rohf. Drop one of them.")
+
+    @property
+    def needs_a_gap(self) -> str:
+        """The option, if any, that only works with whole occupations."""
+        flags = [name for name in ("rohf", "purification", "stability") if getattr(self, name)]
+        return f"The {self.solver} solver" if self.solver in _ROTATING_SOLVERS else "".join(flags[:1])
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 import spglib
-from scipy.spatial import KDTree
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf.system.nearest import nearest_points
 from pbcscf.system.structure import Structure
 from pbcscf.system.tensors import representation
 
@@ -126,7 +126,7 @@ def _operations(structure: Structure) -> Symmetry:
     mixes_axes |= rotations[:, dimension:, :dimension].any(axis=(1, 2))
     rotations, translations = rotations[~mixes_axes], translations[~mixes_axes]
     moved = fractional @ rotations.transpose(0, 2, 1) + translations[:, None]
-    images = KDTree(fractional % 1 % 1, boxsize=1).query(moved % 1 % 1)[1]
+    images = nearest_points(fractional, moved, periodic=True)[1]
     cells = np.rint(moved - fractional[images]).astype(int)
     cells[..., dimension:] = 0
     symmetry = Symmetry(rotations, translations @ box, _cartesian(rotations, structure.lattice), images, cells)

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -93,10 +94,27 @@ class System:
     @property
     def bands_s(self) -> tuple[int, ...]:
         """The filled bands of each spin."""
-        return tuple(electrons // self.occupation for electrons in self.electrons_s)
+        return tuple(-(-electrons // self.occupation) for electrons in self.electrons_s)
+
+    @property
+    def has_free_moment(self) -> bool:
+        """Whether smearing may move electrons from one spin to the other."""
+        return len(self.electrons_s) == 2 and self.settings.spin is None
+
+    @property
+    def spin_direction(self) -> int:
+        """The first spin is that of the majority: −1 if the initial moments make that spin down."""
+        return -1 if self.given_structure.moments.sum() < -1e-9 else 1
+
+    def without_symmetry(self) -> "System":
+        return replace(self, given_structure=self.structure, settings=replace(self.settings, no_symmetry=True))
 
     def on_mesh(self, mesh: Mesh) -> "System":
-        other = replace(self, mesh=mesh)
+        return self.changed(mesh=mesh)
+
+    def changed(self, **changes: Any) -> "System":
+        """Another mesh or other electron counts, without a new search for the symmetry."""
+        other = replace(self, **changes)
         other.__dict__["_symmetrised"] = self._symmetrised
         return other
 
@@ -157,6 +175,13 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
     if settings.charge and structure.dimension == 3:
         _log.warning("The cell is charged: a uniform background makes it neutral, and the energy depends on the cell.")
     unpaired = settings.spin
+    if (
+        unpaired is None
+        and not structure.moments.any()
+        and not settings.rohf
+        and (structure.dimension or settings.smearing)
+    ):
+        return (total,)  # an odd count half fills a band
     if unpaired is None:
         unpaired = total % 2 + 2 * round(max(abs(structure.moments.sum()) - total % 2, 0) / 2)
     if unpaired > total or (total - unpaired) % 2:
@@ -165,6 +190,8 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
             f"{total} electrons cannot have {unpaired} unpaired. Give {parity} spin of at most {total}, "
             "or change the charge."
         )
-    # Moments that cancel ask for an unrestricted singlet.
-    opposed = structure.moments.min() < 0 < structure.moments.max()
-    return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired or opposed else (total,)
+    # Moments that cancel ask for an unrestricted singlet, and in a solid any moment may grow.
+    polarised = structure.moments.min() < 0 < structure.moments.max()
+    polarised |= bool(structure.moments.any() and structure.dimension and settings.spin is None)
+    polarised &= not settings.rohf
+    return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired or polarised else (total,)

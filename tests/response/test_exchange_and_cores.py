@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
-from ase.units import Hartree
+from ase.units import Bohr, Hartree
 from scipy.spatial.transform import Rotation
 
 from pbcscf import InputError, run_response, run_scf
@@ -53,9 +53,15 @@ def test_magnesium_oxide_equals_crystal():
 
 
 @slow
-def test_diamond_equals_crystal():
-    """CRYSTAL23 (github.com/DjokicMa/MACE, dia_cphf.out). Its truncated sums allow 1e-3 Ha, 1 % in α and 3 % in γ."""
-    optics = run_response(run_scf(diamond(), xc="b3lyp5", basis=cases.CARBON_BASIS, kmesh=(12, 12, 12)), "gamma")
+def test_diamond_equals_crystal_when_exchange_has_its_range():
+    """CRYSTAL23 (github.com/DjokicMa/MACE, dia_cphf.out). Its truncated sums allow 1e-3 Ha, 1 % in α and 3 % in γ.
+
+    That run's TOLINTEG of 7 ends exchange between the valence functions at 11 to 14 bohr, so it is cut at 12 here.
+    With the full range γ is 5 % larger: docs/exact-exchange.md.
+    """
+    options = {"xc": "b3lyp5", "basis": cases.CARBON_BASIS, "kmesh": (12, 12, 12), "exchange_range": 12 * Bohr}
+    optics = run_response(run_scf(diamond(), **options), "gamma", response_tolerance=1e-4)
+    print(optics.ground.energy, optics.alpha[0, 0], optics.gamma[0, 0].diagonal())
     assert optics.ground.energy == pytest.approx(-76.194118, abs=1e-3)
     assert optics.alpha[0, 0] == pytest.approx(26.2346, rel=0.01)
     assert [optics.gamma[0, 0, 0, 0], optics.gamma[0, 0, 1, 1]] == pytest.approx([10941, 5222.4], rel=0.03)

@@ -9,7 +9,7 @@ from pbcscf.solvers.damping import Damping
 from pbcscf.solvers.diis import Diis, least_error_coefficients
 from pbcscf.solvers.error_vectors import error_vector
 from pbcscf.solvers.iteration import Step, iterate
-from pbcscf.solvers.selection import make_mixer
+from pbcscf.solvers.selection import SolverChoice, linear_mixer
 
 WEIGHTS = np.array([0.125, 0.375, 0.5])
 VECTORS = np.array([[0, 0, 0], [0.3, 0, 0], [0.6, 0, 0]])
@@ -30,6 +30,10 @@ def linear_problem(gamma_is_blind=False):
     return evaluate, np.linalg.solve(np.eye(12) - matrix, source)
 
 
+def make_mixer(solver, error):
+    return linear_mixer(SolverChoice(solver, error_vector(error, WEIGHTS, VECTORS[:, 0]), WEIGHTS, 0.5))
+
+
 def solve(evaluate, mixer):
     steps = enumerate(islice(iterate(evaluate, np.zeros(12), mixer), 300), 1)
     return next((count, step.fock) for count, step in steps if step.error_norm(WEIGHTS) < 1e-9)
@@ -39,7 +43,7 @@ def solve(evaluate, mixer):
 @pytest.mark.parametrize("error", ["all-k", "sloshing", "gamma-only"])
 def test_each_solver_finds_the_fixed_point(solver, error):
     evaluate, exact = linear_problem()
-    cycles, found = solve(evaluate, make_mixer(solver, error, 0.5, WEIGHTS, VECTORS))
+    cycles, found = solve(evaluate, make_mixer(solver, error))
     assert found == pytest.approx(exact, abs=1e-7)
     assert (cycles > 40) == (solver == "damping")
 
@@ -47,7 +51,7 @@ def test_each_solver_finds_the_fixed_point(solver, error):
 def test_an_error_that_vanishes_at_gamma_widens_the_vector(caplog):
     evaluate, exact = linear_problem(gamma_is_blind=True)
     with caplog.at_level(logging.INFO):
-        _, found = solve(evaluate, make_mixer("diis", "gamma-only", 0.5, WEIGHTS, VECTORS))
+        _, found = solve(evaluate, make_mixer("diis", "gamma-only"))
     assert found == pytest.approx(exact, abs=1e-7)
     assert "widened to all-k" in caplog.text
 

@@ -1,0 +1,112 @@
+"""The tables and figures of the convergence benchmark."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from systems import GROUPS
+
+VECTORS = ("all-k", "sloshing", "gamma-only")
+COLOURS = dict(zip((*VECTORS, "auto", "damping"), ("C0", "C1", "C2", "C3", "0.4"), strict=True))
+
+
+def cycles(run: dict, order: int = 0) -> int:
+    return len(run["histories"][order]) if order < len(run["histories"]) else 0
+
+
+def speed_ups(results: dict) -> dict[str, dict[str, float]]:
+    """The mean over systems of the cycles of damping over those of each solver. A run that failed counts as it ran."""
+
+    def means(runs: list[dict], order: int = 0) -> dict[str, float]:
+        runs = [run for run in runs if all(cycles(one, order) for one in run.values())]
+        names = [name for name in (*VECTORS, "auto") if name in runs[0]]
+        return {
+            n: float(np.mean([cycles(run["damping"], order) / cycles(run[n], order) for run in runs])) for n in names
+        }
+
+    table = {group: means([results[case.name]["scf"] for case in cases]) for group, cases in GROUPS.items()}
+    responses = [result["response"] for result in results.values() if "response" in result]
+    table["all 42"] = means([result["scf"] for result in results.values()])
+    return table | {"first order": means(responses, 0), "second order": means(responses, 1)}
+
+
+def tables(results: dict) -> str:
+    lines = ["| | " + " | ".join((*VECTORS, "auto")) + " |", "|---" * 5 + "|"]
+    for row, ratios in speed_ups(results).items():
+        lines.append(
+            f"| {row} | " + " | ".join(f"{ratios[n]:.1f}" if n in ratios else "" for n in (*VECTORS, "auto")) + " |"
+        )
+    lines += ["", "| system | method | auto | all-k | sloshing | gamma-only | damping (kept) |", "|---" * 7 + "|"]
+    for case in (case for cases in GROUPS.values() for case in cases):
+        runs = results[case.name]["scf"]
+        lowest = min(run["energy"] for run in runs.values() if run["converged"])
+        marks = {n: "†" if not run["converged"] else "↑" * (run["energy"] > lowest + 1e-7) for n, run in runs.items()}
+        basis = case.basis if isinstance(case.basis, str) else case.basis["default"]
+        cells = [f"{cycles(runs[name])}{marks[name]}" for name in ("auto", *VECTORS, "damping")]
+        method = f"{case.xc}, {basis.removesuffix('-MOLOPT-SR-GTH')}"
+        lines.append(f"| {case.name} | {method} | {' | '.join(cells)} ({runs['damping']['mixing']}) |")
+    failed = [
+        f"{name} {n}" for name, r in results.items() for n, run in r.get("response", {}).items() if not run["converged"]
+    ]
+    return "\n".join([*lines, "", f"Responses that did not converge: {', '.join(failed) or 'none'}."])
+
+
+def draw_speed_ups(results: dict) -> Figure:
+    figure, table = Figure(figsize=(9, 3.4), layout="constrained"), speed_ups(results)
+    axes = figure.subplots()
+    for offset, name in enumerate((*VECTORS, "auto")):
+        heights = [row.get(name, 0) for row in table.values()]
+        axes.bar(np.arange(len(table)) + (offset - 1.5) / 5, heights, 0.2, color=COLOURS[name], label=name)
+    axes.axhline(1, color="0.4", linewidth=0.8)
+    axes.set(
+        xticks=range(len(table)),
+        xticklabels=[row.replace(" o", "\no") for row in table],
+        ylabel="cycles of damping / cycles",
+    )
+    axes.legend(ncols=2)
+    return figure
+
+
+def distances(run: dict, order: int, final: float) -> tuple[range, np.ndarray]:
+    values = np.array([cycle["value"] for cycle in run["histories"][order]])
+    return range(1, len(values) + 1), np.maximum(np.abs(values - final), 1e-12)
+
+
+def draw_mos2(result: dict) -> Figure:
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    panels = [("scf", 0, "energy / Ha"), ("response", 0, "mean α / a.u."), ("response", 1, "mean γ / a.u.")]
+    for axes, (part, order, label) in zip(figure.subplots(1, 3), panels, strict=True):
+        best = min((run["histories"][order][-1] for run in result[part].values()), key=lambda cycle: cycle["error"])
+        for name in (*VECTORS, "damping"):
+            x, y = distances(result[part][name], order, best["value"])
+            axes.semilogy(np.array(x)[y > 1e-12], y[y > 1e-12], ".-", color=COLOURS[name], label=name)
+        axes.set(xlabel="cycle", ylabel=f"error in {label}")
+    figure.axes[0].legend()
+    figure.suptitle("One layer of MoS₂")
+    return figure
+
+
+def draw_gadolinium(result: dict) -> Figure:
+    figure, runs = Figure(figsize=(9, 3), layout="constrained"), result["scf"]
+    left, right = figure.subplots(1, 2)
+    lowest = min(run["energy"] for run in runs.values() if run["converged"])
+    for name, run in runs.items():
+        x, y = distances(run, 0, lowest)
+        left.loglog(x, y, color=COLOURS[name], label=name)
+        right.semilogx(x, [cycle["fermi_level"] for cycle in run["histories"][0]], color=COLOURS[name])
+    left.set(xlabel="cycle", ylabel="distance from the lowest\nfree energy / Ha")
+    right.set(xlabel="cycle", ylabel="Fermi level / Ha")
+    left.legend()
+    figure.suptitle("Ferromagnetic gadolinium")
+    return figure
+
+
+def write_report(folder: Path) -> str:
+    names = [case.name for cases in GROUPS.values() for case in cases]
+    results = {name: json.loads((folder / f"{name}.json").read_text()) for name in names}
+    draw_speed_ups(results).savefig(folder / "speed-ups.png", dpi=100)
+    draw_mos2(results["MoS2"]).savefig(folder / "MoS2.png", dpi=100)
+    draw_gadolinium(results["Gd"]).savefig(folder / "Gd.png", dpi=100)
+    (folder / "tables.md").write_text(text := tables(results), encoding="utf-8")
+    return text

@@ -1,0 +1,74 @@
+"""The 42 systems of the convergence benchmark. Small bases and meshes keep it short; they are not for production."""
+
+from typing import NamedTuple
+
+SZV, DZVP, POB, MINIMAL = "SZV-MOLOPT-SR-GTH", "DZVP-MOLOPT-SR-GTH", "pob-dzvp-rev2", "sto-3g"
+SOFT_MG = {"Mg": SZV + "-q2", "default": SZV}
+
+
+class Case(NamedTuple):
+    name: str
+    xc: str
+    basis: str | dict[str, str]
+    kmesh: tuple[int, int, int]
+    with_response: bool = True
+
+
+GROUPS = {
+    "covalent": [
+        Case("diamond", "b3lyp", MINIMAL, (3, 3, 3)),
+        Case("Si", "lda", "gth-dzvp", (6, 6, 6)),
+        Case("SiC", "pbe", DZVP, (4, 4, 4)),
+        Case("BN", "pbe0", MINIMAL, (3, 3, 3)),
+        Case("AlP", "hse06", SZV, (3, 3, 3)),
+        Case("AlN", "lda", DZVP, (3, 3, 2)),
+    ],
+    "ionic": [
+        Case("LiH", "hf", POB, (4, 4, 4)),
+        Case("LiF", "hf", MINIMAL, (3, 3, 3)),
+        Case("NaCl", "lda", POB, (4, 4, 4)),
+        Case("MgO", "pbe", POB, (4, 4, 4)),
+        Case("CaF2", "lda", SZV, (3, 3, 3)),
+        Case("NiO", "pbe", SZV, (3, 3, 3), False),
+    ],
+    "molecular": [
+        Case("urea", "lda", SZV, (2, 2, 2)),
+        Case("CO2", "lda", MINIMAL, (2, 2, 2)),
+        Case("N2", "hf", MINIMAL, (2, 2, 2)),
+        Case("ammonia", "lda", "gth-dzv", (2, 2, 2)),
+        Case("HCN", "b3lyp", MINIMAL, (2, 2, 2)),
+        Case("Cl2", "pbe", DZVP, (2, 2, 2)),
+    ],
+    "metals": [
+        Case("Li", "pbe", POB, (8, 8, 8), False),
+        Case("Al", "lda", DZVP, (8, 8, 8), False),
+        Case("Cu", "pbe", DZVP, (8, 8, 8), False),
+        Case("Fe", "pbe", DZVP, (8, 8, 8), False),
+        Case("Ni", "lda", DZVP, (8, 8, 8), False),
+        Case("Gd", "lda", SZV, (4, 4, 3), False),
+    ],
+    "surfaces": [
+        Case("MoS2", "lda", SZV, (6, 6, 1)),
+        Case("hBN", "hf", MINIMAL, (6, 6, 1)),
+        Case("graphene", "lda", DZVP, (9, 9, 1), False),
+        Case("Al111", "pbe", DZVP, (8, 8, 1), False),
+        Case("diamond111", "lda", SZV, (6, 6, 1), False),
+        Case("MgO100", "lda", POB, (4, 4, 1)),
+    ],
+    "polymers": [
+        Case("polyethylene", "lda", "gth-szv", (6, 1, 1)),
+        Case("polyacetylene", "hf", MINIMAL, (12, 1, 1)),
+        Case("Se-helix", "pbe", DZVP, (6, 1, 1)),
+        Case("HF-chain", "pbe0", MINIMAL, (4, 1, 1)),
+        Case("C-nanotube", "lda", "gth-szv", (1, 1, 12), False),
+        Case("BN-nanotube", "lda", "gth-szv", (1, 1, 6), False),
+    ],
+    "frameworks": [
+        Case("sodalite", "lda", SZV, (2, 2, 2), False),
+        Case("ZnCN2", "lda", SZV, (2, 2, 2), False),
+        Case("ScF3", "lda", SZV, (3, 3, 3)),
+        Case("Ag-MgO", "lda", SOFT_MG, (6, 6, 1), False),
+        Case("Pd-MgO", "lda", SOFT_MG, (6, 6, 1), False),
+        Case("Al-MgO", "lda", SOFT_MG, (6, 6, 1), False),
+    ],
+}

@@ -1,0 +1,73 @@
+"""From the last point of an SCF to its ground state."""
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.ground.orbitals import mark_dropped
+from pbcscf.ground.problem import ScfProblem
+from pbcscf.ground.state import GroundState
+from pbcscf.solvers.problem import Point, trace
+from pbcscf.solvers.roothaan import band_edges, least_gap, whole_occupations
+from pbcscf.solvers.stopping import Cycle
+from pbcscf.system.system import System
+
+LEAST_GAP = 1e-3
+"""In Ha. A solid with less is taken for a metal."""
+
+
+def has_gap(system: System, levels_ski: Array, shared: bool = True) -> bool:
+    """Whether the system's electrons fill whole bands up to a gap: one for both spins, if the moment is free."""
+    levels_ski = levels_ski[:, system.kpoints.weights > 0]
+    filled, empty = band_edges(levels_ski, system.bands_s)
+    gap = empty.min() - filled.max() if shared and system.has_free_moment else least_gap(levels_ski, system.bands_s)
+    return gap > LEAST_GAP and system.electrons_s[0] % system.occupation == 0
+
+
+def as_insulator(problem: ScfProblem, levels_ski: Array) -> System | None:
+    """The system with whole bands for each spin, if smeared levels have a gap at the Fermi level."""
+    system = problem.system
+    if system.has_free_moment:
+        up = round(float(problem.weights_k @ problem.filling(levels_ski).occupations_ski[0].sum(axis=1)))
+        system = system.changed(electrons_s=(up, sum(system.electrons_s) - up))
+    return system if has_gap(system, levels_ski) else None
+
+
+def summarise(
+    problem: ScfProblem, point: Point, history: list[Cycle], converged: bool, stability: dict[str, float]
+) -> GroundState:
+    smearing, on_mesh, energies = problem.smearing, problem.weights_k > 0, dict(point.state.energies)
+    levels = problem.space.joined(lambda batch: np.linalg.eigvalsh(problem.space.part(point.fock_skmn, batch)))
+    insulator = as_insulator(problem, levels) if smearing else problem.system
+    spin_squared = None
+    if smearing:
+        filling, energies["−TS"] = problem.filling(levels), point.entropy_term
+        occupations, fermi_level = filling.occupations_ski, float(filling.fermi_levels_s.max())
+    else:
+        occupations = whole_occupations(levels.shape, problem.bands_s)
+        if len(levels) == 2:
+            spin = abs(problem.bands_s[0] - problem.bands_s[1]) / 2
+            spin_squared = spin * (spin + 1) + min(problem.bands_s) - trace(problem, *point.density_skmn[:, None])
+    levels, gap = mark_dropped(levels[:, on_mesh]), 0.0
+    if insulator:
+        filled, empty = band_edges(levels, insulator.bands_s)
+        gap = float(empty.min() - filled.max())
+        fermi_level = float(filled.max()) + (gap / 2 if np.isfinite(gap) else 0)
+    return GroundState(
+        energy=smearing.zero_width_energy(point.energy, point.entropy_term) if smearing else point.energy,
+        free_energy=point.energy,
+        converged=converged,
+        gap=gap if np.isfinite(gap) else None,
+        fermi_level=fermi_level,
+        smearing=(smearing.kind, round(smearing.width * EV_PER_HARTREE, 12)) if smearing else None,
+        spin_squared=spin_squared,
+        stability=stability,
+        energy_terms=energies,
+        history=tuple(history),
+        eigenvalues=levels,
+        occupations=problem.occupation * occupations[:, on_mesh],
+        _system=insulator or problem.system,
+        _hamiltonian=problem.hamiltonian,
+        _fock_sx=point.state.fock_sx,
+        _density_sx=point.state.density_sx,
+    )

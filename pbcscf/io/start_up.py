@@ -1,0 +1,44 @@
+"""A quick start for the command. Loading libraries takes longer than a small SCF does.
+
+These settings affect the whole process, so the library itself never makes them.
+"""
+
+import ctypes
+import gc
+import importlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from types import ModuleType
+from typing import Any
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for mallopt
+
+
+class _Deferred(ModuleType):
+    """Stands in for a module until something in it is used."""
+
+    def __getattr__(self, name: str) -> Any:
+        if sys.modules.get(self.__name__) is self:
+            del sys.modules[self.__name__]
+        return getattr(importlib.import_module(self.__name__), name)
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    # PySCF imports scipy.optimize for solvers that are never called here, which takes a seventh of a second.
+    sys.modules.setdefault("scipy.optimize", _Deferred("scipy.optimize"))
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def keep_freed_memory() -> None:
+    """glibc hands each large temporary array back to the kernel, and pays for its pages again in the next cycle."""
+    with suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 256 << 20)

@@ -1,0 +1,66 @@
+"""EDIIS and ADIIS: the least of a quadratic model of the energy over mixtures of the earlier densities.
+
+Both only interpolate, which is safe far from the solution and slow near it. So they fade into Pulay's DIIS.
+"""
+
+from collections import deque
+from itertools import combinations
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.solvers.diis import Diis
+from pbcscf.solvers.problem import Point
+
+_HISTORY = 8
+_MODEL_ALONE, _PULAY_ALONE = 1e-1, 1e-3
+"""Error norms, between which the two trial matrices are blended."""
+
+
+def least_on_simplex(linear: Array, quadratic: Array) -> Array:
+    """Minimises c·linear + cᵀ quadratic c/2 for c ≥ 0, Σ c = 1. The model need not be convex, so every face is tried."""
+    candidates = []
+    for size in range(1, len(linear) + 1):
+        faces = np.array(list(combinations(range(len(linear)), size)))
+        bordered = np.ones((len(faces), size + 1, size + 1))
+        bordered[:, :size, :size], bordered[:, size, size] = quadratic[faces[:, :, None], faces[:, None]], 0
+        targets = np.column_stack([-linear[faces], np.ones(len(faces))])
+        solved = (np.linalg.pinv(bordered, hermitian=True) @ targets[..., None])[:, :size, 0]
+        found = np.zeros((len(faces), len(linear)))
+        np.put_along_axis(found, faces, solved, axis=1)
+        candidates.append(found[(solved >= 0).all(axis=1) & (np.abs(solved.sum(axis=1) - 1) < 1e-6)])
+    mixtures = np.concatenate(candidates)
+    mixtures /= mixtures.sum(axis=1, keepdims=True)
+    return mixtures[np.argmin(mixtures @ linear + ((mixtures @ quadratic) * mixtures).sum(axis=1) / 2)]
+
+
+def ediis_model(energies: Array, entropy_terms: Array, products: Array) -> tuple[Array, Array]:
+    """E = Σ c_i E_i − ¼ Σ c_i c_j Tr (F_i − F_j)(D_i − D_j) (doi:10.1063/1.1470195). products[i, j] is Tr F_i D_j."""
+    return energies - energies[-1], (products + products.T - np.add.outer(products.diagonal(), products.diagonal())) / 2
+
+
+def adiis_model(energies: Array, entropy_terms: Array, products: Array) -> tuple[Array, Array]:
+    """The second-order expansion about the newest point (doi:10.1063/1.3304922)."""
+    curvature = products - products[-1] - products[:, -1:] + products[-1, -1]
+    return products[-1] - products[-1, -1] + entropy_terms - entropy_terms[-1], (curvature + curvature.T) / 2
+
+
+class EnergyDiis:
+    def __init__(self, name: str, pulay: Diis, weights_k: Array) -> None:
+        self._model = {"ediis": ediis_model, "adiis": adiis_model}[name]
+        self._pulay, self._weights_k = pulay, weights_k
+        self._history: deque[tuple[float, float, Array, Array]] = deque()
+
+    def next_trial(self, trial: Array, step: Point) -> Array:
+        extrapolated = self._pulay.next_trial(trial, step)
+        if len(self._history) == _HISTORY:
+            # The oldest entry goes, unless it is the lowest.
+            del self._history[int(self._history[0][0] == min(entry[0] for entry in self._history))]
+        self._history.append((step.energy, step.entropy_term, step.fock, step.density))
+        share = np.clip((step.error_norm(self._weights_k) - _PULAY_ALONE) / (_MODEL_ALONE - _PULAY_ALONE), 0, 1)
+        if not share:
+            return extrapolated
+        energies, entropy_terms, focks, densities = zip(*self._history, strict=True)
+        products = np.array([[np.vdot(fock, density) for density in densities] for fock in focks])
+        mixture = least_on_simplex(*self._model(np.array(energies), np.array(entropy_terms), products))
+        return (1 - share) * extrapolated + share * sum(c * fock for c, fock in zip(mixture, focks, strict=True))

@@ -1,0 +1,100 @@
+"""Fractional occupations with an exact electron count."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import entr, erfc, expit
+
+from pbcscf._types import Array
+
+_ROOT_PI, _COLD_SHIFT = np.sqrt(np.pi), np.sqrt(0.5)
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """Functions of x = (ε − μ)/width."""
+
+    occupation: Callable[[Array], Array]
+    entropy: Callable[[Array], Array]
+    order: int
+    """The free energy departs from the zero-width energy as this power of the width."""
+
+
+_KINDS = {
+    "fermi-dirac": _Kind(lambda x: expit(-x), lambda x: entr(expit(x)) + entr(expit(-x)), 2),
+    "gaussian": _Kind(lambda x: erfc(x) / 2, lambda x: np.exp(-(x**2)) / (2 * _ROOT_PI), 2),
+    # First order; doi:10.1103/PhysRevB.40.3616
+    "methfessel-paxton": _Kind(
+        lambda x: erfc(x) / 2 - x * np.exp(-(x**2)) / (2 * _ROOT_PI),
+        lambda x: (1 - 2 * x**2) * np.exp(-(x**2)) / (4 * _ROOT_PI),
+        4,
+    ),
+    # doi:10.1103/PhysRevLett.82.3296
+    "marzari-vanderbilt": _Kind(
+        lambda x: erfc(x + _COLD_SHIFT) / 2 + np.exp(-((x + _COLD_SHIFT) ** 2)) / np.sqrt(2 * np.pi),
+        lambda x: (x + _COLD_SHIFT) * np.exp(-((x + _COLD_SHIFT) ** 2)) / np.sqrt(2 * np.pi),
+        3,
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    occupations_ski: Array
+    """Of one spin orbital."""
+    fermi_levels_s: Array
+    entropy_term: float
+    """−TS"""
+
+
+@dataclass(frozen=True)
+class Smearing:
+    kind: str
+    width: float
+
+    def zero_width_energy(self, free_energy: float, entropy_term: float) -> float:
+        """If F = E₀ + c·widthⁿ, then −TS = width · dF/d(width) = n (F − E₀)."""
+        return free_energy - entropy_term / _KINDS[self.kind].order
+
+    def fill(self, levels_ski: Array, weights_k: Array, electrons: Sequence[float]) -> Filling:
+        """`electrons` has one count for each spin, or a single one if the spins share their Fermi level."""
+        kind, weights = _KINDS[self.kind], (2 // len(levels_ski)) * weights_k[:, None]
+        groups = np.split(levels_ski, len(electrons))
+        found = [self._fermi_level(levels, weights, count) for levels, count in zip(groups, electrons, strict=True)]
+        fermi_levels_s = np.broadcast_to(found, len(levels_ski))
+        x = (levels_ski - fermi_levels_s[:, None, None]) / self.width
+        return Filling(kind.occupation(x), fermi_levels_s, -self.width * float((weights * kind.entropy(x)).sum()))
+
+    def _fermi_level(self, levels: Array, weights: Array, electrons: float) -> float:
+        """The count is not monotonic for every kind, so the root is the one next to that of Gaussian smearing."""
+        order = np.argsort(levels, axis=None)
+        levels, weights = levels.ravel()[order], np.broadcast_to(weights, levels.shape).ravel()[order]
+        levels, weights = levels[weights > 0], weights[weights > 0]
+        below = np.append(0, np.cumsum(weights.astype(np.longdouble)))
+
+        def excess(kind: str, level: float) -> float:
+            first, last = np.searchsorted(levels, [level - 40 * self.width, level + 40 * self.width])
+            partial = weights[first:last] @ _KINDS[kind].occupation((levels[first:last] - level) / self.width)
+            return float(below[first] + partial - electrons)
+
+        def root(kind: str, start: float) -> float:
+            """In a gap the count is flat: this takes the middle of where it is right."""
+            return sum(_crossing(lambda m, s=s: excess(kind, m) + s, start, self.width) for s in (2e-12, -2e-12)) / 2  # type: ignore[misc]
+
+        start = root("gaussian", levels[min(np.searchsorted(below[1:], electrons - 1e-9), len(levels) - 1)])
+        is_right = abs(excess(self.kind, start)) < 2e-12
+        return start if is_right else root(self.kind, start)
+
+
+def _crossing(function: Callable[[float], float], start: float, width: float) -> float:
+    """The nearest point where a function that rises on the whole changes its sign; at most some way off."""
+    sign, step = -1.0 if function(start) > 0 else 1.0, width / 4
+    near, far = start, start + sign * step
+    while sign * function(far) < 0 and step < 10 + 50 * width:
+        near, step = far, 1.5 * step
+        far = near + sign * step
+    for _ in range(70):
+        middle = (near + far) / 2
+        near, far = (middle, far) if sign * function(middle) < 0 else (near, middle)
+    return far

@@ -26,6 +26,7 @@ import pbcscf
 from pbcscf.ground.scf import solve_scf
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.io.files import replacing
+from pbcscf.io.start_up import keep_freed_memory
 from pbcscf.response.static import solve_static
 from pbcscf.system.settings import ERROR_VECTORS, ResponseSettings, Settings
 from pbcscf.system.system import build_system
@@ -88,7 +89,7 @@ if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
     waiting = [case for cases in GROUPS.values() for case in cases if not (folder / f"{case.name}.json").exists()]
-    with Pool(maxtasksperchild=1) as pool:
+    with Pool(initializer=keep_freed_memory, maxtasksperchild=1) as pool:
         for line in pool.imap_unordered(partial(run_case, folder), waiting):
             print(line, flush=True)
     print(write_report(folder))

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
@@ -115,16 +115,21 @@ class KSpace:
 class ScfProblem:
     """The matrix that mixers combine is the lattice Fock matrix, so their memory does not grow with the mesh.
 
-    A restricted open shell appends its density blocks, on which Roothaan's operator depends too.
+    Part of the density that it was built from may be appended, and is mixed along with it: the blocks, on which
+    Roothaan's operator for a restricted open shell depends, or the long waves, which the preconditioner needs.
     """
 
     def __init__(self, system: System, hamiltonian: Hamiltonian, space: KSpace, smearing: Smearing | None) -> None:
         self.system, self.hamiltonian, self.space, self.smearing = system, hamiltonian, space, smearing
         self.weights_k, self.occupation, self.bands_s = system.kpoints.weights, system.occupation, system.bands_s
         self.is_open_shell = system.settings.rohf and len(self.bands_s) == 2
-        self._near_fermi_level: Callable[[], Array] | None = None
+        can_slosh = smearing and system.structure.dimension and len(system.species_a) > 1
+        self._screening = Screening(system, hamiltonian) if can_slosh and system.settings.solver == "auto" else None
+        self._near_fermi_level: Callable[[], Array]
 
-    def trial_from(self, fock_sx: Array, density_skmn: Array | None = None) -> Array:
+    def trial_from(self, fock_sx: Array, density_sx: Array, density_skmn: Array | None = None) -> Array:
+        if self._screening:
+            return np.hstack([fock_sx, self._screening.long_waves(density_sx).view(float)])
         if not self.is_open_shell:
             return fock_sx
         shape = (2, len(self.weights_k), *(self.system.basis_size,) * 2)
@@ -189,7 +194,7 @@ class ScfProblem:
         )
         density_sx = self.space.lattice_density(density_skmn)
         energies, fock_sx = self.hamiltonian.build(density_sx)
-        fock = self.trial_from(fock_sx, density_skmn)
+        fock = self.trial_from(fock_sx, density_sx, density_skmn)
         fock_skmn = self._operator(fock)
 
         def error(batch: int) -> Array:
@@ -204,17 +209,15 @@ class ScfProblem:
             state=Built(energies, density_sx, fock_sx, gap, fermi_level),
             energy=sum(energies.values()) + entropy_term,
             entropy_term=entropy_term,
-            density=self.trial_from(density_sx),
+            density=np.pad(density_sx, ((0, 0), (0, fock.shape[1] - density_sx.shape[1]))),
             density_skmn=density_skmn,
             fock_skmn=fock_skmn,
         )
 
-    @cached_property
-    def _screening(self) -> Screening:
-        return Screening(self.hamiltonian)
-
     def precondition(self, residual: Array) -> Array:
-        """With the states at the Fermi level of the latest trial matrix."""
-        if self._near_fermi_level is None or len(self.system.species_a) == 1:
+        """Screens it with the states at the Fermi level of the latest trial matrix."""
+        if not self._screening:
             return residual
-        return self._screening.screened(residual, self._near_fermi_level())
+        residual_g = residual[:, self.hamiltonian.pairs.size :].sum(axis=0).view(complex)
+        answer_g, fock_x = self._screening.answer(residual_g, self._near_fermi_level())
+        return residual + np.concatenate([fock_x, answer_g.view(float) / len(residual)])

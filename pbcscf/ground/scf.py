@@ -14,7 +14,7 @@ from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.guess import starting_density
 from pbcscf.ground.memory import spare_memory
-from pbcscf.ground.problem import KSpace, ScfProblem
+from pbcscf.ground.problem import Built, KSpace, ScfProblem
 from pbcscf.ground.stability import lowest_mode, walk_down
 from pbcscf.ground.state import GroundState
 from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap, summarise
@@ -87,11 +87,11 @@ class _Scf:
 
     def solve(self, previous: GroundState | None) -> GroundState:
         _log.info("\nSCF (* marks a criterion that is met)\n%s", self._rule.header("free energy / Ha"))
-        fock_sx = self._start(previous)
+        start = self._start(previous)
         if self._is_solid and not self._settings.smearing:
-            point = self._converge_solid(fock_sx)
+            point = self._converge_solid(start)
         else:
-            point = self._converge(self._steps(fock_sx))
+            point = self._converge(self._steps(start))
         stability: dict[str, float] = {}
         if self._settings.stability and self._converged:
             point, stability = self._stabilise(point)
@@ -106,15 +106,16 @@ class _Scf:
             self._check_aufbau(point, state)
         return state
 
-    def _start(self, previous: GroundState | None) -> Array:
+    def _start(self, previous: GroundState | None) -> Built:
         hamiltonian = self._problem.hamiltonian
         if previous is not None:
-            return hamiltonian.pairs.adopt(previous._hamiltonian.pairs, previous._fock_sx)
+            matrices = np.array([previous._density_sx, previous._fock_sx])
+            return Built({}, *hamiltonian.pairs.adopt(previous._hamiltonian.pairs, matrices))
         density_sx = starting_density(self._problem.system, hamiltonian)
         energies, fock_sx = hamiltonian.build(density_sx)
         if density_sx.any() and self._cycle_limit > 1:
             self._record(Cycle(sum(energies.values()), None))
-        return fock_sx
+        return Built(energies, density_sx, fock_sx)
 
     def _record(self, cycle: Cycle) -> None:
         self._history.append(cycle)
@@ -128,7 +129,7 @@ class _Scf:
     def _has_cycles_left(self) -> bool:
         return len(self._history) < self._cycle_limit
 
-    def _steps(self, fock_sx: Array) -> Iterator[Point]:
+    def _steps(self, start: Built) -> Iterator[Point]:
         problem, settings, kpoints = self._problem, self._settings, self._problem.system.kpoints
         reduce = problem.space.symmetry_adapted if settings.symmetry_adapted else None
         choice = SolverChoice(
@@ -140,7 +141,7 @@ class _Scf:
             precondition=problem.precondition if problem.smearing else None,
             can_rotate=not problem.smearing and not problem.is_open_shell,
         )
-        return scf_steps(choice, problem, problem.trial_from(fock_sx))
+        return scf_steps(choice, problem, problem.trial_from(start.fock_sx, start.density_sx))
 
     def _converge(self, steps: Iterator[Point], needs_gap: bool = False) -> Point:
         """Runs until the rule is met, the cycles are used up, or, if `needs_gap`, the gap stays shut."""
@@ -164,13 +165,13 @@ class _Scf:
     def _use(self, system: System, smearing: Smearing | None) -> None:
         self._problem = ScfProblem(system, self._problem.hamiltonian, self._problem.space, smearing)
 
-    def _converge_solid(self, fock_sx: Array) -> Point:
+    def _converge_solid(self, start: Built) -> Point:
         """Whole bands are filled while there is a gap. Smearing comes on when there is none, and off if one opens."""
         system, needs_a_gap = self._problem.system, self._settings.needs_a_gap
         if (needs_a_gap and system.electrons_s[0] % system.occupation == 0) or self._has_gap(
-            self._problem.space.blocks(fock_sx)
+            self._problem.space.blocks(start.fock_sx)
         ):
-            point = self._converge(self._steps(fock_sx), needs_gap=not needs_a_gap)
+            point = self._converge(self._steps(start), needs_gap=not needs_a_gap)
             if self._has_gap(point.fock_skmn) if self._converged else not self._has_cycles_left:
                 return point
             if not self._has_cycles_left:
@@ -183,13 +184,13 @@ class _Scf:
             _METAL_SMEARING.width * EV_PER_HARTREE,
         )
         self._use(system, _METAL_SMEARING)
-        point = self._converge(self._steps(fock_sx))
+        point = self._converge(self._steps(start))
         insulator = as_insulator(self._problem, self._levels(point.fock_skmn))
         if insulator and self._converged and self._has_cycles_left:
             _log.info("  A gap has opened: turning smearing off.")
             smeared, cycles = self._problem, len(self._history)
             self._use(insulator, None)
-            whole = self._converge(self._steps(point.state.fock_sx), needs_gap=True)
+            whole = self._converge(self._steps(point.state), needs_gap=True)
             if self._converged and self._has_gap(whole.fock_skmn):
                 return whole
             _log.info("  The gap does not hold without smearing: going back to the smeared state.")

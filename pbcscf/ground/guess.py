@@ -33,7 +33,7 @@ def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
 
 
 def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
-    """Extended Hückel theory in the occupied orbitals of the free atoms: H_ij = 1.75 (ε_i + ε_j) S_ij/2 off the atom."""
+    """Extended Hückel theory in the free atoms' occupied orbitals: H_ij = 1.75 (ε_i + ε_j) S_ij/2 off the atom."""
     parts = [free_atom(species).occupied_orbitals() for species in system.species_a]
     energies, orbitals_mi = np.concatenate([part[0] for part in parts]), block_diag(*(part[1] for part in parts))
     if len(energies) < max(system.bands_s):

@@ -17,7 +17,9 @@ from pbcscf.system.system import System
 
 LEAST_WIDTH = 0.02
 """In Ha. The density of states is broadened at least this much, so that a coarse mesh still sees a metal."""
-_CUTOFF = 2.0
+_CUTOFF = 3.5
+_STRENGTH = 1 / 3
+"""The model screens too much where the mesh is coarse or the basis small, and DIIS repairs too little more easily."""
 _THRESHOLD = 1e-7
 
 
@@ -36,7 +38,9 @@ class Screening:
         from scipy.sparse.linalg import LinearOperator, gmres  # slow to import, and insulators do without it
 
         waves = self._waves
-        states = np.maximum(waves.to_grid(self.long_waves(fermi_density_sx.sum(axis=0, keepdims=True))[0]), 1e-12)
+        # Smoothed, since ringing would put states into the vacuum.
+        states_g = self.long_waves(fermi_density_sx.sum(axis=0, keepdims=True))[0]
+        states = np.maximum(waves.to_grid(_STRENGTH * np.exp(-5 * waves.squares / _CUTOFF**2) * states_g), 1e-12)
 
         def induced(density_g: Array) -> Array:
             potential = waves.to_grid(self._coulomb.potential(density_g[None])[0])

@@ -78,7 +78,7 @@ class _Fitter:
         self._pairs, self._auxiliary, self._least = pairs, auxiliary, least
         self._top = max(entry.shells[-1].l for entry in auxiliary.values())
         self._distances = np.linalg.norm(pairs.vectors, axis=1).round(10)
-        needed = list(dict.fromkeys(self._key(site)[0] for site in np.flatnonzero(np.isin(pairs.left, atoms))))
+        needed = list(dict.fromkeys(self._key(site)[0] for site in np.flatnonzero(np.isin(pairs.left, atoms)).tolist()))
         fits = parallel_map(lambda key: fit_along_z(key[0], key[1], auxiliary, key[2]), needed, "fitting products")
         self._fits = dict(zip(needed, fits, strict=True))
 

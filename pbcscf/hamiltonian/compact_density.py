@@ -41,7 +41,8 @@ class _Split:
 
 
 def _split(species: Species, omega: float, precision: float) -> _Split:
-    tight, partners, rows, start = [], [], [], 0
+    tight, partners, start = [], [], 0
+    rows: list[int] = []
     for shell in species.shells:
         radial, is_tight = radial_coefficients(shell), shell.exponents > TIGHT_EXPONENT
         partners.append(ScaledShell(shell.l, shell.exponents, radial * np.where(is_tight, 1, 2)[:, None]))

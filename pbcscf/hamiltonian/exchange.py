@@ -21,7 +21,7 @@ from pbcscf.hamiltonian.unique_pairs import UniquePairs
 from pbcscf.system.system import System
 
 _BOND_RANGE = 5.0
-"""Beyond this, in bohr, the squared density matrix falls at least as the fourth power of the distance, even in a metal."""
+"""In bohr. Beyond it the squared density matrix falls at least as 1/r⁴, even in a metal."""
 
 
 class ExactExchange(Kernel):

@@ -58,7 +58,7 @@ class Coupling:
 
 
 class _Tile:
-    """A rectangle of the density matrix: the neighbours' functions of one element, by some seen sites of one element."""
+    """A rectangle of D: the neighbours' functions of one element, by some seen sites of one element."""
 
     def __init__(self, group: PairGroup, rows: slice, transfer_rn: Array, places_ns: Array) -> None:
         self.group, self.rows, self._transfer_rn, self._places = group, rows, transfer_rn, places_ns.astype(np.int32)

@@ -18,7 +18,7 @@ _MODEL_ALONE, _PULAY_ALONE = 1e-1, 1e-3
 
 
 def least_on_simplex(linear: Array, quadratic: Array) -> Array:
-    """Minimises c·linear + cᵀ quadratic c/2 for c ≥ 0, Σ c = 1. The model need not be convex, so every face is tried."""
+    """Minimises c·linear + cᵀ quadratic c/2 for c ≥ 0, Σ c = 1. It need not be convex, so every face is tried."""
     candidates = []
     for size in range(1, len(linear) + 1):
         faces = np.array(list(combinations(range(len(linear)), size)))

@@ -7,7 +7,7 @@ from pbcscf.solvers.roothaan import dagger
 
 
 class Rotations:
-    """The orbitals that make F diagonal within each space. A rotation is an array [s, k, empty, filled], padded to square."""
+    """The orbitals that make F diagonal within each space. A rotation is their empty–filled block, [s, k, i, j]."""
 
     def __init__(self, density_skmn: Array, fock_skmn: Array) -> None:
         empty = np.eye(density_skmn.shape[-1]) - density_skmn

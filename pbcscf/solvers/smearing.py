@@ -82,7 +82,7 @@ class Smearing:
             """In a gap the count is flat: this takes the middle of where it is right."""
             return sum(_crossing(lambda m, s=s: excess(kind, m) + s, start, self.width) for s in (2e-12, -2e-12)) / 2  # type: ignore[misc]
 
-        start = root("gaussian", levels[min(np.searchsorted(below[1:], electrons - 1e-9), len(levels) - 1)])
+        start = root("gaussian", levels[np.searchsorted(below[1:-1], electrons - 1e-9)])
         is_right = abs(excess(self.kind, start)) < 2e-12
         return start if is_right else root(self.kind, start)
 

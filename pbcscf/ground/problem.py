@@ -207,7 +207,7 @@ class ScfProblem:
             fock=fock,
             error_kx=self.space.joined(error)[0] / np.sqrt(sum(self.bands_s)),
             state=Built(energies, density_sx, fock_sx, gap, fermi_level),
-            energy=sum(energies.values()) + entropy_term,
+            energy=float(sum(energies.values()) + entropy_term),
             entropy_term=entropy_term,
             density=np.pad(density_sx, ((0, 0), (0, fock.shape[1] - density_sx.shape[1]))),
             density_skmn=density_skmn,

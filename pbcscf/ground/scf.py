@@ -188,14 +188,13 @@ class _Scf:
         insulator = as_insulator(self._problem, self._levels(point.fock_skmn))
         if insulator and self._converged and self._has_cycles_left:
             _log.info("  A gap has opened: turning smearing off.")
-            smeared, cycles = self._problem, len(self._history)
             self._use(insulator, None)
             whole = self._converge(self._steps(point.state), needs_gap=True)
-            if self._converged and self._has_gap(whole.fock_skmn):
+            if not self._has_cycles_left or (self._converged and self._has_gap(whole.fock_skmn)):
                 return whole
             _log.info("  The gap does not hold without smearing: going back to the smeared state.")
-            self._problem = smeared
-            self._history += self._history[cycles - 2 : cycles]
+            self._use(system, _METAL_SMEARING)
+            point = self._converge(self._steps(point.state))
         if self._converged:
             _log.warning(
                 "This is a metal, so %s smearing of 0.1 eV was used. The smearing option sets another.",

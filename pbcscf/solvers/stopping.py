@@ -29,7 +29,7 @@ class StoppingRule:
         return abs(history[-1].value - (history[-2].value if len(history) > 1 else math.inf)) <= self.change
 
     def is_met(self, history: list[Cycle]) -> bool:
-        return self.error_is_small(history) and self.change_is_small(history)
+        return bool(self.error_is_small(history) and self.change_is_small(history))
 
     def row(self, history: list[Cycle], value_format: str) -> str:
         """The newest cycle as a row of the log, with a mark beside each criterion that is met."""

@@ -79,6 +79,9 @@ class KSpace:
     def blocks(self, fock_sx: Array) -> Array:
         return self.joined(lambda batch: self._bases[batch].fock_blocks(fock_sx))
 
+    def levels(self, fock_skmn: Array) -> Array:
+        return self.joined(lambda batch: np.linalg.eigvalsh(self.part(fock_skmn, batch)))
+
     def eigenpairs(self, fock_skmn: Array) -> tuple[Array, Array]:
         parts = parallel_map(
             lambda batch: np.linalg.eigh(self.part(fock_skmn, batch)), range(len(self.batches)), "diagonalising"

@@ -12,6 +12,7 @@ from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
+from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.guess import starting_density
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.problem import Built, KSpace, ScfProblem
@@ -46,15 +47,24 @@ def run_scf(atoms: Atoms, **options: Any) -> GroundState:
     return ground_state(build_system(atoms, Settings.from_keywords(options)))
 
 
+@blas_threads(1)
 def ground_state(system: System) -> GroundState:
     settings = system.settings
     if settings.stability and len(system.symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
         system = system.without_symmetry()
     state = solve_scf(system)
-    if state.gap == 0 and system.structure.dimension and settings.kmesh is None and settings.kpts is None:
-        _log.info("\nA metal needs a denser k mesh than an insulator. Refining it.")
-        state = solve_scf(system.on_mesh(system.mesh.finer(system.structure)), state)
+    if system.structure.dimension and settings.kmesh is None and settings.kpts is None:
+        if state.gap == 0:
+            # Doubling keeps the points that showed the metal.
+            _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
+            state = solve_scf(system.on_mesh(system.mesh.finer(system.structure, 2)), state)
+        elif not settings.rohf and not gap_is_open(state, LEAST_GAP)[0]:
+            _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
+    if state.smearing and not settings.smearing:
+        _log.warning(
+            "This is a metal, so %s smearing of %g eV was used. The smearing option sets another.", *state.smearing
+        )
     return state
 
 
@@ -99,7 +109,7 @@ class _Scf:
         if not state.converged:
             cure = "Raise max_cycles" + ("" if self._settings.solver == "auto" else ", use the auto solver")
             raise ConvergenceError(
-                f"The SCF did not converge in {state.cycles} cycles. {cure}, or check the structure and the spin.",
+                f"The SCF did not converge by cycle {state.cycles}. {cure}, or check the structure and the spin.",
                 state,
             )
         if not self._problem.smearing and not self._problem.is_open_shell:
@@ -153,14 +163,10 @@ class _Scf:
                 break
         return point
 
-    def _levels(self, fock_skmn: Array) -> Array:
-        space = self._problem.space
-        return space.joined(lambda batch: np.linalg.eigvalsh(space.part(fock_skmn, batch)))
-
     def _has_gap(self, fock_skmn: Array) -> bool:
         """For the present counts of electrons. A free moment needs one gap that both spins share."""
         problem = self._problem
-        return has_gap(problem.system, self._levels(fock_skmn), shared=not self._settings.needs_a_gap)
+        return has_gap(problem.system, self._problem.space.levels(fock_skmn), shared=not self._settings.needs_a_gap)
 
     def _use(self, system: System, smearing: Smearing | None) -> None:
         self._problem = ScfProblem(system, self._problem.hamiltonian, self._problem.space, smearing)
@@ -177,6 +183,12 @@ class _Scf:
             if not self._has_cycles_left:
                 self._cycle_limit += 1
         if needs_a_gap:
+            if len(system.electrons_s) == 2:
+                moment = system.electrons_s[0] - system.electrons_s[1]
+                raise InputError(
+                    f"{needs_a_gap} needs a band gap, and with the spin held at {moment} there is none. "
+                    "Give another spin, or run without it."
+                )
             raise InputError(f"{needs_a_gap} needs a band gap, and this is a metal. Run without it.")
         _log.info(
             "  There is no gap: turning on %s smearing of %.2g eV.",
@@ -185,7 +197,7 @@ class _Scf:
         )
         self._use(system, _METAL_SMEARING)
         point = self._converge(self._steps(start))
-        insulator = as_insulator(self._problem, self._levels(point.fock_skmn))
+        insulator = as_insulator(self._problem, self._problem.space.levels(point.fock_skmn))
         if insulator and self._converged and self._has_cycles_left:
             _log.info("  A gap has opened: turning smearing off.")
             self._use(insulator, None)
@@ -195,11 +207,6 @@ class _Scf:
             _log.info("  The gap does not hold without smearing: going back to the smeared state.")
             self._use(system, _METAL_SMEARING)
             point = self._converge(self._steps(point.state))
-        if self._converged:
-            _log.warning(
-                "This is a metal, so %s smearing of 0.1 eV was used. The smearing option sets another.",
-                _METAL_SMEARING.kind,
-            )
         return point
 
     def _stabilise(self, point: Point) -> tuple[Point, dict[str, float]]:

@@ -1,8 +1,7 @@
 """The result of an SCF."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from types import MappingProxyType
 
 import numpy as np
 from ase import Atoms
@@ -15,6 +14,25 @@ from pbcscf.system.settings import Settings
 from pbcscf.system.system import System
 
 
+class _ReadOnly(Mapping[str, float]):
+    """Unlike MappingProxyType it can be copied, and sent between processes."""
+
+    def __init__(self, values: Mapping[str, float]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> float:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
 @dataclass(frozen=True, eq=False)
 class Immutable:
     """A frozen result whose arrays and mappings are read-only too."""
@@ -25,7 +43,7 @@ class Immutable:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
             elif isinstance(value, dict):
-                object.__setattr__(self, entry.name, MappingProxyType(value))
+                object.__setattr__(self, entry.name, _ReadOnly(value))
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,9 @@ def summarise(
     problem: ScfProblem, point: Point, history: list[Cycle], converged: bool, stability: dict[str, float]
 ) -> GroundState:
     smearing, on_mesh, energies = problem.smearing, problem.weights_k > 0, dict(point.state.energies)
-    levels = problem.space.joined(lambda batch: np.linalg.eigvalsh(problem.space.part(point.fock_skmn, batch)))
+    # Roothaan's operator has one level for an open orbital, where each spin's own Fock matrix has two.
+    fock_skmn = problem.space.blocks(point.state.fock_sx) if problem.is_open_shell else point.fock_skmn
+    levels = problem.space.levels(fock_skmn)
     insulator = as_insulator(problem, levels) if smearing else problem.system
     spin_squared = None
     if smearing:

@@ -20,6 +20,7 @@ from pbcscf.hamiltonian.term import Kernel
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
 from pbcscf.system.system import System
 
+_RIM = 0.7
 _BOND_RANGE = 5.0
 """In bohr. Beyond it the squared density matrix falls at least as 1/r⁴, even in a metal."""
 
@@ -58,11 +59,20 @@ class ExactExchange(Kernel):
         ):
             if len(coupling.left_su):
                 couplings.setdefault(far.left[pair], []).append(coupling)
+        self._rim_x = unique.pairs.spread(np.linalg.norm(unique.pairs.vectors, axis=1) > _RIM * kernel.radius)
+        self._is_cut_by_mesh = kernel.is_cut_by_mesh
         images = SupercellImages(system)
         self._atoms = [AtomExchange(unique.pairs, near, images, fits[atom], own) for atom, own in couplings.items()]
         self.description = (
             f"kernel cut at {kernel.radius:.1f} bohr; {sum(map(len, couplings.values()))} unique atom pairs"
         )
+
+    def truncation_error(self, density_csx: Array, rank: int) -> Array:
+        """The energy of the outer rim of the kernel's sphere stands for that of all beyond it."""
+        if not self._is_cut_by_mesh:
+            return super().truncation_error(density_csx, rank)
+        field = self.field(density_csx, rank)
+        return np.tensordot(self.matrix(self.linear(field, rank), rank) * self._rim_x, field, ((1, 2), (1, 2))) / 2
 
     def field(self, density_csx: Array, rank: int) -> Array:
         return self._unique.symmetrise(density_csx, rank)

@@ -5,6 +5,7 @@ images. So the kernel is cut off smoothly at the sphere with the supercell's vol
 doi:10.1103/PhysRevB.77.193110). For an insulator the error then falls exponentially with the mesh.
 """
 
+import logging
 from collections.abc import Sequence
 from functools import cache
 from math import gamma
@@ -20,6 +21,8 @@ from pbcscf.hamiltonian.integrals import two_centre
 from pbcscf.system.species import Shell
 from pbcscf.system.system import System
 
+_log = logging.getLogger(__name__)
+_AMPLE_RADIUS = 20.0
 _WIDEST_EDGE = 2.0
 _WIDEST_SPHERE = (3 / (4 * np.pi)) ** (1 / 3)
 """In units of the shortest supercell vector: what a cubic supercell has. More would take in an image of the hole."""
@@ -54,9 +57,17 @@ class TruncatedKernel:
         unit_ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
         same_measure = (system.structure.measure * system.mesh.count / unit_ball) ** (1 / dimension)
         self.radius = min(same_measure, _WIDEST_SPHERE * np.linalg.norm(supercell, axis=1).min())
+        from_mesh = self.radius
         if not functional.full_exchange:
             self.radius = min(self.radius, 4.5 / functional.omega)
         self.radius = min(self.radius, (system.settings.exchange_range or np.inf) / ANGSTROM_PER_BOHR)
+        self.is_cut_by_mesh = self.radius == from_mesh
+        if self.is_cut_by_mesh and self.radius < min(0.75 * same_measure, _AMPLE_RADIUS):
+            _log.warning(
+                "The k mesh is much thinner in one direction, which cuts exact exchange at %.1f bohr in all. "
+                "Add points there, or use pbc if that direction is vacuum.",
+                self.radius,
+            )
         self._edge = min(self.radius / 8, _WIDEST_EDGE, 1 / (functional.omega or 1e-9))
         self.range = self.radius + np.hypot(3.5 * self._edge, tails)
         self._tails = tails

@@ -68,6 +68,9 @@ class ResponseKernel:
         potentials = ((space, kernel.linear(fields[space], rank)) for space, kernel in self.kernels)
         return _matrix(potentials, rank, density_csx.shape)
 
+    def truncation_error(self, density_csx: Array, rank: int) -> Array:
+        return np.sum([kernel.truncation_error(density_csx, rank) for _, kernel in self.kernels], axis=0)
+
     def _nonlinear(self, density_asx: Array) -> list[tuple[Space, Kernel, Array]]:
         chosen = [(space, kernel) for space, kernel in self.kernels if type(kernel).quadratic is not Kernel.quadratic]
         fields = _fields((space for space, _ in chosen), density_asx, 1)

@@ -6,7 +6,6 @@ all products with one exponent is three matrix products, over n₃, n₂ and n�
 """
 
 from collections.abc import Iterator
-from functools import cache
 
 import numpy as np
 
@@ -100,7 +99,7 @@ class PlaneWaveDensity:
 
     def __init__(self, unique: UniquePairs, waves: PlaneWaves, threshold: float, tight: float | None = None) -> None:
         self._unique, self.waves, self._tight = unique, waves, tight
-        self._box = cache(lambda level: _Box(waves, waves.cutoff / _CUTOFF_RATIO**level))
+        self._boxes: dict[int, _Box] = {}
         pairs, positions = unique.pairs, unique.pairs.structure.positions
         top = max(shell.l for species in pairs.species_a for shell in species.shells)
         to_n = substitution(waves.reciprocal.T, 2 * top)
@@ -114,6 +113,11 @@ class PlaneWaveDensity:
         self._shares: list[list[_Batch]] = [[] for _ in range(thread_count())]
         for batch in sorted(found, key=lambda batch: -batch.cost):
             min(self._shares, key=lambda share: sum(other.cost for other in share)).append(batch)
+
+    def _box(self, level: int) -> _Box:
+        if level not in self._boxes:
+            self._boxes[level] = _Box(self.waves, self.waves.cutoff / _CUTOFF_RATIO**level)
+        return self._boxes[level]
 
     def _split_by_box(self, products: Products, threshold: float) -> Iterator[tuple[Array, _Box]]:
         """Diffuse or small products need few waves. They get a box of their own where that saves more than it costs."""

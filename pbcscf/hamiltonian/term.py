@@ -36,6 +36,10 @@ class Kernel(ABC):
         """The second Taylor coefficient of the potential along a vector of fields, as packed pairs; None if zero."""
         return None
 
+    def truncation_error(self, density_csx: Array, rank: int) -> Array:
+        """[c, c']: an estimate of the second-order energy that is missed because the k mesh limits the term's range."""
+        return np.zeros((len(density_csx),) * 2)
+
     def quartic(self, field_a: Array) -> Array:
         """[a, b, c, d]: the fourth Taylor coefficient of the energy, before any symmetrisation."""
         return np.zeros((3, 3, 3, 3))

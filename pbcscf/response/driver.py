@@ -64,6 +64,12 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
             "\nOn this mesh %s is off by about %s. Refining it.", _SYMBOLS[missed[-1]], percent(errors[missed[-1]])
         )
         ground = solve_scf(_finer_system(_result(static, settings, errors), missed[-1]), ground)
+    if np.linalg.eigvalsh(static.tensors["alpha"])[0] < -1e-6:
+        _log.warning("α has a negative eigenvalue, so the ground state is a saddle point. Run it again with stability.")
+    if min((v for name, v in ground.stability.items() if name != "triplet"), default=1) < 1e-4:
+        _log.warning(
+            "The ground state breaks a symmetry and can turn freely, so its tensors hold for one orientation only."
+        )
     for name, error in errors.items():
         if error > (settings.ktol or _GOOD_ENOUGH[name]):
             _log.warning(

@@ -17,6 +17,8 @@ from pbcscf.system.kmesh import Mesh
 from pbcscf.system.settings import TENSORS
 from pbcscf.system.tensors import symmetrise, unpack_pairs
 
+_INHERITED = {"beta": 3.0, "gamma": 6.0}
+"""An error in the first order grows by about these factors in the higher tensors."""
 _SAFETY = 1.25
 """The finer mesh has an error of its own."""
 
@@ -56,11 +58,15 @@ def mesh_errors(response: StaticResponse) -> dict[str, float]:
     system = response.ground._system
     finer = system.mesh.finer(system.structure)
     both = zip(TENSORS, _band_sums(response, system.mesh), _band_sums(response, finer), strict=False)
-    errors = {}
+    errors: dict[str, float] = {}
+    from_exchange: dict[str, float] = {}
     for name, coarse, fine in both:
         change = symmetrise(fine, system.symmetry.point_group) - coarse
         # A β that symmetry forbids is noise. One that matters is far above a hundredth of α, in atomic units.
         floor = 0.02 * float(np.linalg.norm(response.tensors["alpha"])) + 1e-6
-        size = max(float(np.linalg.norm(response.tensors[name] + change)), floor)
-        errors[name] = round(_SAFETY * float(np.linalg.norm(change)) / size, 9)
+        norm = float(np.linalg.norm(response.tensors[name] + change))
+        missed = symmetrise(response.truncation_errors.get(name, 0 * change), system.symmetry.point_group)
+        inherited = _INHERITED.get(name, 0) * from_exchange.get("alpha", 0) * norm
+        from_exchange[name] = (float(np.linalg.norm(missed)) + inherited) / max(norm, floor)
+        errors[name] = round(_SAFETY * float(np.linalg.norm(change)) / max(norm, floor) + from_exchange[name], 9)
     return errors

@@ -25,6 +25,8 @@ class StaticResponse:
     focks: list[Array] = field(default_factory=list)
     """F1 [a, s, x] and F2 [d, s, x]."""
     histories: list[tuple[Cycle, ...]] = field(default_factory=list)
+    truncation_errors: dict[str, Array] = field(default_factory=dict)
+    """What the range of exact exchange may leave out of α and γ."""
     converged: bool = True
 
     def _store(self, name: str, tensor: Array) -> None:
@@ -53,6 +55,7 @@ def solve_static(
     zero = np.zeros((3, *ground._fock_sx.shape))
     first = result._solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings, previous)
     result._store("alpha", -2 * first.energy_cc)
+    result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, 1)
     uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]
     result._store("alpha_uncoupled", 2 * np.sum(uncoupled, axis=0))
     if settings.upto == "alpha" or not result.converged:
@@ -78,6 +81,7 @@ def solve_static(
     equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
     second = result._solve(equation, settings, previous)
     result._store("gamma", -24 * (unpack_both(second.energy_cc) + kernel.quartic(first.density_csx)))
+    result.truncation_errors["gamma"] = -24 * unpack_both(kernel.truncation_error(second.density_csx, 2))
     # β = −2 Tr(R0 [P0, P2]) − Tr(R1 [P0, P1]) checks the second order against the first.
     mixed = np.sum([f.trace(p2, r0) for f, p2, r0 in zip(frames, second.blocks, sources, strict=True)], axis=0)
     result._store("beta_second_order", unpack_pairs(-4 * mixed - 2 * (driven - lattice_trace(squared, first.fock_csx))))

@@ -52,8 +52,8 @@ class Diis:
             self.error_vector = replace(self.error_vector, name="all-k", weights_k=self._weights_k)
             self._forget()
             error = self.error_vector(step.error_kx)
-        if not self._errors and error.size < step.error_kx.view(float).size:
-            share = 100 * error.size / step.error_kx.view(float).size
+        if not self._errors and error.nbytes < step.error_kx.nbytes:
+            share = 100 * error.nbytes / step.error_kx.nbytes
             _log.info("  The error vector holds %d numbers a cycle, %.3g %% of the full one.", error.size, share)
         if not error.any():
             return step.fock

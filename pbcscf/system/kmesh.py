@@ -33,9 +33,11 @@ class Mesh:
     def count(self) -> int:
         return math.prod(self.size)
 
-    def finer(self, structure: Structure) -> "Mesh":
-        """A Γ-centred mesh, half as dense again along each periodic axis."""
-        return Mesh(tuple(-(-3 * n // 2) if axis in structure.periodic_axes else 1 for axis, n in enumerate(self.size)))
+    def finer(self, structure: Structure, factor: float = 1.5) -> "Mesh":
+        """A Γ-centred mesh, denser along each periodic axis."""
+        return Mesh(
+            tuple(math.ceil(factor * n) if axis in structure.periodic_axes else 1 for axis, n in enumerate(self.size))
+        )
 
 
 @dataclass(frozen=True, eq=False)

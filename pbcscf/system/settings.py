@@ -35,6 +35,13 @@ class _Options:
             raise InputError(f"There is no option {name!r}. {cure}")
         return cls(**keywords)
 
+    def keys(self) -> list[str]:
+        """With __getitem__, this lets `**settings` repeat a run."""
+        return [option.name for option in fields(self)]
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
     def __post_init__(self) -> None:
         for option in fields(self):
             value, rules = getattr(self, option.name), option.metadata
@@ -161,7 +168,7 @@ class ResponseSettings(_Options):
     )
     ktol: float | None = _option(
         None,
-        "refine the k mesh until the highest tensor is within this relative error",
+        "refine the k mesh until the tensors are within this relative error",
         kind=float,
         bounds=(1e-5, 1),
         unset="keep a mesh that was given",

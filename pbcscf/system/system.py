@@ -156,7 +156,17 @@ def _as_requested(atoms: Atoms, settings: Settings) -> Atoms:
     moments = atoms.get_initial_magnetic_moments()
     if moments.ndim != 1 or not np.isfinite(moments).all():
         raise InputError("Each initial magnetic moment must be one finite number; non-collinear spin is not supported.")
-    return primitive_atoms(atoms) if settings.primitive else atoms
+    if not settings.charge and (atoms.info.get("charge") or abs(atoms.get_initial_charges().sum()) > 0.5):
+        _log.warning("The structure carries a charge of its own, which is not used. The charge option sets one.")
+    if not settings.primitive:
+        return atoms
+    primitive = primitive_atoms(atoms)
+    _log.info(
+        "The primitive cell has %d of %d atoms. Results, charge, spin and k mesh are for it.",
+        len(primitive),
+        len(atoms),
+    )
+    return primitive
 
 
 def _periodic_flags(pbc: str) -> list[bool]:
@@ -167,31 +177,38 @@ def _periodic_flags(pbc: str) -> list[bool]:
 
 
 def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[int, ...]:
-    total = neutral - settings.charge
+    total, moments = neutral - settings.charge, structure.moments
     if total < 1:
         raise InputError(f"A charge of {settings.charge} leaves {total} of {neutral} electrons. Give a smaller charge.")
     if settings.charge and structure.dimension in (1, 2):
         raise InputError("A charged chain or slab has an infinite energy. Give charge 0, and add counter-ions.")
     if settings.charge and structure.dimension == 3:
         _log.warning("The cell is charged: a uniform background makes it neutral, and the energy depends on the cell.")
-    unpaired = settings.spin
-    if (
-        unpaired is None
-        and not structure.moments.any()
-        and not settings.rohf
-        and (structure.dimension or settings.smearing)
-    ):
+    if settings.spin is None and not moments.any() and not settings.rohf and structure.dimension:
         return (total,)  # an odd count half fills a band
-    if unpaired is None:
-        unpaired = total % 2 + 2 * round(max(abs(structure.moments.sum()) - total % 2, 0) / 2)
-    if unpaired > total or (total - unpaired) % 2:
+    unpaired = _unpaired(total, moments, settings.spin)
+    # Opposed moments ask for an unrestricted state, and so does any moment that is free to grow.
+    is_opposed = moments.min() < 0 < moments.max()
+    may_grow = moments.any() and settings.spin is None and (structure.dimension or settings.smearing)
+    if settings.guess != "atomic" and not settings.rohf and (is_opposed or (may_grow and not unpaired)):
+        raise InputError(f"The {settings.guess} guess cannot place these initial moments. Use the atomic guess.")
+    if unpaired or ((is_opposed or may_grow) and not settings.rohf):
+        return (total + unpaired) // 2, (total - unpaired) // 2
+    return (total,)
+
+
+def _unpaired(total: int, moments: Array, spin: int | None) -> int:
+    if spin is None:
+        rounded = total % 2 + 2 * round(max(abs(moments.sum()) - total % 2, 0) / 2)
+        if rounded > total:
+            raise InputError(
+                f"The initial moments add up to {moments.sum():g}, with only {total} electrons. Lower them."
+            )
+        return rounded
+    if spin > total or (total - spin) % 2:
         parity = "an odd" if total % 2 else "an even"
         raise InputError(
-            f"{total} electrons cannot have {unpaired} unpaired. Give {parity} spin of at most {total}, "
+            f"{total} electrons cannot have {spin} unpaired. Give {parity} spin of at most {total}, leave it out, "
             "or change the charge."
         )
-    # Moments that cancel ask for an unrestricted singlet, and in a solid any moment may grow.
-    polarised = structure.moments.min() < 0 < structure.moments.max()
-    polarised |= bool(structure.moments.any() and structure.dimension and settings.spin is None)
-    polarised &= not settings.rohf
-    return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired or polarised else (total,)
+    return spin

@@ -1,8 +1,11 @@
 """Each fault raises one InputError that names its cause."""
 
+import copy
+
 import cases
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, molecule
 
 import pbcscf
@@ -53,7 +56,7 @@ def test_a_cell_too_large_for_memory_is_refused_with_the_estimate():
 
 
 def test_running_out_of_cycles_keeps_the_last_state():
-    with pytest.raises(ConvergenceError, match="3 cycles") as caught:
+    with pytest.raises(ConvergenceError, match="by cycle 3") as caught:
         run_scf(cases.silicon(), max_cycles=3, **SMALL)
     assert (caught.value.state.converged, caught.value.state.cycles) == (False, 3)
     with pytest.raises(InputError, match="converged ground state"):
@@ -84,3 +87,26 @@ def test_results_are_immutable_and_the_input_is_untouched(capfd):
 
 def test_every_public_name_loads():
     assert all(getattr(pbcscf, name) is not None for name in pbcscf.__all__)
+
+
+def test_a_result_can_be_copied_and_repeats_its_own_run():
+    response = run_response(run_scf(cases.silicon(), **SMALL))
+    ground = copy.deepcopy(response).ground
+    assert run_scf(ground.atoms, **ground.settings).energy == ground.energy
+    assert run_response(ground, **response.settings).alpha == pytest.approx(response.alpha)
+
+
+@pytest.mark.parametrize("guess", ["core", "huckel"])
+def test_a_guess_that_would_lose_opposed_moments_is_refused(guess):
+    with pytest.raises(InputError, match="atomic guess"):
+        run_scf(Atoms("H2", [(0, 0, 0), (0, 0, 3)], magmoms=[1, -1]), guess=guess)
+
+
+def test_a_charge_in_the_structure_is_not_passed_over_in_silence(caplog):
+    run_scf(Atoms("F", info={"charge": -1}), xc="hf", basis="sto-3g")
+    assert "charge of its own" in caplog.text
+
+
+def test_a_negative_polarizability_points_to_the_saddle_point(caplog):
+    run_response(run_scf(Atoms("C2", [(0, 0, 0), (0, 0, 1.25)]), xc="hf", basis="6-31g"))
+    assert "saddle point" in caplog.text

@@ -63,7 +63,7 @@ def test_one_hydrogen_atom_has_one_unpaired_electron_on_any_mesh(points):
 def test_a_metal_is_noticed_with_no_option_given(caplog):
     ground = run_scf(aluminium())
     assert "This is a metal" in caplog.text
-    assert (ground.smearing, ground.gap, ground.kmesh) == (("fermi-dirac", 0.1), 0, (12, 12, 12))
+    assert (ground.smearing, ground.gap, ground.kmesh) == (("fermi-dirac", 0.1), 0, (16, 16, 16))
     assert ground.free_energy < ground.energy
     with pytest.raises(InputError, match="metal"):
         run_response(ground)
@@ -152,3 +152,20 @@ def test_hard_cases_converge_with_defaults(atoms, electrons):
     ground = run_scf(atoms())
     print(ground.cycles, ground.gap)
     assert ground.converged and ground.electrons == pytest.approx(electrons, abs=1e-8)
+
+
+def test_graphene_stays_a_metal_on_the_default_mesh():
+    assert run_scf(graphene(), xc="lda", basis="gth-szv", precision=1e-4).gap == 0
+
+
+def test_a_metal_that_the_default_mesh_misses_is_said(caplog):
+    run_scf(cases.chain("H2", [0, 2.08], 4.16), xc="lda", basis="sto-3g", precision=1e-4)
+    assert "gap closes between the points" in caplog.text
+
+
+def test_smearing_and_rohf_leave_a_hydrogen_atom_alone():
+    plain, smeared, restricted = (
+        run_scf(Atoms("H"), xc="hf", basis="cc-pvdz", **more)
+        for more in ({}, {"smearing": ("gaussian", 0.01)}, {"rohf": True})
+    )
+    assert (smeared.energy, restricted.gap) == pytest.approx((plain.energy, plain.gap), abs=1e-7)

@@ -123,11 +123,11 @@ def test_a_stretched_crystal_is_triplet_unstable_and_opposed_moments_find_the_lo
 
 
 def test_auto_says_when_and_why_it_switches(caplog):
-    """In LDA the half-filled π shell of OH makes DIIS swap its orbitals back and forth."""
+    """In LDA a half-filled π shell makes DIIS swap its orbitals back and forth."""
     with caplog.at_level(logging.INFO):
-        ground = run_scf(dimer("NO", 1.15), xc="lda", basis="sto-3g", precision=1e-4, guess="core")
+        ground = run_scf(dimer("Si2", 2.35), xc="lda", basis="gth-szv", precision=1e-4)
     assert ground.converged
-    assert ("Switching to ARH" in caplog.text) == ("No progress" in caplog.text or "heading for" in caplog.text)
+    assert "No progress" in caplog.text and "Switching to ARH" in caplog.text
 
 
 @pytest.mark.parametrize("atoms", [cases.silicon(), cases.wurtzite()], ids=["diamond", "wurtzite"])

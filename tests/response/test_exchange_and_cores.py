@@ -129,3 +129,30 @@ def test_a_valence_basis_without_its_core_is_refused():
 def test_exchange_on_too_dense_a_mesh_is_refused_at_once():
     with pytest.raises(InputError, match="needs about"):
         run_scf(diamond(), xc="b3lyp", basis=cases.CARBON_BASIS, kmesh=(60, 60, 60), memory=16)
+
+
+def test_the_error_estimate_sees_exchange_that_a_thin_mesh_cuts_short(caplog):
+    atoms, options = (
+        Atoms("H2", [(0, 0, 0), (0.8, 0, 0)], cell=[2, 8, 8]),
+        {"xc": "hf", "basis": "6-31g", "kmesh": (40, 1, 1), "precision": 1e-4},
+    )
+    chain, boxed = (run_response(run_scf(atoms, pbc=pbc, **options), "gamma") for pbc in ("x", "xyz"))
+    assert "much thinner in one direction" in caplog.text
+    print(
+        chain.mesh_error,
+        boxed.mesh_error,
+        boxed.alpha[0, 0] / chain.alpha[0, 0],
+        boxed.gamma[0, 0, 0, 0] / chain.gamma[0, 0, 0, 0],
+    )
+    for name in ("alpha", "gamma"):
+        assert chain.mesh_error[name] < 1e-3
+        assert boxed.mesh_error[name] > cases.relative_error(getattr(boxed, name), getattr(chain, name))
+
+
+def test_one_filled_and_one_empty_band():
+    """Molecules far apart respond like free ones."""
+    free = run_response(run_scf(Atoms("H2", [(0, 0, 0), (0.74, 0, 0)]), xc="lda", basis="sto-3g"))
+    chain = run_response(
+        run_scf(cases.chain("H2", [0, 0.74 / Bohr], 25), xc="lda", basis="sto-3g", kmesh=(4, 1, 1), precision=1e-4)
+    )
+    assert chain.alpha[0, 0] == pytest.approx(free.alpha[0, 0], rel=2e-3)

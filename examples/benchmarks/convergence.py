@@ -25,7 +25,7 @@ from systems import GROUPS, Case
 import pbcscf
 from pbcscf.ground.scf import solve_scf
 from pbcscf.hamiltonian.assembly import assemble
-from pbcscf.io.files import replacing
+from pbcscf._files import replacing
 from pbcscf.io.start_up import keep_freed_memory
 from pbcscf.response.static import solve_static
 from pbcscf.system.settings import ERROR_VECTORS, ResponseSettings, Settings

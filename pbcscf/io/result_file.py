@@ -11,7 +11,7 @@ import numpy as np
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
 from pbcscf.ground.state import GroundState
-from pbcscf.io.files import replacing
+from pbcscf._files import replacing
 from pbcscf.response.result import Response
 
 FORMAT_VERSION = 1

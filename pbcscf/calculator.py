@@ -1,0 +1,197 @@
+"""The ASE calculator. It speaks eV and Å."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import Atoms
+from ase.calculators import calculator as ase
+from ase.dft.kpoints import BandPath
+from ase.spectrum.band_structure import BandStructure
+
+from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.ground.continuation import continued_state
+from pbcscf.ground.state import GroundState
+from pbcscf.io.console import logging_to
+from pbcscf.properties import bands, polarization
+from pbcscf.properties.forces import forces_and_stress
+from pbcscf.response.driver import run_response
+from pbcscf.response.result import Response
+from pbcscf.system.kmesh import whole_mesh
+from pbcscf.system.settings import Settings
+from pbcscf.system.system import build_system
+
+_SYMMETRY_TOLERANCE = 1e-5
+"""In Å. So tight that the small steps of an optimizer or of finite differences break the symmetry as they should."""
+
+
+class _InputError(ase.InputError, InputError):
+    pass
+
+
+class _SCFError(ase.SCFError, ConvergenceError):
+    pass
+
+
+class PBCSCF(ase.Calculator):
+    """Takes the options of run_scf as keywords, and `txt`: a file for the log, or "-" for standard output.
+
+    Each geometry starts from the density of the last one, and keeps its k mesh.
+    """
+
+    implemented_properties: ClassVar[list[str]] = [  # type: ignore[misc]
+        *("energy", "free_energy", "forces", "stress", "dipole", "magmom", "magmoms", "charges"),
+        *("dielectric_tensor", "born_effective_charges", "polarization"),
+    ]
+    discard_results_on_any_change = True
+    accepts_bandpath_keyword = True
+    ignored_changes: ClassVar[set[str]] = {"initial_charges"}  # type: ignore[misc]
+
+    def __init__(self, *, atoms: Atoms | None = None, txt: str | Path | None = None, **options: Any) -> None:
+        self._txt, self._bandpath = txt, None
+        self._ground: GroundState | None = None
+        self._restart = options.pop("restart", None)
+        super().__init__(atoms=atoms, **options)
+
+    @contextmanager
+    def _as_ase(self) -> Iterator[None]:
+        try:
+            with logging_to(self._txt):
+                yield
+        except InputError as error:
+            raise _InputError(str(error)) from None
+        except ConvergenceError as error:
+            raise _SCFError(str(error), error.state) from None
+
+    def _settings(self, options: dict[str, Any]) -> Settings:
+        settings = Settings.from_keywords({"symmetry_tolerance": _SYMMETRY_TOLERANCE, **options})
+        if settings.primitive or settings.pbc is not None:
+            raise InputError("A calculator works on the atoms as they are. Set atoms.pbc, or reduce the cell first.")
+        return settings
+
+    def set(self, **options: Any) -> dict[str, Any]:
+        self._bandpath, self._txt = options.pop("bandpath", self._bandpath), options.pop("txt", self._txt)
+        with self._as_ase():
+            self._settings({**self.parameters, **options})
+        changed = super().set(**options)
+        if changed:
+            self._ground = None
+        return changed
+
+    def calculate(self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = ase.all_changes) -> None:
+        super().calculate(atoms, list(properties), system_changes)
+        with self._as_ase():
+            if system_changes or "energy" not in self.results:
+                self.results = {}
+                self._solve()
+            for name in properties:
+                if name not in self.results:
+                    self.results |= self._further_results(name, properties)
+
+    def _solve(self) -> None:
+        if self.atoms is None:
+            raise InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
+        settings = self._settings(dict(self.parameters))
+        settings = replace(settings, restart=self._restart) if self._restart else settings
+        self._ground = ground = continued_state(build_system(self.atoms, settings), self._ground)
+        self._restart = None
+        self.results = {
+            "energy": ground.energy * EV_PER_HARTREE,
+            "free_energy": ground.free_energy * EV_PER_HARTREE,
+            "magmom": ground.magnetic_moment,
+            "magmoms": ground.magnetic_moments,
+        }
+
+    def _further_results(self, name: str, wanted: Sequence[str]) -> dict[str, Any]:
+        ground, atoms = self.ground, self.ground.atoms
+        in_crystal_only = name in ("dielectric_tensor", "polarization") and not atoms.pbc.all()
+        if in_crystal_only or (name == "stress" and not (atoms.pbc.any() and atoms.cell.rank == 3)):
+            raise ase.PropertyNotImplementedError(f"{name} has no meaning without a periodic cell that has a volume.")
+        if name in ("forces", "stress"):
+            return forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
+        if name == "dipole":
+            dipole = polarization.open_dipole(ground) if ground.gap == 0 and not atoms.pbc.all() else polarization.cell_dipole(ground)
+            return {name: dipole * ANGSTROM_PER_BOHR}
+        if name == "polarization":
+            return {name: polarization.cell_dipole(ground) * ANGSTROM_PER_BOHR / atoms.get_volume()}
+        if name == "dielectric_tensor":
+            return {name: run_response(ground).epsilon}
+        return {name: (polarization.mulliken_charges if name == "charges" else polarization.born_charges)(ground)}
+
+    @property
+    def ground(self) -> GroundState:
+        """The whole result for the atoms that were last calculated, in atomic units."""
+        if self._ground is None or "energy" not in self.results:
+            self.get_potential_energy()
+        assert self._ground is not None
+        return self._ground
+
+    def get_response(self, atoms: Atoms | None = None, upto: str = "alpha", **options: Any) -> Response:
+        """α, β and γ in atomic units, with the options of run_response."""
+        self.get_potential_energy(atoms)
+        with self._as_ase():
+            return run_response(self.ground, upto, **options)
+
+    def get_polarizability(self, atoms: Atoms | None = None) -> Array:
+        """α in e²Å²/eV. `lambda: calc.get_polarizability` is what ASE's StaticRamanCalculator wants."""
+        return self.get_response(atoms).alpha * ANGSTROM_PER_BOHR**2 / EV_PER_HARTREE
+
+    def get_work_functions(self, atoms: Atoms | None = None) -> tuple[float, float]:
+        """Of the top and the bottom of a slab, in eV. The top faces along the first periodic vector × the second."""
+        self.get_potential_energy(atoms)
+        with self._as_ase():
+            top, bottom = polarization.work_functions(self.ground)
+        return top * EV_PER_HARTREE, bottom * EV_PER_HARTREE
+
+    def band_structure(self, path: BandPath | str | None = None, npoints: int = 200) -> BandStructure:
+        """Along a path or through special points such as "GXWL", with no new SCF."""
+        path = self._bandpath if path is None else path
+        with self._as_ase():
+            return bands.band_structure(self.ground, path if isinstance(path, BandPath) else bands.band_path(self.ground, path, npoints))
+
+    def get_fermi_level(self) -> float:
+        return self.ground.fermi_level * EV_PER_HARTREE
+
+    def get_number_of_spins(self) -> int:
+        return len(self.ground.eigenvalues)
+
+    def get_spin_polarized(self) -> bool:
+        return self.get_number_of_spins() == 2
+
+    def get_number_of_bands(self) -> int:
+        return len(self.get_eigenvalues())
+
+    def get_number_of_electrons(self) -> float:
+        return self.ground.electrons
+
+    def get_number_of_iterations(self) -> int:
+        return self.ground.cycles
+
+    def get_eigenvalues(self, kpt: int = 0, spin: int = 0) -> Array:
+        return bands.in_electronvolts(self.ground.eigenvalues)[:: self.ground._system.spin_direction][spin, kpt]
+
+    def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Array:
+        """The electrons in each orbital, without the weight of the k point."""
+        return self.ground.occupations[:: self.ground._system.spin_direction][spin, kpt, : self.get_number_of_bands()].copy()
+
+    def get_k_point_weights(self) -> Array:
+        return self.ground.kweights
+
+    def get_ibz_k_points(self) -> Array:
+        atoms = self.ground.atoms
+        return self.ground.kpoints @ atoms.cell.T * atoms.pbc / (2 * np.pi * ANGSTROM_PER_BOHR)
+
+    def _whole_mesh(self) -> tuple[Array, Array]:
+        system = self.ground._system
+        return whole_mesh(system.mesh, system.structure, system.symmetry, self.ground.kpoints)
+
+    def get_bz_k_points(self) -> Array:
+        return self._whole_mesh()[0]
+
+    def get_bz_to_ibz_map(self) -> Array:
+        return self._whole_mesh()[1]

@@ -1,0 +1,152 @@
+"""What the subcommands do. Each keeps its results as soon as it has them."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from pbcscf._files import replacing
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.ground.scf import ground_state
+from pbcscf.ground.state import GroundState
+from pbcscf.io.report import gradient_report, ground_report, response_report
+from pbcscf.io.result_file import write_result
+from pbcscf.properties.forces import forces_and_stress
+from pbcscf.response.driver import check_response_fits, run_response
+from pbcscf.response.result import Response
+from pbcscf.system.settings import ResponseSettings, Settings
+from pbcscf.system.system import System, build_system
+
+_log = logging.getLogger(__name__)
+_GRADIENT_KEYS = {"forces": "forces_ev_per_angstrom", "stress": "stress_ev_per_angstrom3"}
+_BAND_WINDOW, _DOS_WIDTH = (-15, 10), 0.2
+"""In eV, from the Fermi level."""
+
+
+@dataclass(frozen=True)
+class Job:
+    atoms: Atoms
+    settings: Settings
+    response: ResponseSettings | None
+    options: Mapping[str, Any]
+
+    def keep(self, result: GroundState | Response, more: Mapping[str, Any] | None = None) -> None:
+        if "json" in self.options:
+            write_result(self.options["json"], result, more or {})
+
+    @contextmanager
+    def keeping_the_last_state(self, more: Mapping[str, Any] | None = None) -> Iterator[None]:
+        try:
+            yield
+        except ConvergenceError as error:
+            if error.state is not None:
+                _log.info("\n%s", response_report(error.state) if isinstance(error.state, Response) else ground_report(error.state))
+                self.keep(error.state, more)
+            raise
+
+    def solve(self, system: System) -> GroundState:
+        with self.keeping_the_last_state():
+            ground = ground_state(system)
+        _log.info("\n%s", ground_report(ground))
+        self.keep(ground)
+        return ground
+
+
+def _require_a_volume(atoms: Atoms) -> None:
+    if not atoms.pbc.any() or atoms.cell.rank < 3:
+        raise InputError("Stress needs a periodic cell with three vectors, as it is an energy per volume.")
+
+
+def _reported(ground: GroundState, gradients: Mapping[str, Any]) -> dict[str, Any]:
+    _log.info("\n%s", gradient_report(ground, gradients))
+    return {_GRADIENT_KEYS[name]: value for name, value in gradients.items()}
+
+
+def run(job: Job) -> None:
+    system, wanted = build_system(job.atoms, job.settings), [name for name in _GRADIENT_KEYS if name in job.options]
+    if "stress" in wanted:
+        _require_a_volume(system.atoms)
+    if job.response:
+        check_response_fits(system, job.response)
+    ground, more = job.solve(system), {}
+    histories = {"SCF": ground.history}
+    if wanted:
+        gradients = forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
+        job.keep(ground, more := _reported(ground, {name: gradients[name] for name in wanted}))
+    if job.response:
+        with job.keeping_the_last_state(more):
+            response = run_response(ground, **asdict(job.response))
+        if response.ground is not ground:
+            _log.info("\n%s", ground_report(response.ground))
+            if wanted:
+                gradients = forces_and_stress(response.ground, "forces" in wanted, "stress" in wanted)
+                more = _reported(response.ground, {name: gradients[name] for name in wanted})
+        _log.info("\n%s", response_report(response))
+        job.keep(response, more)
+        histories |= dict(zip(("first order", "second order"), response.history, strict=False))
+    if "plot" in job.options:
+        from pbcscf.io.plots import plot_convergence
+
+        plot_convergence(job.options["plot"], histories)
+
+
+def bands(job: Job) -> None:
+    from pbcscf.io.plots import plot_bands
+    from pbcscf.properties.bands import band_path, band_structure, density_of_states
+
+    system = build_system(job.atoms, job.settings)
+    path = band_path(system, job.options.get("path"), job.options["points"])
+    ground = job.solve(system)
+    structure = band_structure(ground, path)
+    energies = ground.fermi_level * EV_PER_HARTREE + np.linspace(*_BAND_WINDOW, 501)
+    states = density_of_states(ground, energies, _DOS_WIDTH)
+    more = {"band_path": path.path, "band_kpoints": path.kpts, "band_energies_ev": structure.energies}
+    job.keep(ground, more | {"dos_energies_ev": energies, "dos_per_ev": states})
+    plot_bands(job.options["plot"], structure, energies, states, f"{ground.atoms.get_chemical_formula()}, {job.settings.xc}")
+    _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
+
+
+def relax(job: Job) -> None:
+    import ase.io
+    from ase.filters import FrechetCellFilter
+    from ase.optimize import BFGS
+
+    from pbcscf.calculator import PBCSCF
+    from pbcscf.io.plots import plot_relaxation
+
+    options, system = job.options, build_system(job.atoms, job.settings)
+    atoms, with_cell = system.symmetric_atoms(), "cell" in options
+    if with_cell:
+        _require_a_volume(atoms)
+    given = {f.name for f in fields(Settings)} & options.keys() - {"pbc", "primitive", "symmetry_tolerance"}
+    atoms.calc = calculator = PBCSCF(**{name: options[name] for name in given})
+    target = FrechetCellFilter(atoms) if with_cell else atoms
+    energies, forces = [], []
+    _log.info("\n%6s %20s %22s %11s", "step", "free energy / eV", "largest force / (eV/Å)", "SCF cycles")
+    # The tables of each SCF would bury the steps.
+    scf_log = logging.getLogger("pbcscf.ground")
+    scf_log.setLevel(logging.WARNING)
+    try:
+        with job.keeping_the_last_state():
+            for _ in BFGS(target, logfile=None).irun(options["fmax"], options["steps"]):  # type: ignore[arg-type]
+                energies.append(atoms.get_potential_energy(force_consistent=True))
+                forces.append(np.linalg.norm(target.get_forces(), axis=1).max())
+                _log.info("%6d %20.6f %22.5f %11d", len(forces) - 1, energies[-1], forces[-1], calculator.ground.cycles)
+                with replacing(options["output"]) as temporary:
+                    ase.io.write(temporary, atoms, format=options["output_format"])
+    finally:
+        scf_log.setLevel(logging.NOTSET)
+    _log.info("\n%s", ground_report(calculator.ground))
+    more = _reported(calculator.ground, {name: calculator.get_property(name) for name in ["forces", "stress"][: 1 + with_cell]})
+    is_relaxed = bool(forces[-1] < options["fmax"])
+    job.keep(calculator.ground, more | {"converged": is_relaxed, "relaxation_steps": len(forces) - 1})
+    if "plot" in options:
+        plot_relaxation(options["plot"], energies, forces)
+    if not is_relaxed:
+        raise ConvergenceError(f"The structure is not relaxed after {options['steps']} steps. Go on from {options['output']}.")
+    _log.info("\nThe relaxed structure is in %s.", options["output"])

@@ -1,0 +1,130 @@
+"""Checkpoints: the lattice matrices of the latest cycle, in HDF5. docs/checkpoints.md gives the format."""
+
+import hashlib
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from types import TracebackType
+
+import h5py
+import numpy as np
+
+from pbcscf._files import replacing
+from pbcscf._types import Array
+from pbcscf._version import __version__
+from pbcscf.errors import InputError
+from pbcscf.hamiltonian.pairs import Layout
+from pbcscf.system.system import System
+
+FORMAT_VERSION = 1
+_FORMAT = "pbcscf checkpoint"
+_SHARE_OF_TIME = 0.1
+"""Cycles are skipped so that writing takes no more than this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """What a calculation can start from."""
+
+    layout: Layout
+    density_sx: Array
+    fock_sx: Array | None
+    """None if it is not valid for the atoms as they are now."""
+    response_focks: tuple[Array, ...] = ()
+
+
+def _identity(system: System) -> dict[str, Array]:
+    """What a checkpoint must share with a run that starts from it."""
+    atoms, shells = system.atoms, [shell for species in system.species.values() for shell in species.shells]
+    numbers = [np.concatenate([[shell.l], shell.exponents, shell.coefficients_pc.ravel()]) for shell in shells]
+    return {
+        "elements": atoms.numbers,
+        "periodic_axes": atoms.pbc.astype(int),
+        "cell": atoms.cell.array * atoms.pbc[:, None],
+        "positions": atoms.positions,
+        "basis": np.concatenate(numbers),
+        "spin_channels": np.array([len(system.electrons_s)]),
+    }
+
+
+def _digest(arrays: dict[str, Array]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(arrays):
+        digest.update(f"{name} {arrays[name].shape}".encode() + arrays[name].astype("<f8").tobytes())
+    return digest.hexdigest()
+
+
+def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> None:
+    assert snapshot.fock_sx is not None
+    arrays = {f"system/{name}": value for name, value in _identity(system).items()}
+    arrays |= {f"layout/{name}": value for name, value in snapshot.layout._asdict().items()}
+    arrays |= {f"response/{order}": fock for order, fock in enumerate(snapshot.response_focks, 1)}
+    arrays |= {"density": snapshot.density_sx, "fock": snapshot.fock_sx}
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs.update(format=_FORMAT, format_version=FORMAT_VERSION, version=__version__, sha256=_digest(arrays))
+        for name, value in arrays.items():
+            file[name] = value
+
+
+def _stored_arrays(path: Path) -> dict[str, Array]:
+    arrays: dict[str, Array] = {}
+
+    def collect(name: str, item: h5py.HLObject) -> None:
+        if isinstance(item, h5py.Dataset):
+            if item.external or item.is_virtual or item.dtype.kind not in "if" or item.nbytes > path.stat().st_size:
+                raise ValueError(name)
+            arrays[name] = item[()]
+
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            kind, version, digest = file.attrs["format"], int(file.attrs["format_version"]), file.attrs["sha256"]
+            if version <= FORMAT_VERSION:
+                file.visititems(collect)
+                if kind != _FORMAT or digest != _digest(arrays):
+                    raise ValueError(digest)
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError):
+        raise InputError(f"{path} is damaged, or is no checkpoint of pbcscf. Run without restart.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"The checkpoint {path} has format {version}, from a later pbcscf. Upgrade to read it.")
+    return arrays
+
+
+def read_checkpoint(path: str | Path, system: System) -> Snapshot:
+    if not Path(path).is_file():
+        raise InputError(f"There is no checkpoint {path}. Check the name, or run without restart.")
+    arrays = _stored_arrays(Path(path))
+    for name, value in _identity(system).items():
+        stored = arrays[f"system/{name}"]
+        if stored.shape != value.shape or not np.allclose(stored, value, rtol=0, atol=1e-6):
+            raise InputError(
+                f"The checkpoint {path} is for another calculation: it differs in its {name.replace('_', ' ')}. "
+                "Give the same input as then, or run without restart."
+            )
+    layout = Layout(*(arrays[f"layout/{name}"] for name in Layout._fields))
+    responses = tuple(arrays[name] for name in ("response/1", "response/2") if name in arrays)
+    return Snapshot(layout, arrays["density"], arrays["fock"], responses)
+
+
+class Checkpointer:
+    """Writes the snapshots that it is offered, and on leaving, even by Ctrl-C, the last one."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._next_write = system, 0.0
+        self._waiting: Snapshot | None = None
+
+    def offer(self, snapshot: Snapshot) -> None:
+        self._waiting = snapshot
+        if time.monotonic() >= self._next_write:
+            self._write()
+
+    def _write(self) -> None:
+        if self._waiting is not None and self._system.settings.checkpoint is not None:
+            started = time.monotonic()
+            write_checkpoint(self._system.settings.checkpoint, self._system, self._waiting)
+            self._waiting, self._next_write = None, started + (time.monotonic() - started) / _SHARE_OF_TIME
+
+    def __enter__(self) -> "Checkpointer":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        self._write()

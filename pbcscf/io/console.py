@@ -1,0 +1,49 @@
+"""The log as plain lines, on standard output or in a file."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from pbcscf._files import check_writable
+
+
+class _Lines(logging.Handler):
+    """The run goes on if the reader of its output, such as `head`, has left."""
+
+    def __init__(self, target: str | Path) -> None:
+        super().__init__()
+        self.target = target
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = ("WARNING: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+        if self.target != "-":
+            with open(self.target, "a", encoding="utf-8") as file:
+                print(text, file=file)
+            return
+        encoding = sys.stdout.encoding or "utf-8"
+        try:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@contextmanager
+def logging_to(target: str | Path | None, level: int = logging.INFO) -> Iterator[None]:
+    """`target` is a file to append to, "-" for standard output, or None to change nothing."""
+    log = logging.getLogger("pbcscf")
+    if target is None or any(getattr(handler, "target", None) == target for handler in log.handlers):
+        yield
+        return
+    if target != "-":
+        check_writable(target)
+    handler, former = _Lines(target), log.level
+    log.addHandler(handler)
+    log.setLevel(level)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(former)

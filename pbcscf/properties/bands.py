@@ -1,0 +1,56 @@
+"""Bands at any k points, and the density of states, from the lattice Fock matrix."""
+
+import numpy as np
+from ase.dft.kpoints import BandPath
+from ase.spectrum.band_structure import BandStructure
+
+from pbcscf._parallel import blas_threads
+from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
+from pbcscf.errors import InputError
+from pbcscf.ground.state import GroundState
+
+
+def in_electronvolts(levels_skn: Array) -> Array:
+    """With the same number of bands everywhere: those that no k point has dropped."""
+    return levels_skn[..., np.isfinite(levels_skn).all(axis=(0, 1))] * EV_PER_HARTREE
+
+
+def _require_bands(ground: GroundState) -> None:
+    if not ground.atoms.pbc.any():
+        raise InputError("A molecule has no bands. Make an axis periodic with pbc.")
+    if ground.settings.rohf and len(ground.eigenvalues) == 2:
+        raise InputError("A restricted open shell has no bands off its k mesh. Drop rohf.")
+
+
+def band_path(ground: GroundState, labels: str | None, points: int) -> BandPath:
+    """Through ASE's special points, such as "GXWL"; by default its standard path."""
+    _require_bands(ground)
+    atoms = ground.atoms
+    cell = atoms.cell.uncomplete(atoms.pbc)
+    try:
+        return cell.bandpath(labels, npoints=points, pbc=atoms.pbc)
+    except (KeyError, ValueError, RuntimeError, AssertionError) as error:
+        if labels is None:
+            raise InputError(f"ASE has no standard path for this cell ({error}). Put its periodic vectors first.") from None
+        names = ", ".join(band_path(ground, None, 2).special_points)
+        raise InputError(f"The path {labels!r} is not one through this cell's special points: {names}.") from None
+
+
+@blas_threads(1)
+def band_structure(ground: GroundState, path: BandPath) -> BandStructure:
+    """The points of the path are taken as fractions of this cell's reciprocal vectors."""
+    _require_bands(ground)
+    atoms = ground.atoms
+    vectors = 2 * np.pi * ANGSTROM_PER_BOHR * path.kpts[:, atoms.pbc] @ np.linalg.pinv(atoms.cell[atoms.pbc]).T
+    return BandStructure(path, in_electronvolts(ground._levels_at(vectors)), ground.fermi_level * EV_PER_HARTREE)
+
+
+@blas_threads(1)
+def density_of_states(ground: GroundState, energies: Array, width: float) -> Array:
+    """[s, energy]: states an eV and a cell, on a mesh over twice as dense as the SCF's, broadened by a Gaussian. In eV."""
+    system = ground._system
+    kpoints = system.on_mesh(system.mesh.finer(system.structure).finer(system.structure)).kpoints
+    levels = in_electronvolts(ground._levels_at(kpoints.vectors))
+    gaussians = (np.exp(-(((levels - energy) / width) ** 2)).sum(axis=-1) @ kpoints.weights for energy in energies)
+    return system.occupation / (np.sqrt(np.pi) * width) * np.array(list(gaussians)).T

@@ -1,0 +1,74 @@
+"""Forces and stress. At self-consistency they are the derivatives of E[D] − Tr(W S) at fixed D and W."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from pbcscf._parallel import blas_threads
+from pbcscf._types import Array
+from pbcscf.errors import InputError
+from pbcscf.ground.memory import spare_memory
+from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.assembly import assemble
+from pbcscf.hamiltonian.gradient import Gradient, two_centre_gradient
+from pbcscf.system.tensors import PAIR_BASIS
+
+_log = logging.getLogger(__name__)
+_DISPLACEMENT, _STRAIN = 0.005, 0.001
+
+
+@blas_threads(1)
+def energy_gradient(ground: GroundState, atoms: bool = True, strain: bool = True) -> Gradient:
+    """Of the free energy. A part that is not asked for is right only if the gradient is analytic."""
+    if not ground.converged:
+        raise InputError("Forces and stress need a converged ground state.")
+    system, hamiltonian = ground._system, ground._hamiltonian
+    if hamiltonian.gradients is None:
+        return _by_differences(ground, atoms, strain)
+    total = two_centre_gradient("int1e_ipovlp", hamiltonian.unique, -ground._weighted_density_x[None])
+    for gradient_of in hamiltonian.gradients:
+        total += gradient_of(ground._density_sx)
+    total = total.symmetrised(system.symmetry)
+    # The grid moves with the first atom, which therefore takes up the small net force that the grid exerts.
+    total.atoms_ax[0] -= total.atoms_ax.sum(axis=0)
+    return _within_the_cell(total, ground).symmetrised(system.symmetry)
+
+
+def _within_the_cell(gradient: Gradient, ground: GroundState) -> Gradient:
+    projector = ground._system.structure.periodic_projector
+    return Gradient(gradient.atoms_ax, projector @ gradient.strain_xy @ projector)
+
+
+def _orthonormal(modes: list[Array]) -> Array:
+    _, values, rows = np.linalg.svd(np.reshape(modes, (len(modes), -1)), full_matrices=False)
+    return rows[values > 1e-6].reshape(-1, *modes[0].shape)
+
+
+def _by_differences(ground: GroundState, atoms: bool, strain: bool) -> Gradient:
+    """Central differences along the modes that keep the symmetry. Each point takes one Fock build and no SCF."""
+    system, total = ground._system, Gradient.zero(len(ground._system.species_a))
+    units = np.eye(total.atoms_ax.size).reshape(-1, *total.atoms_ax.shape)
+    moves = [Gradient(unit - unit.mean(axis=0), total.strain_xy).symmetrised(system.symmetry).atoms_ax for unit in units]
+    strains = [_within_the_cell(Gradient(total.atoms_ax, b), ground).symmetrised(system.symmetry).strain_xy for b in PAIR_BASIS]
+    modes = [(Gradient(move, total.strain_xy), _DISPLACEMENT) for move in _orthonormal(moves) if atoms]
+    modes += [(Gradient(total.atoms_ax, mode), _STRAIN) for mode in _orthonormal(strains) if strain]
+    _log.info(
+        "\nThis method has no analytic gradient. Finite differences along %d symmetric modes take %d set-ups and builds.",
+        *(len(modes), 2 * len(modes)),
+    )
+    for number, (mode, step) in enumerate(modes, 1):
+        slope = (_lagrangian(ground, mode, step) - _lagrangian(ground, mode, -step)) / (2 * step)
+        total += Gradient(slope * mode.atoms_ax, slope * mode.strain_xy)
+        _log.info("  mode %d of %d", number, len(modes))
+    return total
+
+
+def _lagrangian(ground: GroundState, mode: Gradient, step: float) -> float:
+    system, old = ground._system, ground._system.structure
+    stretch = np.eye(3) + step * mode.strain_xy
+    moved = system.deformed(replace(old, positions=old.positions @ stretch + step * mode.atoms_ax, lattice=old.lattice @ stretch))
+    hamiltonian = assemble(moved.changed(least_grid=ground._hamiltonian.grid_shape), spare_memory(system), ground._hamiltonian.least_overlap)
+    layout = ground._hamiltonian.pairs.layout
+    density_sx, weighted_x = (hamiltonian.pairs.adopt(layout, m) for m in (ground._density_sx, ground._weighted_density_x))
+    return sum(hamiltonian.build(density_sx)[0].values()) - float(weighted_x @ hamiltonian.overlap_x)

@@ -11,6 +11,7 @@ from pbcscf._version import __version__
 from pbcscf.errors import ConvergenceError, InputError
 
 if TYPE_CHECKING:
+    from pbcscf.calculator import PBCSCF
     from pbcscf.ground.scf import run_scf
     from pbcscf.ground.state import GroundState
     from pbcscf.io.result_file import write_json
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from pbcscf.system.structure_files import read_structure
 
 __all__ = [
+    "PBCSCF",
     "ConvergenceError",
     "GroundState",
     "InputError",
@@ -32,6 +34,7 @@ __all__ = [
 
 # Loaded on first use, so that the command answers --help and bad input at once.
 _HOMES = {
+    "PBCSCF": "calculator",
     "GroundState": "ground.state",
     "Response": "response.result",
     "read_structure": "system.structure_files",

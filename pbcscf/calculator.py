@@ -83,7 +83,9 @@ class PBCSCF(ase.Calculator):
             self._ground = None
         return changed
 
-    def calculate(self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = ase.all_changes) -> None:
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = ase.all_changes
+    ) -> None:
         super().calculate(atoms, list(properties), system_changes)
         with self._as_ase():
             if system_changes or "energy" not in self.results:
@@ -115,7 +117,11 @@ class PBCSCF(ase.Calculator):
         if name in ("forces", "stress"):
             return forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
         if name == "dipole":
-            dipole = polarization.open_dipole(ground) if ground.gap == 0 and not atoms.pbc.all() else polarization.cell_dipole(ground)
+            dipole = (
+                polarization.open_dipole(ground)
+                if ground.gap == 0 and not atoms.pbc.all()
+                else polarization.cell_dipole(ground)
+            )
             return {name: dipole * ANGSTROM_PER_BOHR}
         if name == "polarization":
             return {name: polarization.cell_dipole(ground) * ANGSTROM_PER_BOHR / atoms.get_volume()}
@@ -152,7 +158,9 @@ class PBCSCF(ase.Calculator):
         """Along a path or through special points such as "GXWL", with no new SCF."""
         path = self._bandpath if path is None else path
         with self._as_ase():
-            return bands.band_structure(self.ground, path if isinstance(path, BandPath) else bands.band_path(self.ground, path, npoints))
+            return bands.band_structure(
+                self.ground, path if isinstance(path, BandPath) else bands.band_path(self.ground._system, path, npoints)
+            )
 
     def get_fermi_level(self) -> float:
         return self.ground.fermi_level * EV_PER_HARTREE
@@ -177,7 +185,9 @@ class PBCSCF(ase.Calculator):
 
     def get_occupation_numbers(self, kpt: int = 0, spin: int = 0) -> Array:
         """The electrons in each orbital, without the weight of the k point."""
-        return self.ground.occupations[:: self.ground._system.spin_direction][spin, kpt, : self.get_number_of_bands()].copy()
+        return self.ground.occupations[:: self.ground._system.spin_direction][
+            spin, kpt, : self.get_number_of_bands()
+        ].copy()
 
     def get_k_point_weights(self) -> Array:
         return self.ground.kweights

@@ -24,7 +24,9 @@ _STRUCTURE_FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".cif": "cif", ".va
 
 
 def _settings_from(options: dict[str, Any]) -> tuple[Settings, ResponseSettings | None]:
-    ground, response = ({f.name: options[f.name] for f in fields(c) if f.name in options} for c in (Settings, ResponseSettings))
+    ground, response = (
+        {f.name: options[f.name] for f in fields(c) if f.name in options} for c in (Settings, ResponseSettings)
+    )
     if response and "upto" not in response:
         raise InputError(f"--{next(iter(response)).replace('_', '-')} belongs to a response. Add --response alpha.")
     return Settings(**ground), ResponseSettings(**response) if response else None
@@ -34,7 +36,9 @@ def _check_outputs(options: dict[str, Any]) -> None:
     taken = {Path(options["structure"]).resolve(): "the structure"}
     for name in (name for name in ("json", "plot", "output", "checkpoint") if name in options):
         check_writable(options[name])
-        if (other := taken.setdefault(Path(options[name]).resolve(), f"the file of --{name}")) != f"the file of --{name}":
+        if (
+            other := taken.setdefault(Path(options[name]).resolve(), f"the file of --{name}")
+        ) != f"the file of --{name}":
             raise InputError(f"--{name} would overwrite {other}, {options[name]}. Give another file name.")
     for name, endings in (("plot", _PICTURES), ("output", _STRUCTURE_FORMATS)):
         if name in options and Path(options[name]).suffix.lower() not in endings:

@@ -45,7 +45,10 @@ class Job:
             yield
         except ConvergenceError as error:
             if error.state is not None:
-                _log.info("\n%s", response_report(error.state) if isinstance(error.state, Response) else ground_report(error.state))
+                _log.info(
+                    "\n%s",
+                    response_report(error.state) if isinstance(error.state, Response) else ground_report(error.state),
+                )
                 self.keep(error.state, more)
             raise
 
@@ -107,7 +110,9 @@ def bands(job: Job) -> None:
     states = density_of_states(ground, energies, _DOS_WIDTH)
     more = {"band_path": path.path, "band_kpoints": path.kpts, "band_energies_ev": structure.energies}
     job.keep(ground, more | {"dos_energies_ev": energies, "dos_per_ev": states})
-    plot_bands(job.options["plot"], structure, energies, states, f"{ground.atoms.get_chemical_formula()}, {job.settings.xc}")
+    plot_bands(
+        job.options["plot"], structure, energies, states, f"{ground.atoms.get_chemical_formula()}, {job.settings.xc}"
+    )
     _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
 
 
@@ -142,11 +147,15 @@ def relax(job: Job) -> None:
     finally:
         scf_log.setLevel(logging.NOTSET)
     _log.info("\n%s", ground_report(calculator.ground))
-    more = _reported(calculator.ground, {name: calculator.get_property(name) for name in ["forces", "stress"][: 1 + with_cell]})
+    more = _reported(
+        calculator.ground, {name: calculator.get_property(name) for name in ["forces", "stress"][: 1 + with_cell]}
+    )
     is_relaxed = bool(forces[-1] < options["fmax"])
     job.keep(calculator.ground, more | {"converged": is_relaxed, "relaxation_steps": len(forces) - 1})
     if "plot" in options:
         plot_relaxation(options["plot"], energies, forces)
     if not is_relaxed:
-        raise ConvergenceError(f"The structure is not relaxed after {options['steps']} steps. Go on from {options['output']}.")
+        raise ConvergenceError(
+            f"The structure is not relaxed after {options['steps']} steps. Go on from {options['output']}."
+        )
     _log.info("\nThe relaxed structure is in %s.", options["output"])

@@ -23,9 +23,9 @@ from convergence_report import write_report
 from systems import GROUPS, Case
 
 import pbcscf
+from pbcscf._files import replacing
 from pbcscf.ground.scf import solve_scf
 from pbcscf.hamiltonian.assembly import assemble
-from pbcscf._files import replacing
 from pbcscf.io.start_up import keep_freed_memory
 from pbcscf.response.static import solve_static
 from pbcscf.system.settings import ERROR_VECTORS, ResponseSettings, Settings

@@ -56,6 +56,16 @@ class OrthonormalBasis:
     def lattice_density(self, density_skij: Array, weights_k: Array) -> Array:
         return self.bloch.to_lattice(self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi), weights_k)
 
+    def turning_term(self, overlap_x: Array, fock_sx: Array, density_skij: Array, weights_k: Array) -> Array:
+        """[x]: the kept space turns when S changes. This is the part of the energy-weighted density that accounts for it."""
+        vectors_kmi = np.linalg.eigh(self.bloch.to_k(overlap_x))[1]
+        density_skmn = self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi)
+        pulls = (dagger(vectors_kmi) @ self.bloch.to_k(fock_sx) @ density_skmn @ vectors_kmi).sum(axis=0)
+        across = self.dropped_ki[:, :, None] & ~self.dropped_ki[:, None]
+        gaps = np.where(across, self.overlaps_ki[:, None] - self.overlaps_ki[:, :, None], np.inf)
+        half = vectors_kmi @ (pulls / gaps) @ dagger(vectors_kmi)
+        return -self.bloch.to_lattice(half + dagger(half), weights_k)
+
     def orbitals(self, fock_sx: Array) -> tuple[Array, Array]:
         """The levels [s, k, n] and their coefficients [s, k, m, n]."""
         levels, rotation = np.linalg.eigh(self.fock_blocks(fock_sx))

@@ -98,6 +98,21 @@ class KSpace:
             range(len(self.batches)),
         )
 
+    def energy_weighted_density(self, fock_sx: Array, density_skmn: Array, is_smeared: bool) -> Array:
+        """[x]: W, with which a change of the overlap changes the energy by −Tr(W δS)."""
+        product = self.blocks(fock_sx) @ density_skmn
+        weighted_x = self.lattice_density(
+            (product + dagger(product)) / 2 if is_smeared else density_skmn @ product
+        ).sum(axis=0)
+        weights_k = 2 / len(density_skmn) * self._kpoints.weights
+        for batch, basis in enumerate(self._bases):
+            if basis.dropped_ki.any():
+                density = self.part(density_skmn, batch)
+                weighted_x += basis.turning_term(
+                    self._hamiltonian.overlap_x, fock_sx, density, weights_k[self.batches[batch]]
+                )
+        return weighted_x
+
     def _find_irrep_blocks(self, point: int) -> list[IrrepBlock]:
         batch = next(i for i, points in enumerate(self.batches) if point < points.stop)
         basis, row = self._bases[batch], point - self.batches[batch].start

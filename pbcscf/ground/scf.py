@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
+from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
 from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.guess import starting_density
 from pbcscf.ground.memory import spare_memory
@@ -53,12 +56,14 @@ def ground_state(system: System) -> GroundState:
     if settings.stability and len(system.symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
         system = system.without_symmetry()
-    state = solve_scf(system)
+    state = solve_scf(system, _restart(system))
     if system.structure.dimension and settings.kmesh is None and settings.kpts is None:
         if state.gap == 0:
             # Doubling keeps the points that showed the metal.
             _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
-            state = solve_scf(system.on_mesh(system.mesh.finer(system.structure, 2)), state)
+            state = solve_scf(
+                system.on_mesh(system.mesh.finer(system.structure, 2)), state._snapshot(state._response_focks)
+            )
         elif not settings.rohf and not gap_is_open(state, LEAST_GAP)[0]:
             _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
     if state.smearing and not settings.smearing:
@@ -68,22 +73,39 @@ def ground_state(system: System) -> GroundState:
     return state
 
 
+def _restart(system: System) -> Snapshot | None:
+    settings = system.settings
+    if settings.restart is None:
+        return None
+    # One command line then serves the first run and every later one.
+    if (
+        settings.checkpoint
+        and Path(settings.checkpoint) == Path(settings.restart)
+        and not Path(settings.restart).exists()
+    ):
+        return None
+    snapshot = read_checkpoint(settings.restart, system)
+    _log.info("Starting from the checkpoint %s.", settings.restart)
+    return snapshot
+
+
 @blas_threads(1)
-def solve_scf(
-    system: System, previous: GroundState | None = None, hamiltonian: Hamiltonian | None = None
-) -> GroundState:
-    """`previous` is a state of the same atoms on another mesh, to start from."""
+def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Hamiltonian | None = None) -> GroundState:
+    """`previous` is a state of the same atoms to start from, on any mesh."""
     spare = spare_memory(system)
     announce_system(system)
     hamiltonian = hamiltonian or assemble(system, spare)
     announce_hamiltonian(hamiltonian)
-    return _Scf(system, hamiltonian).solve(previous)
+    with Checkpointer(system) as checkpointer:
+        return _Scf(system, hamiltonian, checkpointer).solve(previous)
 
 
 class _Scf:
     """One SCF. It may take several stages, which share one count of cycles."""
 
-    def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
+    def __init__(self, system: System, hamiltonian: Hamiltonian, checkpointer: Checkpointer) -> None:
+        self._checkpointer = checkpointer
+        self._response_focks: tuple[Array, ...] = ()
         self._settings = settings = system.settings
         smearing = Smearing(settings.smearing[0], settings.smearing[1] / EV_PER_HARTREE) if settings.smearing else None
         self._problem = ScfProblem(system, hamiltonian, KSpace(system, hamiltonian), smearing)
@@ -95,7 +117,7 @@ class _Scf:
         self._is_solid = system.structure.dimension > 0
         self._cycle_limit = settings.max_cycles
 
-    def solve(self, previous: GroundState | None) -> GroundState:
+    def solve(self, previous: Snapshot | None) -> GroundState:
         _log.info("\nSCF (* marks a criterion that is met)\n%s", self._rule.header("free energy / Ha"))
         start = self._start(previous)
         if self._is_solid and not self._settings.smearing:
@@ -105,7 +127,7 @@ class _Scf:
         stability: dict[str, float] = {}
         if self._settings.stability and self._converged:
             point, stability = self._stabilise(point)
-        state = summarise(self._problem, point, self._history, self._converged, stability)
+        state = summarise(self._problem, point, self._history, self._converged, stability, self._response_focks)
         if not state.converged:
             cure = "Raise max_cycles" + ("" if self._settings.solver == "auto" else ", use the auto solver")
             raise ConvergenceError(
@@ -116,12 +138,20 @@ class _Scf:
             self._check_aufbau(point, state)
         return state
 
-    def _start(self, previous: GroundState | None) -> Built:
+    def _start(self, previous: Snapshot | None) -> Built:
         hamiltonian = self._problem.hamiltonian
-        if previous is not None:
-            matrices = np.array([previous._density_sx, previous._fock_sx])
-            return Built({}, *hamiltonian.pairs.adopt(previous._hamiltonian.pairs, matrices))
-        density_sx = starting_density(self._problem.system, hamiltonian)
+        system = self._problem.system
+        if previous is None or len(previous.density_sx) != len(system.electrons_s):
+            density_sx = starting_density(system, hamiltonian)
+        else:
+            adopt = partial(hamiltonian.pairs.adopt, previous.layout)
+            self._response_focks = tuple(
+                hamiltonian.unique.symmetrise(adopt(f), rank) for rank, f in enumerate(previous.response_focks, 1)
+            )
+            density_sx = adopt(previous.density_sx)
+            if previous.fock_sx is not None:
+                return Built({}, density_sx, hamiltonian.unique.symmetrise(adopt(previous.fock_sx)[None])[0])
+            density_sx *= sum(system.electrons_s) / (density_sx @ hamiltonian.overlap_x).sum()
         energies, fock_sx = hamiltonian.build(density_sx)
         if density_sx.any() and self._cycle_limit > 1:
             self._record(Cycle(sum(energies.values()), None))
@@ -158,6 +188,10 @@ class _Scf:
         gapless = 0
         for point in steps:
             self._record(Cycle(point.energy, point.error_norm(self._problem.weights_k), point.state.fermi_level))
+            layout = self._problem.hamiltonian.pairs.layout
+            self._checkpointer.offer(
+                Snapshot(layout, point.state.density_sx, point.state.fock_sx, self._response_focks)
+            )
             gapless = gapless + 1 if point.state.gap is not None and point.state.gap < LEAST_GAP else 0
             if self._converged or not self._has_cycles_left or (needs_gap and gapless >= _GAPLESS_CYCLES):
                 break

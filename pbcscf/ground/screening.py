@@ -12,7 +12,7 @@ from pbcscf.hamiltonian.coulomb import Coulomb
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.plane_waves import PlaneWaves
-from pbcscf.hamiltonian.precision import density_box
+from pbcscf.hamiltonian.precision import box_margin
 from pbcscf.system.system import System
 
 LEAST_WIDTH = 0.02
@@ -25,7 +25,7 @@ _THRESHOLD = 1e-7
 
 class Screening:
     def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
-        self._waves = PlaneWaves(*density_box(system, system.structure, _THRESHOLD), _CUTOFF, system.symmetry)
+        self._waves = PlaneWaves(system.structure, box_margin(system, _THRESHOLD), _CUTOFF, system.symmetry)
         self._space = PlaneWaveDensity(hamiltonian.unique, self._waves, _THRESHOLD)
         self._coulomb = Coulomb(self._waves, system.structure.dimension)
 

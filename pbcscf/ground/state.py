@@ -7,6 +7,7 @@ import numpy as np
 from ase import Atoms
 
 from pbcscf._types import Array
+from pbcscf.ground.checkpoint import Snapshot
 from pbcscf.ground.orbitals import levels_at
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.solvers.stopping import Cycle
@@ -76,6 +77,9 @@ class GroundState(Immutable):
     _hamiltonian: Hamiltonian = field(repr=False)
     _fock_sx: Array = field(repr=False)
     _density_sx: Array = field(repr=False)
+    _weighted_density_x: Array = field(repr=False)
+    _response_focks: tuple[Array, ...] = field(repr=False)
+    """From a checkpoint or a coarser mesh, for a response to start from."""
 
     @property
     def cycles(self) -> int:
@@ -119,6 +123,9 @@ class GroundState(Immutable):
         hamiltonian = self._hamiltonian
         spin_x = hamiltonian.unique.symmetrise(self._density_sx[:1] - self._density_sx[-1:])[0]
         return self._system.spin_direction * hamiltonian.pairs.sums_by_atom(spin_x * hamiltonian.overlap_x) + 0.0
+
+    def _snapshot(self, response_focks: tuple[Array, ...] = ()) -> Snapshot:
+        return Snapshot(self._hamiltonian.pairs.layout, self._density_sx, self._fock_sx, response_focks)
 
     def _levels_at(self, vectors_k: Array) -> Array:
         return levels_at(self._hamiltonian, self._fock_sx, vectors_k, self._system.overlap_threshold)

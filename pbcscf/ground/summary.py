@@ -34,7 +34,12 @@ def as_insulator(problem: ScfProblem, levels_ski: Array) -> System | None:
 
 
 def summarise(
-    problem: ScfProblem, point: Point, history: list[Cycle], converged: bool, stability: dict[str, float]
+    problem: ScfProblem,
+    point: Point,
+    history: list[Cycle],
+    converged: bool,
+    stability: dict[str, float],
+    response_focks: tuple[Array, ...],
 ) -> GroundState:
     smearing, on_mesh, energies = problem.smearing, problem.weights_k > 0, dict(point.state.energies)
     # Roothaan's operator has one level for an open orbital, where each spin's own Fock matrix has two.
@@ -72,4 +77,8 @@ def summarise(
         _hamiltonian=problem.hamiltonian,
         _fock_sx=point.state.fock_sx,
         _density_sx=point.state.density_sx,
+        _weighted_density_x=problem.space.energy_weighted_density(
+            point.state.fock_sx, point.density_skmn, bool(smearing)
+        ),
+        _response_focks=response_focks,
     )

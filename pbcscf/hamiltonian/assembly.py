@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -11,15 +12,19 @@ from pbcscf.hamiltonian.atomic_grid import AtomicQuadrature
 from pbcscf.hamiltonian.bloch import BlochSum
 from pbcscf.hamiltonian.cell_partition import periodic_grids
 from pbcscf.hamiltonian.compact_density import TIGHT_EXPONENT, CompactCoulomb
+from pbcscf.hamiltonian.dispersion import Dispersion
 from pbcscf.hamiltonian.exchange import ExactExchange
+from pbcscf.hamiltonian.gradient import GradientOf, two_centre_gradient
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.hartree import Hartree
 from pbcscf.hamiltonian.molecule import DenseSpace, ElectronRepulsion, becke_grid, nuclear_term, pyscf_molecule
+from pbcscf.hamiltonian.molecule_gradient import molecule_gradient
 from pbcscf.hamiltonian.one_electron import overlap_reach, two_centre_matrix
 from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.pairs import PairList, Reach
+from pbcscf.hamiltonian.plane_wave_gradient import plane_wave_gradient
 from pbcscf.hamiltonian.plane_waves import PlaneWaves
-from pbcscf.hamiltonian.projectors import nonlocal_matrix
+from pbcscf.hamiltonian.projectors import NonlocalPotential
 from pbcscf.hamiltonian.semilocal import semilocal_matrix
 from pbcscf.hamiltonian.supercell_images import SupercellImages
 from pbcscf.hamiltonian.term import FixedOperator, Term
@@ -29,9 +34,12 @@ from pbcscf.system.species import Ecp
 from pbcscf.system.system import System
 
 
-def assemble(system: System, spare_memory: float) -> Hamiltonian:
-    """`spare_memory`, in bytes, may be spent on storing what could also be computed again."""
-    least_overlap = _least_overlap(system)
+def assemble(system: System, spare_memory: float, least_overlap: float | None = None) -> Hamiltonian:
+    """`spare_memory`, in bytes, may be spent on storing what could also be computed again.
+
+    Given `least_overlap`, the thresholds are those of another geometry.
+    """
+    least_overlap = least_overlap or _least_overlap(system)
     threshold = precision.screening_threshold(system.settings.precision, least_overlap)
     reach = overlap_reach(system.species, threshold)
     if system.structure.dimension:
@@ -40,7 +48,10 @@ def assemble(system: System, spare_memory: float) -> Hamiltonian:
         unique = _unique_pairs(system, dict.fromkeys(reach, np.inf))
     builder = _Builder(system, unique, threshold, least_overlap, spare_memory)
     builder.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"
-    return Hamiltonian(unique, two_centre_matrix("int1e_ovlp", unique)[0], list(builder.terms()), builder.description)
+    terms = list(builder.terms())
+    is_analytic = not system.structure.dimension or (system.has_gth and not system.functional.is_hybrid)
+    overlap_x, gradients = two_centre_matrix("int1e_ovlp", unique)[0], builder.gradients if is_analytic else None
+    return Hamiltonian(unique, overlap_x, terms, builder.description, gradients, least_overlap, builder.grid_shape)
 
 
 def _unique_pairs(system: System, reach: Reach, images: SupercellImages | None = None) -> UniquePairs:
@@ -55,7 +66,7 @@ def _least_overlap(system: System) -> float:
     return max(float(np.linalg.eigvalsh(overlap_kmn).min()), system.overlap_threshold)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Builder:
     system: System
     unique: UniquePairs
@@ -63,12 +74,21 @@ class _Builder:
     least_overlap: float
     spare_memory: float
     description: dict[str, str] = field(default_factory=dict)
+    gradients: list[GradientOf] = field(default_factory=list)
+    grid_shape: tuple[int, ...] = (1, 1, 1)
 
     def terms(self) -> Iterator[Term]:
         system = self.system
         yield FixedOperator("kinetic", two_centre_matrix("int1e_kin", self.unique)[0])
+        self.gradients.append(partial(two_centre_gradient, "int1e_ipkin", self.unique))
         if system.has_gth:
-            yield FixedOperator("nonlocal pseudopotential", nonlocal_matrix(self.unique, self.threshold))
+            projectors = NonlocalPotential(self.unique, self.threshold)
+            yield FixedOperator("nonlocal pseudopotential", projectors.matrix())
+            self.gradients.append(projectors.gradient)
+        if system.functional.dispersion:
+            correction = Dispersion(system)
+            yield FixedOperator("dispersion", np.zeros(self.unique.pairs.size), correction.energy)
+            self.gradients.append(correction.gradient)
         if not system.structure.dimension:
             yield from self._molecular_terms()
             return
@@ -85,17 +105,18 @@ class _Builder:
         molecule = pyscf_molecule(list(system.structure.symbols), system.structure.positions, dict(system.species))
         yield nuclear_term(system, molecule, space)
         yield ElectronRepulsion(system, molecule, space, self.spare_memory / 2)
+        level = precision.grid_level(system.settings.precision)
         if system.functional.family != "HF":
-            yield self._on_atomic_grids([becke_grid(molecule, precision.grid_level(system.settings.precision))])
+            yield self._on_atomic_grids([becke_grid(molecule, level)])
+        self.gradients.append(partial(molecule_gradient, system, molecule, space, level))
 
     def _smooth_terms(self) -> Iterator[Term]:
         space, functional = self._plane_wave_density(None), self.system.functional
-        yield Hartree(self.system, space)
+        yield (hartree := Hartree(self.system, space))
         if functional.family != "HF":
-            yield ExchangeCorrelation(
-                self.system.functional,
-                UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision),
-            )
+            quadrature = UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision)
+            yield (xc := ExchangeCorrelation(functional, quadrature))
+            self.gradients.append(partial(plane_wave_gradient, hartree, xc, quadrature))
 
     def _all_electron_terms(self) -> Iterator[Term]:
         system = self.system
@@ -108,8 +129,11 @@ class _Builder:
             yield self._on_atomic_grids(periodic_grids(system, precision.grid_level(system.settings.precision)))
 
     def _plane_wave_density(self, tight: float | None) -> PlaneWaveDensity:
-        lattice, corner = precision.density_box(self.system, self.system.structure, self.threshold)
-        waves = PlaneWaves(lattice, corner, precision.density_cutoff(self.system), self.system.symmetry)
+        system, margin = self.system, precision.box_margin(self.system, self.threshold)
+        waves = PlaneWaves(
+            system.structure, margin, precision.density_cutoff(system), system.symmetry, system.least_grid
+        )
+        self.grid_shape = waves.shape
         self.description["plane waves"] = f"{'×'.join(map(str, waves.shape))} points; cutoff {waves.cutoff**2:.0f} Ry"
         return PlaneWaveDensity(self.unique, waves, self.threshold, tight)
 

@@ -43,20 +43,53 @@ class Coulomb:
         self._padded = tuple(int(n) for n in stretch * waves.shape)
         # The real transform runs along the first axis, which is periodic.
         axes = [fft.rfftfreq(self._padded[0], 1 / self._padded[0])] + [fft.fftfreq(n, 1 / n) for n in self._padded[1:]]
-        parts = [n[..., None] * b for n, b in zip(np.ix_(*axes), waves.reciprocal / stretch[:, None], strict=True)]
-        along, across = (np.linalg.norm(sum(part), axis=-1) for part in (parts[:dimension], parts[dimension:]))
-        self._kernel = truncated_kernel(along, across, 2 * np.pi / np.linalg.norm(waves.reciprocal[2]), dimension)
+        self._steps = (axes, waves.reciprocal / stretch[:, None])
+        self._kernel = self._padded_kernel()
+
+    def _padded_vectors(self) -> tuple[Array, Array]:
+        """G along the periodic directions, and across them."""
+        axes, steps = self._steps
+        parts = [n[..., None] * b for n, b in zip(np.ix_(*axes), steps, strict=True)]
+        return np.asarray(sum(parts[: self._dimension])), np.asarray(sum(parts[self._dimension :]))
+
+    def _padded_kernel(self, stretch: float = 1.0) -> Array:
+        along, across = (np.linalg.norm(part, axis=-1) for part in self._padded_vectors())
+        return truncated_kernel(
+            stretch * along, across, 2 * np.pi / np.linalg.norm(self._waves.reciprocal[2]), self._dimension
+        )
+
+    def strain_slope(self, density_g: Array) -> Array:
+        """[x, y]: how ½(ρ|ρ) changes through the kernel, as strain shortens each G."""
+        waves = self._waves
+        if self._dimension == 3:
+            slopes = np.append(0, self._kernel[1:] / waves.squares[1:]) * waves.weights * np.abs(density_g) ** 2
+            return waves.volume * (waves.vectors * slopes) @ waves.vectors.T
+        power = (
+            np.abs(self._padded_spectrum(density_g)) ** 2
+            * waves.volume
+            / (np.prod(waves.shape) * np.prod(self._padded))
+        )
+        power[1:] *= 2
+        # |G| d(kernel)/d|G| along the periodic directions, point by point.
+        slopes = (power * (self._padded_kernel(1 + 1e-5) - self._padded_kernel(1 - 1e-5)) / 2e-5).sum(
+            axis=(1, 2)[self._dimension - 1 :]
+        )
+        along = self._padded_vectors()[0].reshape(-1, 3)
+        return -(along.T * slopes.ravel() / np.maximum((along**2).sum(axis=1), 1e-30)) @ along / 2
 
     def potential(self, density_cg: Array) -> Array:
         if self._dimension == 3:
             return self._kernel * density_cg
         return np.array([self._isolated_potential(density_g) for density_g in density_cg])
 
-    def _isolated_potential(self, density_g: Array) -> Array:
-        shape, workers = self._waves.shape, thread_count()
-        spectrum = fft.rfft(self._waves.to_grid(density_g), axis=0, workers=workers)
+    def _padded_spectrum(self, density_g: Array) -> Array:
+        spectrum = fft.rfft(self._waves.to_grid(density_g), axis=0, workers=thread_count())
         for axis in (1, 2):
-            spectrum = fft.fft(spectrum, self._padded[axis], axis, overwrite_x=True, workers=workers)
+            spectrum = fft.fft(spectrum, self._padded[axis], axis, overwrite_x=True, workers=thread_count())
+        return spectrum
+
+    def _isolated_potential(self, density_g: Array) -> Array:
+        shape, workers, spectrum = self._waves.shape, thread_count(), self._padded_spectrum(density_g)
         spectrum *= self._kernel
         spectrum = fft.ifft(spectrum, axis=2, overwrite_x=True, workers=workers)[:, :, : shape[2]]
         spectrum = fft.ifft(spectrum, axis=1, overwrite_x=True, workers=workers)[:, : shape[1]]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.gradient import GradientOf
 from pbcscf.hamiltonian.one_electron import position_matrix
 from pbcscf.hamiltonian.pairs import PairList
 from pbcscf.hamiltonian.term import Kernel, Space, Term
@@ -31,6 +32,10 @@ class Hamiltonian:
     terms: Sequence[Term]
     description: dict[str, str]
     """The grids and thresholds that were chosen, for the log."""
+    gradients: Sequence[GradientOf] | None
+    """Together they give that of all terms; None if a term has no analytic one."""
+    least_overlap: float
+    grid_shape: tuple[int, ...]
 
     @property
     def pairs(self) -> PairList:

@@ -14,6 +14,7 @@ from scipy.special import erfc
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.coulomb import Coulomb
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.term import Kernel
 from pbcscf.system.species import GthPotential, Species
@@ -40,15 +41,25 @@ def short_range_potential(species: Species, exponent: float, squares: Array) -> 
     return gaussian_part - species.charge * _spreading_loss(radius, exponent, squares)
 
 
-def point_charge_correction(structure: Structure, charges_a: Array, omega: float) -> float:
+def point_charge_correction(structure: Structure, charges_a: Array, omega: float) -> tuple[float, Gradient]:
     """E_short: the repulsion of point ions, less that of Gaussian ions and their self-energy."""
-    energy = -omega / np.sqrt(np.pi) * charges_a @ charges_a
+    energy, atoms_ax, strain_xy = -omega / np.sqrt(np.pi) * charges_a @ charges_a, [], np.zeros((3, 3))
     for charge, position in zip(charges_a, structure.positions, strict=True):
         atoms, _, vectors = structure.sites_near(position, 6 / omega)
-        distances = np.linalg.norm(vectors, axis=1)
-        others = distances > 1e-8
-        energy += charge / 2 * charges_a[atoms[others]] @ (erfc(omega * distances[others]) / distances[others])
-    return float(energy)
+        others = np.linalg.norm(vectors, axis=1) > 1e-8
+        products, vectors, distances = (
+            charge * charges_a[atoms[others]],
+            vectors[others],
+            np.linalg.norm(vectors[others], axis=1),
+        )
+        energies = products * erfc(omega * distances) / distances
+        slopes = (
+            -(energies + products * 2 * omega / np.sqrt(np.pi) * np.exp(-((omega * distances) ** 2))) / distances**2
+        )
+        energy += energies.sum() / 2
+        atoms_ax.append(-slopes @ vectors)
+        strain_xy += (vectors.T * slopes) @ vectors / 2
+    return float(energy), Gradient(np.array(atoms_ax), strain_xy)
 
 
 class Hartree(Kernel):
@@ -56,8 +67,8 @@ class Hartree(Kernel):
 
     def __init__(self, system: System, space: PlaneWaveDensity) -> None:
         self.space, waves, structure = space, space.waves, system.structure
-        self._coulomb = Coulomb(waves, structure.dimension)
-        exponent = waves.cutoff**2 / 100  # the Gaussian is down to e^-25 at the cutoff
+        self._system, self._coulomb = system, Coulomb(waves, structure.dimension)
+        self._exponent = exponent = waves.cutoff**2 / 100  # the Gaussian is down to e^-25 at the cutoff
         self.omega = np.sqrt(exponent / 2)
         """Two spread charges interact through erf(ωr)/r."""
         self._spread_g, self._loss_g = (
@@ -69,7 +80,7 @@ class Hartree(Kernel):
             factor = waves.structure_factor(structure.positions[np.array(structure.symbols) == symbol]) / waves.volume
             self._ions_g += species.charge * factor * self._spread_g
             self._short_g += factor * short_range_potential(species, exponent, waves.squares)
-        self._constant = point_charge_correction(structure, system.charges_a, self.omega)
+        self._constant, self._constant_gradient = point_charge_correction(structure, system.charges_a, self.omega)
         # In a crystal the potential of the true charges averages to zero: the usual zero of the band energies.
         # Spreading a charge q adds πq/(exponent · V) to that average, which this takes out again.
         self._mean_shift = -self._loss_g[0] if structure.dimension == 3 else 0.0
@@ -106,3 +117,30 @@ class Hartree(Kernel):
 
     def linear(self, field: Array, rank: int) -> Array:
         return np.broadcast_to(self._quadratic_form(field.sum(axis=1), np.zeros(1))[1][:, None], field.shape)
+
+    def gradient(self, field: Array) -> Gradient:
+        """With GTH ions, at a fixed number of electrons in each wave."""
+        system, waves, electrons_g = self._system, self.space.waves, field[0, :, 0].sum(axis=0)
+        charge_g = electrons_g - self._ions_g
+        energy = self._quadratic_form(electrons_g[None, None], self._ions_g)[0]
+        ion_potential_g = self._coulomb.potential(charge_g[None])[0]
+        atoms_ax = np.zeros((len(system.species_a), 3))
+        by_square = (ion_potential_g.conj() * self._ions_g).real * waves.volume / (4 * self._exponent)
+        for symbol, species in system.species.items():
+            short, longer, shorter = (
+                short_range_potential(species, self._exponent, waves.squares * f) for f in (1, 1 + 1e-5, 1 - 1e-5)
+            )
+            pull_g = waves.weights * (electrons_g * short - ion_potential_g * species.charge * self._spread_g).conj()
+            factor_g = np.zeros(len(waves), dtype=complex)
+            for atom in np.flatnonzero(np.array(system.structure.symbols) == symbol):
+                phases_g = waves.structure_factor(system.structure.positions[[atom]])
+                atoms_ax[atom], factor_g = waves.vectors @ (pull_g * phases_g).imag, factor_g + phases_g
+            by_square += (
+                (electrons_g.conj() * factor_g).real * (longer - shorter) / (2e-5 * np.maximum(waves.squares, 1e-30))
+            )
+        # Every part is inversely proportional to the volume, and strain changes G² by −2 G_x G_y.
+        strain_xy = -np.eye(3) * (energy + waves.integral(electrons_g, self._short_g))
+        strain_xy += (
+            self._coulomb.strain_slope(charge_g) - 2 * (waves.vectors * waves.weights * by_square) @ waves.vectors.T
+        )
+        return Gradient(atoms_ax, strain_xy) + self._constant_gradient

@@ -60,10 +60,14 @@ class Products:
         arrays = {name: getattr(self, name)[rows] for name in ("pairs", "centres", "left_pmk", "right_pnl", "sizes")}
         return replace(self, **arrays)
 
-    def to_hermite(self) -> Array:
-        """[k·l, tuv]: x^k exp(−p x²) = Σ_t k!/(t! j! (4p)^j (2p)^t) ∂_P^t exp(−p x²), with k − t = 2j, on each axis."""
-        numbers, halves, orders = _hermite_table(*self.degrees)
-        return numbers / ((4 * self.exponent) ** halves * (2 * self.exponent) ** orders)
+
+def to_hermite(exponent: float, left: int, right: int) -> Array:
+    """[k·l, tuv] for the products of monomials up to two degrees.
+
+    On each axis x^k exp(−p x²) = Σ_t k!/(t! j! (4p)^j (2p)^t) ∂_P^t exp(−p x²), with k − t = 2j.
+    """
+    numbers, halves, orders = _hermite_table(left, right)
+    return numbers / ((4 * exponent) ** halves * (2 * exponent) ** orders)
 
 
 @cache

@@ -16,6 +16,7 @@ from pbcscf.system.species import Ecp, GthPotential, Shell, Species
 from pbcscf.system.system import System
 
 _LOCAL_POWERS = ("int3c1e", "int3c1e_r2_origk", "int3c1e_r4_origk", "int3c1e_r6_origk")
+_LOCAL_POWER_SLOPES = ("int3c1e_ip1", "int3c1e_ip1_r2_origk", "int3c1e_ip1_r4_origk", "int3c1e_ip1_r6_origk")
 
 
 def pyscf_basis(species: Species) -> list[Any]:
@@ -59,30 +60,35 @@ class DenseSpace:
         return self._pairs.scatter(potential, self._indices)
 
 
+def nuclear_exponent(species: Species) -> float:
+    """Of the Gaussian charge of a GTH ion; 0 stands for a point."""
+    return 0.5 / species.core.local_radius**2 if isinstance(species.core, GthPotential) else 0.0
+
+
 def nuclear_term(system: System, molecule: Any, space: DenseSpace) -> FixedOperator:
     """The attraction to the nuclei, with ECPs and the local part of GTH potentials, and the nuclear repulsion."""
     positions, charges = system.structure.positions, system.charges_a
     matrix = molecule.intor("ECPscalar") if molecule.has_ecp() else np.zeros((molecule.nao, molecule.nao))
     for species, position in zip(system.species_a, positions, strict=True):
-        exponent = 0.5 / species.core.local_radius**2 if isinstance(species.core, GthPotential) else 0.0
-        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(exponent):
+        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(nuclear_exponent(species)):
             matrix -= species.charge * molecule.intor("int1e_rinv", hermi=1)
         if isinstance(species.core, GthPotential):
-            matrix += _gaussian_part(system, species.core, position)
+            matrix = matrix + gaussian_part(system, species.core, position)
     first, second = np.triu_indices(len(charges), 1)
     repulsion = charges[first] * charges[second] / np.linalg.norm(positions[first] - positions[second], axis=1)
-    return FixedOperator("nuclear", space.matrix(matrix), float(repulsion.sum()))
+    return FixedOperator("nuclear", space.matrix(matrix).ravel(), float(repulsion.sum()))
 
 
-def _gaussian_part(system: System, potential: GthPotential, position: Array) -> Any:
-    """Σ C_i (r/r_loc)^2i exp(−r²/2r_loc²), as three-centre overlaps with a normalised s function."""
+def gaussian_part(system: System, potential: GthPotential, position: Array, gradient: bool = False) -> Any:
+    """Σ C_i (r/r_loc)^2i exp(−r²/2r_loc²), as three-centre overlaps with a normalised s function; or ⟨∇m| that |n⟩."""
     shell = Shell(0, np.array([0.5 / potential.local_radius**2]), np.ones((1, 1)))
     atoms = [(s.shells, p[None]) for s, p in zip(system.species_a, system.structure.positions, strict=True)]
     table = shell_table([*atoms, ([shell], position[None])])
     ranges = (0, table.starts[-2], 0, table.starts[-2], *table.starts[-2:])
     norm = radial_coefficients(shell)[0, 0] / np.sqrt(4 * np.pi)
+    names, components = (_LOCAL_POWER_SLOPES, 3) if gradient else (_LOCAL_POWERS, 1)
     return sum(
-        c / (norm * potential.local_radius ** (2 * i)) * table.integrals(_LOCAL_POWERS[i], ranges)[0, ..., 0]
+        c / (norm * potential.local_radius ** (2 * i)) * table.integrals(names[i], ranges, components)[..., 0]
         for i, c in enumerate(potential.local_coefficients)
     )
 
@@ -127,9 +133,11 @@ class ElectronRepulsion(Kernel):
         return self
 
 
+def built_grid(molecule: Any, level: int) -> Any:
+    return gen_grid.Grids(molecule).set(level=level, alignment=0).build(sort_grids=False)
+
+
 def becke_grid(molecule: Any, level: int) -> tuple[Array, Array]:
-    grid = gen_grid.Grids(molecule)
-    grid.level, grid.alignment = level, 0
-    grid.build(sort_grids=False)
+    grid = built_grid(molecule, level)
     counts = np.abs(grid.weights) > 1e-16
     return grid.coords[counts], grid.weights[counts]

@@ -42,7 +42,9 @@ def molecule_gradient(system: System, molecule: Any, space: DenseSpace, grid_lev
 
     functional, density_smn = system.functional, np.ascontiguousarray(space.field(density_sx))
     gradient = _nuclear(system, molecule, density_smn.sum(axis=0))
-    coulomb, exchange = rhf.get_jk(molecule, density_smn) if functional.full_exchange else (rhf.get_j(molecule, density_smn), 0)
+    coulomb, exchange = (
+        rhf.get_jk(molecule, density_smn) if functional.full_exchange else (rhf.get_j(molecule, density_smn), 0)
+    )
     exchange = functional.full_exchange * exchange
     if functional.short_exchange:
         with molecule.with_range_coulomb(-functional.omega):

@@ -1,5 +1,6 @@
 """The plane waves and the FFT grid in which the density is expanded."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,8 @@ from pbcscf._parallel import thread_count
 from pbcscf._types import Array
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry import Symmetry
+
+_WIDTH_STEP = 2.0
 
 
 def enclosing_box(structure: Structure, margin: float) -> tuple[Array, Array]:
@@ -23,7 +26,8 @@ def enclosing_box(structure: Structure, margin: float) -> tuple[Array, Array]:
         centre = (heights.max() + heights.min()) / 2 * lattice[2]
     else:
         centre = across.mean(axis=0)
-    width = 2 * (np.linalg.norm(across - centre, axis=1).max() + margin)
+    # In whole steps, so that a small move of an atom leaves the grid as it is.
+    width = _WIDTH_STEP * np.ceil(2 / _WIDTH_STEP * (np.linalg.norm(across - centre, axis=1).max() + margin))
     lattice[dimension:] *= width * np.linalg.norm(np.linalg.inv(lattice), axis=0)[dimension:, None]
     return lattice, corner - across[0] + centre - lattice[dimension:].sum(axis=0) / 2
 
@@ -36,13 +40,27 @@ def half_widths(lattice: Array, cutoff: float) -> Array:
 class PlaneWaves:
     """f(r) = Σ f_G exp(iG·(r − corner)) over |G| ≤ cutoff. As f is real, one of each ±G is kept, by rising |G|."""
 
-    def __init__(self, lattice: Array, corner: Array, cutoff: float, symmetry: Symmetry) -> None:
-        self.lattice, self.corner, self.cutoff = lattice, corner, cutoff
+    def __init__(
+        self,
+        structure: Structure,
+        margin: float,
+        cutoff: float,
+        symmetry: Symmetry,
+        least_shape: Sequence[int] = (1, 1, 1),
+    ) -> None:
+        """The first atom lies on a point of the grid, so moving all atoms together changes nothing."""
+        lattice, corner = enclosing_box(structure, margin)
+        self.lattice, self.cutoff = lattice, cutoff
         self.reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
         self.volume = abs(float(np.linalg.det(lattice)))
         self._symmetry = symmetry
         half = half_widths(lattice, cutoff)
-        self.shape = tuple(fft.next_fast_len(2 * int(n) + 1, real=True) for n in half)
+        least = [n if axis < structure.dimension else 1 for axis, n in enumerate(least_shape)]
+        self.shape = tuple(
+            max(fft.next_fast_len(2 * int(n) + 1, real=True), m) for n, m in zip(half, least, strict=True)
+        )
+        steps = lattice / np.array(self.shape)[:, None]
+        self.corner = structure.positions[0] + np.rint((corner - structure.positions[0]) @ np.linalg.inv(steps)) @ steps
         box = np.mgrid[-half[0] : half[0] + 1, -half[1] : half[1] + 1, : half[2] + 1].reshape(3, -1).T
         squares = ((box @ self.reciprocal) ** 2).sum(axis=1)
         kept = np.flatnonzero((squares <= cutoff**2) & ~_is_mirrored(box))

@@ -4,13 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcscf._types import Array
 from pbcscf.hamiltonian.compact_density import TIGHT_EXPONENT
 from pbcscf.hamiltonian.free_atom import free_atom
 from pbcscf.hamiltonian.harmonics import basis_radius
 from pbcscf.hamiltonian.plane_waves import enclosing_box, half_widths
 from pbcscf.system.species import Species
-from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
 
@@ -82,8 +80,9 @@ def density_cutoff(system: System) -> float:
     return float(np.sqrt(8 * exponents[exponents <= TIGHT_EXPONENT].max(initial=1.5) * np.log(100 / precision)))
 
 
-def density_box(system: System, structure: Structure, threshold: float) -> tuple[Array, Array]:
-    return enclosing_box(structure, max(basis_radius(s, np.sqrt(threshold)) for s in system.species.values()))
+def box_margin(system: System, threshold: float) -> float:
+    """How far the density reaches beyond the atoms of a slab or a chain."""
+    return max(basis_radius(species, np.sqrt(threshold)) for species in system.species.values())
 
 
 def grid_level(precision: float) -> int:
@@ -95,5 +94,5 @@ def grid_points(system: System) -> float:
     structure, precision = system.given_structure, system.settings.precision
     if structure.dimension == 0:
         return 0 if system.functional.family == "HF" else 1500 * grid_level(precision) ** 2 * len(structure.symbols)
-    lattice = density_box(system, structure, screening_threshold(precision, 1))[0]
+    lattice = enclosing_box(structure, box_margin(system, screening_threshold(precision, 1)))[0]
     return float(np.prod(2.0 * half_widths(lattice, density_cutoff(system)) + 1))

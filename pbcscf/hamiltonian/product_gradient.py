@@ -38,7 +38,9 @@ def product_gradients(products: Products, blocks_pmn: Array, moments_pm: Array) 
         return np.einsum("p...m,pm->p...", moments_pm[:, places] * weights, polynomials)
 
     plain, first = integral(np.zeros(3, dtype=int)), integral(_UNIT)
-    left = 2 * a * (first + products.centres * plain[:, None]) - np.einsum("pxm,pm->px", left_slopes, moments_pm[:, : len(powers)])
+    left = 2 * a * (first + products.centres * plain[:, None]) - np.einsum(
+        "pxm,pm->px", left_slopes, moments_pm[:, : len(powers)]
+    )
     right = 2 * (a + b) * first - integral(-_UNIT, powers.T) - left
     # ∫ v ∂_x (y Q exp(−p r²)) is what the strain does to the product while the atoms follow the cell about P.
     strain = np.eye(3) * plain.sum() + integral(_UNIT - _UNIT[:, None], powers.T[:, None]).sum(axis=0)

@@ -1,5 +1,6 @@
 """The nonlocal part of GTH pseudopotentials, Σ |p_i⟩ h_ij ⟨p_j|, as a lattice matrix."""
 
+from collections.abc import Iterator
 from math import gamma
 
 import numpy as np
@@ -7,26 +8,37 @@ from scipy.linalg import block_diag
 
 from pbcscf._parallel import batches, parallel_map
 from pbcscf._types import Array
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals import two_centre
 from pbcscf.hamiltonian.one_electron import overlap_range
-from pbcscf.hamiltonian.pairs import PairList, joined_ranges
+from pbcscf.hamiltonian.pairs import PairList, joined_ranges, runs_of
 from pbcscf.hamiltonian.unique_pairs import UniqueGroup, UniquePairs
 from pbcscf.system.species import GthChannel, GthPotential, Shell, Species
 
 _RADIAL_POWERS = ("int1e_ovlp", "int1e_r2_origj", "int1e_r4_origj")
+_RADIAL_POWER_SLOPES = ("int1e_ovlpip", "int1e_r2_origi_ip2", "int1e_r4_origi_ip2")
 
 
 def _first_projector(channel: GthChannel) -> Shell:
     return Shell(channel.l, np.array([0.5 / channel.radius**2]), np.ones((1, 1)))
 
 
-def projector_overlaps(species: Species, potential: GthPotential, vectors: Array) -> Array:
-    """[vector, m, projector]: p_i = N r^(2i) r^l Y_lm exp(−r²/2r_l²) at each vector from the basis functions."""
+def projector_overlaps(species: Species, potential: GthPotential, vectors: Array, gradient: bool = False) -> Array:
+    """[vector, m, projector]: p_i = N r^(2i) r^l Y_lm exp(−r²/2r_l²) at each vector from the basis functions.
+
+    Or their derivatives with respect to that vector, as [x, vector, m, projector].
+    """
     columns = []
     for channel in potential.channels:
-        for i, name in enumerate(_RADIAL_POWERS[: len(channel.coupling)]):
+        for i in range(len(channel.coupling)):
             norm = np.sqrt(gamma(channel.l + 1.5) / gamma(channel.l + 2 * i + 1.5)) / channel.radius ** (2 * i)
-            columns.append(norm * two_centre(name, species.shells, [_first_projector(channel)], vectors)[0])
+            if gradient:
+                values = two_centre(
+                    _RADIAL_POWER_SLOPES[i], [_first_projector(channel)], species.shells, -vectors, 3
+                ).swapaxes(2, 3)
+            else:
+                values = two_centre(_RADIAL_POWERS[i], species.shells, [_first_projector(channel)], vectors)[0]
+            columns.append(norm * values)
     return np.concatenate(columns, axis=-1)
 
 
@@ -53,42 +65,69 @@ class _Neighbours:
             name: projector_overlaps(group.left, potential, sites.vectors[group.pairs])
             for name, group in self.groups.items()
         }
-        self.coupling = coupling_matrix(potential)
+        self.potential, self.coupling = potential, coupling_matrix(potential)
 
-    def blocks(self, pairs: PairList, group: UniqueGroup, indices: Array) -> Array:
-        """Σ over the projectors that both atoms of each pair reach."""
-        result = np.zeros((len(indices), group.left.size, group.right.size))
+    def shared(self, pairs: PairList, group: UniqueGroup, indices: Array) -> Iterator[tuple[int, Array, Array]]:
+        """For each pair, its row and the projectors that both atoms reach, as rows of `overlaps` on each side."""
         if group.left.symbol not in self.groups or group.right.symbol not in self.groups:
-            return result
+            return
         counts = self.counts_a[pairs.left[indices]]
         owner = np.repeat(np.arange(len(indices)), counts)
         left = joined_ranges(self.first_a[pairs.left[indices]], counts)
         cells = self.sites.cells[left] - pairs.cells[indices][owner]
         right = self.sites.find(pairs.right[indices][owner], self.sites.right[left], cells)
         owner, left, right = owner[right >= 0], left[right >= 0], right[right >= 0]
-        left_pmi = self.overlaps[group.left.symbol][left - self.groups[group.left.symbol].pairs.start] @ self.coupling
-        right_pni = self.overlaps[group.right.symbol][right - self.groups[group.right.symbol].pairs.start]
-        edges = np.searchsorted(owner, np.arange(len(indices) + 1))
-        for row in np.flatnonzero(np.diff(edges)):
-            shared = slice(edges[row], edges[row + 1])
-            result[row] = np.tensordot(left_pmi[shared], right_pni[shared], axes=((0, 2), (0, 2)))
-        return result
+        left, right = (
+            left - self.groups[group.left.symbol].pairs.start,
+            right - self.groups[group.right.symbol].pairs.start,
+        )
+        for run in runs_of(owner):
+            yield owner[run.start], left[run], right[run]
 
 
-def nonlocal_matrix(unique: UniquePairs, threshold: float) -> Array:
-    pairs = unique.pairs
-    neighbours = [
-        _Neighbours(pairs, species, species.core, threshold)
-        for species in dict.fromkeys(pairs.species_a)
-        if isinstance(species.core, GthPotential) and species.core.channels
-    ]
-    if not neighbours:
-        return np.zeros(pairs.size)
+class NonlocalPotential:
+    def __init__(self, unique: UniquePairs, threshold: float) -> None:
+        self._unique = unique
+        self._neighbours = [
+            _Neighbours(unique.pairs, species, species.core, threshold)
+            for species in dict.fromkeys(unique.pairs.species_a)
+            if isinstance(species.core, GthPotential) and species.core.channels
+        ]
 
-    def blocks(group: UniqueGroup) -> Array:
-        def batch(rows: slice) -> Array:
-            return np.sum([centres.blocks(pairs, group, group.pairs[rows]) for centres in neighbours], axis=0)
+    def matrix(self) -> Array:
+        def blocks(group: UniqueGroup, indices: Array) -> Array:
+            result = np.zeros((len(indices), group.left.size, group.right.size))
+            for centres in self._neighbours:
+                for row, left, right in centres.shared(self._unique.pairs, group, indices):
+                    left_pmi = centres.overlaps[group.left.symbol][left] @ centres.coupling
+                    result[row] += np.tensordot(
+                        left_pmi, centres.overlaps[group.right.symbol][right], axes=((0, 2), (0, 2))
+                    )
+            return result
 
-        return np.concatenate(list(parallel_map(batch, batches(len(group.pairs), 200), "pseudopotential")))
+        def all_blocks(group: UniqueGroup) -> Array:
+            parts = parallel_map(
+                lambda rows: blocks(group, group.pairs[rows]), batches(len(group.pairs), 200), "pseudopotential"
+            )
+            return np.concatenate(list(parts))
 
-    return unique.expand([blocks(group) for group in unique.groups])
+        return self._unique.expand([all_blocks(group) for group in self._unique.groups])
+
+    def gradient(self, density_sx: Array) -> Gradient:
+        unique, total = self._unique, Gradient.zero(len(self._unique.pairs.species_a))
+        folded = unique.fold(density_sx.sum(axis=0)[None])
+        for centres in self._neighbours:
+            # D times the overlaps on the other side, which with h is the derivative with respect to each overlap.
+            pulls = {name: np.zeros_like(overlaps) for name, overlaps in centres.overlaps.items()}
+            for group, (blocks,) in zip(unique.groups, folded, strict=True):
+                for row, left, right in centres.shared(unique.pairs, group, group.pairs):
+                    pulls[group.left.symbol][left] += blocks[row] @ centres.overlaps[group.right.symbol][right]
+                    pulls[group.right.symbol][right] += blocks[row].T @ centres.overlaps[group.left.symbol][left]
+            for name, sites in centres.groups.items():
+                slopes = projector_overlaps(
+                    sites.left, centres.potential, centres.sites.vectors[sites.pairs], gradient=True
+                )
+                total += Gradient.from_pairs(
+                    centres.sites, sites.pairs, np.einsum("xpmi,pmi->px", slopes, pulls[name] @ centres.coupling)
+                )
+        return total

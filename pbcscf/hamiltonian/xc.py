@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.special import erfc
+from scipy.special import erfc, erfcx
 
 from pbcscf._parallel import batches, parallel_map
 from pbcscf._types import Array
@@ -16,6 +16,8 @@ from pbcscf.system.tensors import unpack_pairs
 
 _POINTS_IN_BATCH = 8192
 _LEAST_DENSITY = 1e-12
+_FADE_MIDDLE, _FADE_WIDTH = 0.9, 0.04
+"""As shares of the cutoff."""
 
 
 class Quadrature(Protocol):
@@ -50,7 +52,10 @@ class UniformQuadrature:
         points = int(np.prod(self._waves.shape))
         self.weights_p = np.broadcast_to(self._waves.volume / points, points)
         self._factors_vg = np.vstack([np.ones(len(self._waves)), *(1j * self._waves.vectors if gradient else [])])
-        self._factors_vg *= erfc((np.sqrt(self._waves.squares) / self._waves.cutoff - 0.9) / 0.04) / 2
+        fading = (np.sqrt(self._waves.squares) / self._waves.cutoff - _FADE_MIDDLE) / _FADE_WIDTH
+        self._factors_vg *= erfc(fading) / 2
+        # d ln(factor)/d|G|
+        self._fade_slope_g = -2 / (np.sqrt(np.pi) * erfcx(fading) * _FADE_WIDTH * self._waves.cutoff)
 
     def sample(self, field: Array) -> Array:
         samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
@@ -65,6 +70,20 @@ class UniformQuadrature:
             potential[index] = (parts_vg * self._factors_vg.conj()).sum(axis=0)
         return potential
 
+    def strain_slope(
+        self, field: Array, energy: float, samples_svp: Array, derivative_svp: Array, potential: Array
+    ) -> Array:
+        """[x, y] at a fixed number of electrons in each wave: ρ falls with the volume, and each G shortens."""
+        waves = self._waves
+        strain_xy = np.eye(3) * (energy - waves.integral(potential, field))
+        if len(self._factors_vg) > 1:
+            strain_xy -= self.weights_p[0] * np.einsum("sxp,syp->xy", samples_svp[:, 1:], derivative_svp[:, 1:])
+        faded = (potential.conj() * field).real.sum(axis=(0, 1, 2)) * waves.weights * self._fade_slope_g
+        return (
+            strain_xy
+            - waves.volume * (waves.vectors * faded / np.sqrt(np.maximum(waves.squares, 1e-30))) @ waves.vectors.T
+        )
+
 
 class ExchangeCorrelation:
     name = "exchange-correlation"
@@ -72,7 +91,8 @@ class ExchangeCorrelation:
     def __init__(self, functional: Functional, quadrature: Quadrature) -> None:
         self._functional, self._quadrature, self.space = functional, quadrature, quadrature.space
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
+    def on_points(self, field: Array) -> tuple[float, Array, Array]:
+        """The energy, the samples, and the derivative of the energy density at each."""
         samples, derivatives = self._quadrature.sample(field), XcDerivatives(self._functional, field.shape[1])
         sample_ip, potential_ip = (
             samples.reshape(-1, samples.shape[-1]),
@@ -84,7 +104,11 @@ class ExchangeCorrelation:
             return float(energy_p @ self._quadrature.weights_p[points])
 
         energy = sum(parallel_map(integrate, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)))
-        return energy, self._quadrature.potential(potential_ip.reshape(samples.shape))
+        return energy, samples, potential_ip.reshape(samples.shape)
+
+    def evaluate(self, field: Array) -> tuple[float, Array]:
+        energy, _, derivative_csvp = self.on_points(field)
+        return energy, self._quadrature.potential(derivative_csvp)
 
     def kernel(self, field: Array) -> Kernel:
         return _XcKernel(XcDerivatives(self._functional, field.shape[1]), self._quadrature, field)

@@ -2,7 +2,7 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import Field, fields
 from typing import Any, NoReturn
 
@@ -38,6 +38,8 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
         details = {"type": rules["kind"], "metavar": "N" if rules["kind"] is int else "X"}
     elif option.name == "kmesh":
         details = {"type": int, "nargs": 3, "metavar": ("A", "B", "C")}
+    elif option.name in ("checkpoint", "restart"):
+        details = {"metavar": "FILE"}
     elif option.name == "smearing":
         details = {"type": _word_or_number, "nargs": 2, "metavar": ("KIND", "WIDTH")}
     elif option.name in _PER_ELEMENT:
@@ -45,24 +47,56 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
     parser.add_argument(flag, help=f"{rules['help']} (default: {rules.get('unset', option.default)})", **details)
 
 
+def _bounded(kind: type, low: float, high: float) -> Callable[[str], Any]:
+    def number(word: str) -> Any:
+        if not low <= kind(word) <= high:
+            raise argparse.ArgumentTypeError(f"give a number from {low:g} to {high:g}")
+        return kind(word)
+
+    return number
+
+
+def _add_settings(group: Any, settings: type) -> None:
+    for option in fields(settings):
+        if not option.metadata.get("python"):
+            _add_option(group, option)
+
+
+def _add_command(commands: Any, name: str, text: str) -> argparse.ArgumentParser:
+    epilog = "Exit status: 0 done, 2 bad input, 3 not converged."
+    command = commands.add_parser(
+        name, help=text, epilog=epilog, argument_default=argparse.SUPPRESS, allow_abbrev=False
+    )
+    command.add_argument("structure", metavar="STRUCTURE", help="a CIF, POSCAR, XYZ, or any other file that ASE reads")
+    command.add_argument("--json", metavar="FILE", help="write the results here")
+    _add_settings(command.add_argument_group("ground state"), Settings)
+    return command
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="pbcscf", description="Hartree-Fock, DFT and field response in Gaussian bases.")
     parser.add_argument("--version", action="version", version=f"pbcscf {__version__}")
-    run = parser.add_subparsers(dest="command", required=True).add_parser(
-        "run",
-        help="the ground state of a structure, and its response to a field",
-        epilog="Exit status: 0 done, 2 bad input, 3 not converged.",
-        argument_default=argparse.SUPPRESS,
-        allow_abbrev=False,
-    )
-    run.add_argument("structure", metavar="STRUCTURE", help="a CIF, POSCAR, XYZ, or any other file that ASE reads")
-    run.add_argument("--json", metavar="FILE", help="write the results here")
-    ground, response = run.add_argument_group("ground state"), run.add_argument_group("response")
+    commands, default = parser.add_subparsers(dest="command", required=True), " (default: %(default)s)"
+
+    run = _add_command(commands, "run", "the ground state of a structure, and its response to a field")
+    run.add_argument("--forces", action="store_true", help="compute the forces")
+    run.add_argument("--stress", action="store_true", help="compute the stress")
+    run.add_argument("--plot", metavar="FILE", help="draw the error by cycle")
+    response = run.add_argument_group("response")
     response.add_argument("--response", dest="upto", choices=TENSORS, type=str.lower, help="compute up to this tensor")
-    for group, settings in ((ground, Settings), (response, ResponseSettings)):
-        for option in fields(settings):
-            if not option.metadata.get("python"):
-                _add_option(group, option)
+    _add_settings(response, ResponseSettings)
+
+    relax = _add_command(commands, "relax", "move the atoms, and the cell, to the least energy")
+    relax.add_argument("--cell", action="store_true", help="relax the cell too")
+    relax.add_argument("--fmax", type=_bounded(float, 1e-5, 10), default=0.01, metavar="X", help="in eV/Å" + default)
+    relax.add_argument("--steps", type=_bounded(int, 1, 1e5), default=100, metavar="N", help="the most" + default)
+    relax.add_argument("--output", default="relaxed.xyz", metavar="FILE", help="rewritten at each step" + default)
+    relax.add_argument("--plot", metavar="FILE", help="draw the energy and the force by step")
+
+    bands = _add_command(commands, "bands", "the band structure and the density of states")
+    bands.add_argument("--path", metavar="POINTS", help="special points, such as GXWLG (default: ASE's path)")
+    bands.add_argument("--points", type=_bounded(int, 2, 1e4), default=200, metavar="N", help="on the path" + default)
+    bands.add_argument("--plot", default="bands.png", metavar="FILE", help="the picture" + default)
     return parser
 
 

@@ -47,13 +47,23 @@ def plot_bands(path: str | Path, bands: BandStructure, energies: Array, states_s
     distances, ticks, names = bands.get_labels()
     jumps = np.flatnonzero(np.diff(distances) < 1e-10) + 1
     for spin, (levels, states) in enumerate(zip(bands.energies, states_se, strict=True)):
-        left.plot(np.insert(distances, jumps, np.nan), np.insert(levels - bands.reference, jumps, np.nan, 0), f"C{spin}", linewidth=1)
+        left.plot(
+            np.insert(distances, jumps, np.nan),
+            np.insert(levels - bands.reference, jumps, np.nan, 0),
+            f"C{spin}",
+            linewidth=1,
+        )
         right.plot(states, energies - bands.reference, f"C{spin}", linewidth=1, label=("majority", "minority")[spin])
     labels: dict[float, list[str]] = {}
     for tick, name in zip(ticks, names, strict=True):
         labels.setdefault(round(tick, 8), []).append("Γ" if name == "G" else name)
     left.set_xticks(list(labels), ["|".join(together) for together in labels.values()])
-    left.set(xlim=(0, distances[-1]), ylim=energies[[0, -1]] - bands.reference, ylabel="energy from the Fermi level / eV", title=title)
+    left.set(
+        xlim=(0, distances[-1]),
+        ylim=energies[[0, -1]] - bands.reference,
+        ylabel="energy from the Fermi level / eV",
+        title=title,
+    )
     left.grid(axis="x")
     right.set(xlim=0, xlabel="states / (eV · cell)")
     for axes in (left, right):

@@ -1,6 +1,6 @@
 """Results as text, with labelled axes and units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -46,12 +46,26 @@ def ground_report(ground: GroundState) -> str:
     return "\n".join(lines)
 
 
-def _table(title: str, matrix: Array, columns: Sequence[str] = "xyz") -> str:
-    lines = [title, "   " + "".join(f"{name:>15}" for name in columns)]
-    rounded = np.round(matrix, 6) + 0.0
-    lines += [
-        f"  {axis}" + "".join(f"{value:15.6f}" for value in row) for axis, row in zip("xyz", rounded, strict=True)
-    ]
+def gradient_report(ground: GroundState, gradients: Mapping[str, Array]) -> str:
+    parts = []
+    if "forces" in gradients:
+        labels = [f"{symbol}{number}" for number, symbol in enumerate(ground.atoms.symbols, 1)]
+        parts.append(_table("Forces / (eV/Å)", gradients["forces"], rows=labels))
+    if "stress" in gradients:
+        parts.append(
+            _table(
+                "Stress / (eV/Å³); positive if the cell wants to shrink",
+                gradients["stress"][[[0, 5, 4], [5, 1, 3], [4, 3, 2]]],
+            )
+        )
+    return "\n\n".join(parts)
+
+
+def _table(title: str, matrix: Array, columns: Sequence[str] = "xyz", rows: Sequence[str] = "xyz") -> str:
+    width = max(map(len, rows))
+    lines = [title, " " * (2 + width) + "".join(f"{name:>15}" for name in columns)]
+    for label, row in zip(rows, np.round(matrix, 6) + 0.0, strict=True):
+        lines.append(f"  {label:{width}}" + "".join(f"{value:15.6f}" for value in row))
     return "\n".join(lines)
 
 

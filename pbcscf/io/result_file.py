@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from pbcscf._files import replacing
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
 from pbcscf.ground.state import GroundState
-from pbcscf._files import replacing
 from pbcscf.response.result import Response
 
 FORMAT_VERSION = 1
@@ -21,7 +21,7 @@ def _settings(ground: GroundState) -> dict[str, Any]:
     """Keywords for run_scf that repeat the run on the stored structure, with the defaults resolved."""
     system = ground._system
     settings = {option.name: getattr(system.settings, option.name) for option in fields(system.settings)}
-    settings |= {"pbc": None, "primitive": False, "memory": None}
+    settings |= {"pbc": None, "primitive": False, "memory": None, "checkpoint": None, "restart": None}
     if not any(system.mesh.shift):
         settings |= {"kmesh": system.mesh.size, "kpts": None}
     return settings
@@ -89,10 +89,15 @@ def _plain(value: Any) -> Any:
 
 def write_json(path: str | Path, result: GroundState | Response) -> None:
     """Writes a ground state, or a response with its ground state. An existing file is replaced atomically."""
+    write_result(path, result, {})
+
+
+def write_result(path: str | Path, result: GroundState | Response, more: Mapping[str, Any]) -> None:
     if isinstance(result, Response):
         entries = _ground_entries(result.ground) | _response_entries(result)
     else:
         entries = _ground_entries(result)
+    entries |= more
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, default=_plain)}"
         for key, value in entries.items()

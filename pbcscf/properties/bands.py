@@ -9,6 +9,7 @@ from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.state import GroundState
+from pbcscf.system.system import System
 
 
 def in_electronvolts(levels_skn: Array) -> Array:
@@ -16,31 +17,33 @@ def in_electronvolts(levels_skn: Array) -> Array:
     return levels_skn[..., np.isfinite(levels_skn).all(axis=(0, 1))] * EV_PER_HARTREE
 
 
-def _require_bands(ground: GroundState) -> None:
-    if not ground.atoms.pbc.any():
+def _require_bands(system: System) -> None:
+    if not system.atoms.pbc.any():
         raise InputError("A molecule has no bands. Make an axis periodic with pbc.")
-    if ground.settings.rohf and len(ground.eigenvalues) == 2:
+    if system.settings.rohf and len(system.electrons_s) == 2:
         raise InputError("A restricted open shell has no bands off its k mesh. Drop rohf.")
 
 
-def band_path(ground: GroundState, labels: str | None, points: int) -> BandPath:
+def band_path(system: System, labels: str | None, points: int) -> BandPath:
     """Through ASE's special points, such as "GXWL"; by default its standard path."""
-    _require_bands(ground)
-    atoms = ground.atoms
+    _require_bands(system)
+    atoms = system.atoms
     cell = atoms.cell.uncomplete(atoms.pbc)
     try:
         return cell.bandpath(labels, npoints=points, pbc=atoms.pbc)
     except (KeyError, ValueError, RuntimeError, AssertionError) as error:
         if labels is None:
-            raise InputError(f"ASE has no standard path for this cell ({error}). Put its periodic vectors first.") from None
-        names = ", ".join(band_path(ground, None, 2).special_points)
+            raise InputError(
+                f"ASE has no standard path for this cell ({error}). Put its periodic vectors first."
+            ) from None
+        names = ", ".join(band_path(system, None, 2).special_points)
         raise InputError(f"The path {labels!r} is not one through this cell's special points: {names}.") from None
 
 
 @blas_threads(1)
 def band_structure(ground: GroundState, path: BandPath) -> BandStructure:
     """The points of the path are taken as fractions of this cell's reciprocal vectors."""
-    _require_bands(ground)
+    _require_bands(ground._system)
     atoms = ground.atoms
     vectors = 2 * np.pi * ANGSTROM_PER_BOHR * path.kpts[:, atoms.pbc] @ np.linalg.pinv(atoms.cell[atoms.pbc]).T
     return BandStructure(path, in_electronvolts(ground._levels_at(vectors)), ground.fermi_level * EV_PER_HARTREE)

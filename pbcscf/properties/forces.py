@@ -4,9 +4,11 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+from ase.stress import full_3x3_to_voigt_6_stress
 
 from pbcscf._parallel import blas_threads
 from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.state import GroundState
@@ -49,8 +51,12 @@ def _by_differences(ground: GroundState, atoms: bool, strain: bool) -> Gradient:
     """Central differences along the modes that keep the symmetry. Each point takes one Fock build and no SCF."""
     system, total = ground._system, Gradient.zero(len(ground._system.species_a))
     units = np.eye(total.atoms_ax.size).reshape(-1, *total.atoms_ax.shape)
-    moves = [Gradient(unit - unit.mean(axis=0), total.strain_xy).symmetrised(system.symmetry).atoms_ax for unit in units]
-    strains = [_within_the_cell(Gradient(total.atoms_ax, b), ground).symmetrised(system.symmetry).strain_xy for b in PAIR_BASIS]
+    moves = [
+        Gradient(unit - unit.mean(axis=0), total.strain_xy).symmetrised(system.symmetry).atoms_ax for unit in units
+    ]
+    strains = [
+        _within_the_cell(Gradient(total.atoms_ax, b), ground).symmetrised(system.symmetry).strain_xy for b in PAIR_BASIS
+    ]
     modes = [(Gradient(move, total.strain_xy), _DISPLACEMENT) for move in _orthonormal(moves) if atoms]
     modes += [(Gradient(total.atoms_ax, mode), _STRAIN) for mode in _orthonormal(strains) if strain]
     _log.info(
@@ -67,8 +73,27 @@ def _by_differences(ground: GroundState, atoms: bool, strain: bool) -> Gradient:
 def _lagrangian(ground: GroundState, mode: Gradient, step: float) -> float:
     system, old = ground._system, ground._system.structure
     stretch = np.eye(3) + step * mode.strain_xy
-    moved = system.deformed(replace(old, positions=old.positions @ stretch + step * mode.atoms_ax, lattice=old.lattice @ stretch))
-    hamiltonian = assemble(moved.changed(least_grid=ground._hamiltonian.grid_shape), spare_memory(system), ground._hamiltonian.least_overlap)
+    moved = system.deformed(
+        replace(old, positions=old.positions @ stretch + step * mode.atoms_ax, lattice=old.lattice @ stretch)
+    )
+    hamiltonian = assemble(
+        moved.changed(least_grid=ground._hamiltonian.grid_shape),
+        spare_memory(system),
+        ground._hamiltonian.least_overlap,
+    )
     layout = ground._hamiltonian.pairs.layout
-    density_sx, weighted_x = (hamiltonian.pairs.adopt(layout, m) for m in (ground._density_sx, ground._weighted_density_x))
+    density_sx, weighted_x = (
+        hamiltonian.pairs.adopt(layout, m) for m in (ground._density_sx, ground._weighted_density_x)
+    )
     return sum(hamiltonian.build(density_sx)[0].values()) - float(weighted_x @ hamiltonian.overlap_x)
+
+
+def forces_and_stress(ground: GroundState, forces: bool, stress: bool) -> dict[str, Array]:
+    """In ASE's names, units and signs. An analytic gradient gives both at once, where the cell has a volume."""
+    gradient, atoms, results = energy_gradient(ground, forces, stress), ground.atoms, {}
+    is_analytic = ground._hamiltonian.gradients is not None
+    if forces or is_analytic:
+        results["forces"] = -gradient.atoms_ax * EV_PER_HARTREE / ANGSTROM_PER_BOHR + 0.0
+    if (stress or is_analytic) and atoms.pbc.any() and atoms.cell.rank == 3:
+        results["stress"] = full_3x3_to_voigt_6_stress(gradient.strain_xy) * EV_PER_HARTREE / atoms.get_volume()
+    return results

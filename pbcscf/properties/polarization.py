@@ -56,7 +56,9 @@ def _string_phases(ground: GroundState, start: Array, reciprocal: Array, steps: 
         half = np.exp(-0.5j * places @ step)
         links = half[:, None] * (overlap - 1j * position) * half
         filled = [spin[::stride, :, :bands] for spin, bands in zip(orbitals, system.bands_s, strict=True)]
-        phases.append(np.array([np.linalg.slogdet(dagger(c) @ links @ np.roll(c, -1, axis=0))[0].prod() for c in filled]))
+        phases.append(
+            np.array([np.linalg.slogdet(dagger(c) @ links @ np.roll(c, -1, axis=0))[0].prod() for c in filled])
+        )
     return np.angle(phases[0]) + np.angle(phases[0] / phases[1]) / 3
 
 
@@ -82,10 +84,14 @@ def cell_dipole(ground: GroundState) -> Array:
         mirrors = {n: tuple(-np.array(n) % across) for n in product(*map(range, across))}
         weights = {n: 1 + (n != mirror) for n, mirror in mirrors.items() if n <= mirror}
         starts = np.array(list(weights)) / across @ reciprocal
-        phases = np.array(list(parallel_map(lambda k, b=vector, n=steps: _string_phases(ground, k, b, n), starts, "Berry phase")))  # type: ignore[misc]
+        phases = np.array(
+            list(parallel_map(lambda k, b=vector, n=steps: _string_phases(ground, k, b, n), starts, "Berry phase"))
+        )  # type: ignore[misc]
         centre = np.angle(np.exp(1j * phases).sum(axis=0))
         phase_s = centre + np.average(np.angle(np.exp(1j * (phases - centre))), axis=0, weights=list(weights.values()))
-        turns.append((system.occupation * phase_s.sum() + system.charges_a @ structure.positions @ vector) / (2 * np.pi))
+        turns.append(
+            (system.occupation * phase_s.sum() + system.charges_a @ structure.positions @ vector) / (2 * np.pi)
+        )
     return open_dipole(ground) + (turns - np.rint(turns)) @ lattice
 
 
@@ -121,7 +127,9 @@ def work_functions(ground: GroundState) -> tuple[float, float]:
     """Of the top and the bottom of a slab. The top is the side to which the first periodic vector × the second points."""
     structure = ground._system.structure
     if structure.dimension != 2:
-        raise InputError("A work function needs a slab: make exactly two axes periodic, such as pbc=(True, True, False).")
+        raise InputError(
+            "A work function needs a slab: make exactly two axes periodic, such as pbc=(True, True, False)."
+        )
     normal = np.cross(*structure.given_cell @ structure.lattice)
     step = 2 * np.pi * open_dipole(ground) @ normal / structure.measure**2
     return float(-step - ground.fermi_level), float(step - ground.fermi_level)

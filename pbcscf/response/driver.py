@@ -46,10 +46,9 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
         raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
     check_response_fits(ground._system, settings)
     targets = _targets(ground, settings)
-    static = None
     while True:
         _require_gap(ground)
-        static = solve_static(ground, settings, static)
+        static = solve_static(ground, settings)
         if not static.converged:
             raise ConvergenceError(
                 f"The response did not converge in {ground.settings.max_cycles} cycles. Raise max_cycles; if that "
@@ -63,7 +62,9 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
         _log.info(
             "\nOn this mesh %s is off by about %s. Refining it.", _SYMBOLS[missed[-1]], percent(errors[missed[-1]])
         )
-        ground = solve_scf(_finer_system(_result(static, settings, errors), missed[-1]), ground)
+        ground = solve_scf(
+            _finer_system(_result(static, settings, errors), missed[-1]), ground._snapshot(tuple(static.focks))
+        )
     if np.linalg.eigvalsh(static.tensors["alpha"])[0] < -1e-6:
         _log.warning("α has a negative eigenvalue, so the ground state is a saddle point. Run it again with stability.")
     if min((v for name, v in ground.stability.items() if name != "triplet"), default=1) < 1e-4:

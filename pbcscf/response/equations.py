@@ -1,7 +1,7 @@
 """The self-consistent equation that both orders share: Δ P + source + F[P] = 0 on the virtual–occupied block."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -87,7 +87,7 @@ def unpack_both(matrix_dd: Array) -> Array:
 
 
 def solve(
-    equation: Equation, ground: GroundState, settings: ResponseSettings, start_csx: Array | None
+    equation: Equation, ground: GroundState, settings: ResponseSettings, start_csx: Array, keep: Callable[[Array], None]
 ) -> tuple[Solution, tuple[Cycle, ...], bool]:
     """The solution, the cycles, and whether they converged. All components share one DIIS, which keeps the symmetry."""
     options, kpoints = ground.settings, ground._system.kpoints
@@ -98,11 +98,11 @@ def solve(
     rule, history = StoppingRule(error=settings.response_tolerance), []
     name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")
     _log.info("\n%s-order response\n%s", name, rule.header(f"mean {tensor} / a.u."))
-    start_csx = equation.fixed_fock_csx if start_csx is None else start_csx
     for step in islice(iterate(equation.evaluate, start_csx, mixer), options.max_cycles):
         error = step.error_norm(kpoints.weights) / max(scale, 1e-3)
         history.append(Cycle(equation.mean_tensor(step.state.energy_cc), error))
         _log.info("%s", rule.row(history, ".10g"))
+        keep(step.fock)
         if rule.is_met(history):
             break
     return step.state, tuple(history), rule.is_met(history)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pbcscf._parallel import parallel_map
 from pbcscf._types import Array
+from pbcscf.ground.checkpoint import Checkpointer
 from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.state import GroundState
 from pbcscf.response.equations import Equation, Solution, lattice_trace, solve, unpack_both
@@ -33,27 +34,26 @@ class StaticResponse:
         """Sums over irreducible k points become sums over the mesh when the tensor is averaged over the group."""
         self.tensors[name] = symmetrise(tensor, self.ground._system.symmetry.point_group)
 
-    def _solve(self, equation: Equation, settings: ResponseSettings, previous: "StaticResponse | None") -> Solution:
-        start = None
-        if previous is not None:
-            start = self.ground._hamiltonian.pairs.adopt(
-                previous.ground._hamiltonian.pairs, previous.focks[equation.rank - 1]
-            )
-        solution, history, self.converged = solve(equation, self.ground, settings, start)
+    def _solve(self, equation: Equation, settings: ResponseSettings) -> Solution:
+        starts = self.ground._response_focks
+        with Checkpointer(self.ground._system) as checkpointer:
+
+            def keep(fock_csx: Array) -> None:
+                checkpointer.offer(self.ground._snapshot((*self.focks, fock_csx, *starts[equation.rank :])))
+
+            start = starts[equation.rank - 1] if len(starts) >= equation.rank else equation.fixed_fock_csx
+            solution, history, self.converged = solve(equation, self.ground, settings, start, keep)
         self.focks.append(solution.fock_csx)
         self.histories.append(history)
         return solution
 
 
-def solve_static(
-    ground: GroundState, settings: ResponseSettings, previous: StaticResponse | None = None
-) -> StaticResponse:
-    """`previous` is the response on another mesh, to start from."""
+def solve_static(ground: GroundState, settings: ResponseSettings) -> StaticResponse:
     result = StaticResponse(ground)
     kernel = ground._hamiltonian.linearise(ground._density_sx)
     frames, sources = _first_sources(ground)
     zero = np.zeros((3, *ground._fock_sx.shape))
-    first = result._solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings, previous)
+    first = result._solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings)
     result._store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, 1)
     uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]
@@ -79,7 +79,7 @@ def solve_static(
         squared[:, frame.spin] += part
     fixed_energy = np.sum([squared_energy(frame, p1) for frame, p1 in zip(frames, blocks, strict=True)], axis=0)
     equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
-    second = result._solve(equation, settings, previous)
+    second = result._solve(equation, settings)
     result._store("gamma", -24 * (unpack_both(second.energy_cc) + kernel.quartic(first.density_csx)))
     result.truncation_errors["gamma"] = -24 * unpack_both(kernel.truncation_error(second.density_csx, 2))
     # β = −2 Tr(R0 [P0, P2]) − Tr(R1 [P0, P1]) checks the second order against the first.

@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 from pyscf.dft import libxc
 
@@ -25,6 +26,21 @@ class Functional:
     full_exchange: float
     short_exchange: float
     omega: float
+    dispersion: str = ""
+    """The suffix that asks for D3."""
+
+    def damping_parameters(self) -> Any:
+        try:
+            from dftd3.interface import RationalDampingParam, ZeroDampingParam
+        except ImportError:
+            raise InputError(f"{self.name!r} needs the dftd3 package. Install it with: pip install dftd3") from None
+        method = self.name.removesuffix(self.dispersion)
+        try:
+            return (ZeroDampingParam if self.dispersion == "-d3zero" else RationalDampingParam)(
+                method=method, atm=False
+            )
+        except RuntimeError:
+            raise InputError(f"D3 has no parameters for {method!r}. Use one such as pbe, pbe0 or b3lyp.") from None
 
     @property
     def is_hybrid(self) -> bool:
@@ -35,7 +51,9 @@ def resolve_functional(name: str) -> Functional:
     if not isinstance(name, str) or not name.strip(" ,") or len(name) > _LONGEST_NAME:
         raise InputError(f"The functional must be a name, such as {', '.join(_COMMON)}.")
     name = name.strip().lower()
-    code = _ALIASES.get(name, name)
+    dispersion = next((suffix for suffix in ("-d3", "-d3bj", "-d3zero") if name.endswith(suffix)), "")
+    code = name.removesuffix(dispersion)
+    code = _ALIASES.get(code, code)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -55,9 +73,14 @@ def resolve_functional(name: str) -> Functional:
     if family not in ("HF", "LDA", "GGA") or nonlocal_correlation:
         kind = "has nonlocal correlation" if nonlocal_correlation else "is a meta-GGA"
         raise InputError(f"The functional {name!r} {kind}, which is not supported. Use an LDA, a GGA or a hybrid.")
-    if any(mark in name for mark in ("-d3", "-d4", "-3c")) or name.endswith("-d"):
-        raise InputError(f"The functional {name!r} has a dispersion correction, which is not supported. Leave it out.")
-    return Functional(name, code, family, float(full), float(short_range) if omega else 0.0, abs(float(omega)))
+    if any(mark in code for mark in ("-d3", "-d4", "-3c")) or code.endswith("-d"):
+        raise InputError(f"The dispersion correction of {name!r} is not supported. End the name in -d3 or -d3zero.")
+    functional = Functional(
+        name, code, family, float(full), float(short_range) if omega else 0.0, abs(float(omega)), dispersion
+    )
+    if dispersion:
+        functional.damping_parameters()
+    return functional
 
 
 def _refuse_unusable_parts(name: str, numbers: list[int]) -> None:

@@ -162,3 +162,18 @@ def _shortest(vectors: Array, structure: Structure) -> Array:
     wrapped = vectors - np.rint(vectors @ periodic.T / (2 * np.pi)) @ reciprocal
     shifts = np.array(list(product((0, -1, 1), repeat=len(periodic)))) @ reciprocal
     return wrapped + shifts[np.argmin(2 * wrapped @ shifts.T + (shifts**2).sum(axis=1), axis=1)]
+
+
+def whole_mesh(mesh: Mesh, structure: Structure, symmetry: Symmetry, irreducible: Array) -> tuple[Array, Array]:
+    """All points as fractions of the user's reciprocal vectors, in ASE's order; and the irreducible point of each."""
+    size, half, axes = np.array(mesh.size), np.array(mesh.shift) / 2, list(structure.periodic_axes)
+    first = -((size - 1 + np.array(mesh.shift)) // 2)
+    rotations = np.concatenate([symmetry.point_group, -symmetry.point_group])
+    images = np.zeros((len(rotations), len(irreducible), 3))
+    images[..., axes] = irreducible @ rotations.transpose(0, 2, 1) @ np.linalg.pinv(_reciprocal_cell(structure))
+    indices = np.rint(images * size - half).astype(int) - first
+    owners = np.zeros(mesh.count, dtype=int)
+    owners[np.ravel_multi_index(tuple(np.moveaxis(indices, -1, 0)), mesh.size, mode="wrap")] = np.arange(
+        len(irreducible)
+    )
+    return (np.indices(mesh.size).reshape(3, -1).T + first + half) / size, owners

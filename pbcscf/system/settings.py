@@ -74,7 +74,10 @@ def _checked_number(name: str, value: Any, kind: type, low: float, high: float) 
 class Settings(_Options):
     """The options of an SCF."""
 
-    xc: str = _option("pbe", "hf, lda (Slater + VWN5), pbe, pbesol, pbe0, b3lyp, hse06, or a libxc string")
+    xc: str = _option(
+        "pbe",
+        "hf, lda (Slater + VWN5), pbe, pbesol, pbe0, b3lyp, hse06, or a libxc string; a suffix -d3 adds dispersion",
+    )
     basis: PerElement = _option(DEFAULT_BASIS, "a PySCF basis name or a file; El=NAME sets one element")
     pseudo: PerElement | None = _option(
         None,
@@ -114,6 +117,9 @@ class Settings(_Options):
     purification: bool = _option(False, "find the density by trace purification, not diagonalisation; needs a gap")
     stability: bool = _option(False, "test the orbital Hessian, and walk down from a saddle point")
     no_symmetry: bool = _option(False, "make no use of the space group")
+    symmetry_tolerance: float = _option(
+        1e-3, "how far atoms may be moved to make a symmetry exact, in Å", kind=float, bounds=(1e-8, 0.1)
+    )
     guess: str = _option("atomic", "the starting density", choices=("atomic", "core", "huckel"))
     max_cycles: int = _option(100, "the most Fock builds in the SCF, and in each response", kind=int, bounds=(1, 1e5))
     precision: float = _option(
@@ -131,8 +137,14 @@ class Settings(_Options):
         None, "the memory that the job may use, in GB", kind=float, bounds=(0.01, 1e6), unset="what is free"
     )
 
+    checkpoint: str | Path | None = _option(None, "keep the state in this HDF5 file during the run", unset="none")
+    restart: str | Path | None = _option(None, "start from this checkpoint", unset="none")
+
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("checkpoint", "restart"):
+            if not isinstance(self[name], str | Path | None):
+                raise InputError(f"{name} is {self[name]!r}; give the name of a file.")
         if self.smearing is not None:
             if not isinstance(self.smearing, list | tuple) or len(self.smearing) != 2:
                 raise InputError(f"smearing is {self.smearing!r}; give a kind and a width in eV, such as gaussian 0.1.")

@@ -16,7 +16,7 @@ from pbcscf.system.tensors import representation
 
 _log = logging.getLogger(__name__)
 TOLERANCE = 1e-3 / ANGSTROM_PER_BOHR
-"""Wide enough for fractional coordinates with four decimals."""
+"""The default: wide enough for fractional coordinates with four decimals."""
 _MOST_CHAIN_FRAMES = 24
 
 
@@ -77,15 +77,17 @@ def atom_kinds(structure: Structure) -> Array:
     return np.unique(labels, return_inverse=True)[1]
 
 
-def find_symmetry(structure: Structure) -> tuple[Structure, Symmetry]:
+def find_symmetry(structure: Structure, tolerance: float = TOLERANCE) -> tuple[Structure, Symmetry]:
     """The operations of a periodic structure, and the structure adjusted so that they hold exactly."""
     if structure.dimension == 0:
         return structure, Symmetry.trivial(structure)
-    frames = _chain_frames(structure) if structure.dimension == 1 else [structure]
-    framed, symmetry = max(((frame, _operations(frame)) for frame in frames), key=lambda found: len(found[1]))
-    exact, symmetry = _idealised(framed, symmetry)
+    frames = [structure, *(_chain_frames(structure) if structure.dimension == 1 else [])]
+    framed, symmetry = max(
+        ((frame, _operations(frame, tolerance)) for frame in frames), key=lambda found: len(found[1])
+    )
+    exact, symmetry = idealised(framed, symmetry)
     moved = max(np.abs(exact.positions - framed.positions).max(), np.abs(exact.lattice - framed.lattice).max())
-    if moved > 1e-6:
+    if moved > 5e-5:
         _log.warning(
             "Atoms and cell vectors were moved by up to %.1e Å to make the symmetry exact; no_symmetry keeps them.",
             moved * ANGSTROM_PER_BOHR,
@@ -110,7 +112,7 @@ def _chain_frames(structure: Structure) -> list[Structure]:
     return frames[:1] if radii.max() <= TOLERANCE else frames
 
 
-def _operations(structure: Structure) -> Symmetry:
+def _operations(structure: Structure, tolerance: float) -> Symmetry:
     dimension = structure.dimension
     # spglib knows three periodic axes. The others get a length that no periodic vector has.
     size = np.ptp(structure.positions, axis=0).sum() + np.abs(structure.lattice[:dimension]).sum()
@@ -118,7 +120,7 @@ def _operations(structure: Structure) -> Symmetry:
     fractional = structure.positions @ np.linalg.inv(box)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = spglib.get_symmetry((box, fractional, atom_kinds(structure)), symprec=TOLERANCE)  # type: ignore[arg-type]
+        found = spglib.get_symmetry((box, fractional, atom_kinds(structure)), symprec=tolerance)  # type: ignore[arg-type]
     if found is None:
         return Symmetry.trivial(structure)
     rotations, translations = found["rotations"].astype(int), found["translations"]
@@ -138,7 +140,7 @@ def _cartesian(lattice_rotations: Array, lattice: Array) -> Array:
     return lattice.T @ lattice_rotations @ np.linalg.inv(lattice.T)
 
 
-def _idealised(structure: Structure, symmetry: Symmetry) -> tuple[Structure, Symmetry]:
+def idealised(structure: Structure, symmetry: Symmetry) -> tuple[Structure, Symmetry]:
     """Averages the metric and the positions over the group. The strain is symmetric, so the frame does not turn."""
     values, axes = np.linalg.eigh(np.mean(symmetry.rotations.transpose(0, 2, 1) @ symmetry.rotations, axis=0))
     lattice = structure.lattice @ (axes * np.sqrt(values)) @ axes.T

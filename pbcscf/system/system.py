@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from pbcscf._files import check_writable
 from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.errors import InputError
 from pbcscf.system.basis import resolve_species
 from pbcscf.system.functional import Functional, resolve_functional
@@ -19,7 +21,7 @@ from pbcscf.system.settings import Settings
 from pbcscf.system.species import GthPotential, Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.structure_checks import check_atoms
-from pbcscf.system.symmetry import Symmetry, find_symmetry
+from pbcscf.system.symmetry import Symmetry, find_symmetry, idealised
 
 _log = logging.getLogger(__name__)
 _LEAST_OVERLAP_FOR_FITS = 2e-6
@@ -38,12 +40,14 @@ class System:
     electrons_s: tuple[int, ...]
     """The electrons of one cell: one total if restricted, else those of each spin."""
     mesh: Mesh
+    least_grid: tuple[int, ...] = (1, 1, 1)
+    """The FFT grid of an earlier geometry."""
 
     @cached_property
     def _symmetrised(self) -> tuple[Structure, Symmetry]:
         if self.settings.no_symmetry:
             return self.given_structure, Symmetry.trivial(self.given_structure)
-        return find_symmetry(self.given_structure)
+        return find_symmetry(self.given_structure, self.settings.symmetry_tolerance / ANGSTROM_PER_BOHR)
 
     @property
     def structure(self) -> Structure:
@@ -109,6 +113,22 @@ class System:
     def without_symmetry(self) -> "System":
         return replace(self, given_structure=self.structure, settings=replace(self.settings, no_symmetry=True))
 
+    def deformed(self, structure: Structure) -> "System":
+        """For a change of the structure that keeps the operations in use."""
+        other = replace(self)
+        other.__dict__["_symmetrised"] = idealised(structure, self.symmetry)
+        return other
+
+    def symmetric_atoms(self) -> Atoms:
+        """The atoms with the adjustments that make their symmetry exact."""
+        atoms, given, exact = self.atoms.copy(), self.given_structure, self.structure
+        periodic = slice(given.dimension)
+        stretch = np.linalg.pinv(given.lattice[periodic]) @ (exact.lattice - given.lattice)[periodic]
+        wraps = atoms.positions - given.positions * ANGSTROM_PER_BOHR
+        atoms.positions = exact.positions * ANGSTROM_PER_BOHR + wraps + wraps @ stretch
+        atoms.cell = atoms.cell.array + atoms.pbc[:, None] * atoms.cell.array @ stretch
+        return atoms
+
     def on_mesh(self, mesh: Mesh) -> "System":
         return self.changed(mesh=mesh)
 
@@ -121,6 +141,8 @@ class System:
 
 def build_system(atoms: Atoms, settings: Settings) -> System:
     """Raises InputError for all that can be judged before a calculation."""
+    if settings.checkpoint is not None:
+        check_writable(settings.checkpoint)
     atoms = _as_requested(atoms, settings)
     structure = Structure.from_atoms(atoms)
     functional = resolve_functional(settings.xc)

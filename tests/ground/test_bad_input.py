@@ -21,7 +21,7 @@ SMALL = {"xc": "lda", "basis": "gth-szv", "kmesh": (2, 2, 2)}
         ({"xc": "r2scan"}, "meta-GGA"),
         ({"xc": "vv10"}, "nonlocal"),
         ({"xc": "gga_x_lb"}, "no exchange-correlation energy"),
-        ({"xc": "pbe-d3bj"}, "dispersion|Unknown"),
+        ({"xc": "pbe-d4"}, "dispersion|Unknown"),
         ({"xc": "__import__('os')"}, "Unknown functional"),
         ({"basis": "no-such-basis"}, "no-such-basis"),
         ({"pseudo": "none"}, "Si"),

@@ -11,9 +11,9 @@ from ase import Atoms
 from cases import ROOT, STRUCTURES
 
 from pbcscf import run_scf
+from pbcscf._files import replacing
 from pbcscf.cli import main
 from pbcscf.io.arguments import parse_arguments
-from pbcscf._files import replacing
 from pbcscf.system.settings import ResponseSettings, Settings
 
 SMALL = ["--xc", "lda", "--basis", "gth-szv", "--kmesh", "2", "2", "2"]

@@ -1,0 +1,136 @@
+"""Forces and stress against finite differences of the free energy."""
+
+import logging
+
+import cases
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, molecule
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from pbcscf import PBCSCF
+
+slow = pytest.mark.slow
+
+
+def rattled(atoms, strain=0.03):
+    rng, atoms = np.random.default_rng(5), atoms.copy()
+    along = np.outer(atoms.pbc, atoms.pbc)
+    atoms.set_cell(atoms.cell @ (np.eye(3) + strain * along * rng.normal(size=(3, 3))), scale_atoms=True)
+    atoms.positions += 0.06 * rng.normal(size=atoms.positions.shape)
+    return atoms
+
+
+def iron_pair():
+    return Atoms("Fe2", scaled_positions=[(0, 0, 0), (0.5, 0.5, 0.5)], cell=[2.87] * 3, pbc=True, magmoms=[2.5, 2.5])
+
+
+def boxed_chain():
+    return Atoms("AlP", [(0, 0, 0), (2.0, 1.0, 0)], cell=[4.0, 8, 8], pbc=[1, 0, 0])
+
+
+def slope(atoms, change, step):
+    energies = []
+    for sign in (1, -1):
+        moved = atoms.copy()
+        change(moved, sign * step)
+        energies.append(atoms.calc.get_potential_energy(moved, force_consistent=True))
+    return (energies[0] - energies[1]) / (2 * step)
+
+
+def errors(atoms, **options):
+    """Along one random direction of all atoms, and one of strain. Each has unit length."""
+    atoms.calc, rng = PBCSCF(**options), np.random.default_rng(6)
+    move, strain = rng.normal(size=atoms.positions.shape), rng.normal(size=(3, 3)) * np.outer(atoms.pbc, atoms.pbc)
+    move, strain = move / np.linalg.norm(move), (strain + strain.T) / max(np.linalg.norm(strain + strain.T), 1)
+    force = np.vdot(atoms.get_forces(), move)
+    stress = np.vdot(voigt_6_to_full_3x3_stress(atoms.get_stress()), strain) if atoms.pbc.any() else None
+    assert abs(force) > 5e-3
+    found = [force + slope(atoms, lambda a, h: a.translate(h * move), 2e-3), 0]
+    if stress is not None:
+        found[1] = (
+            stress
+            - slope(atoms, lambda a, h: a.set_cell(a.cell + h * a.cell @ strain, True), 1e-3) / atoms.get_volume()
+        )
+    print(found)
+    return np.abs(found)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        (cases.aluminium_phosphide(), {"xc": "pbe-d3", "kmesh": (2, 2, 3)}),
+        (
+            cases.silicon(),
+            {
+                "xc": "lda",
+                "basis": "gth-dzvp",
+                "kpts": (2, 2, 2),
+                "overlap_threshold": 1e-3,
+                "charge": -2,
+                "smearing": ("gaussian", 0.3),
+            },
+        ),
+        (bulk("GaAs", "zincblende", a=5.65), {"xc": "lda", "basis": "SZV-MOLOPT-SR-GTH", "kmesh": (2, 2, 2)}),
+        pytest.param(
+            iron_pair(), {"xc": "pbe", "kmesh": (3, 3, 3), "smearing": ("methfessel-paxton", 0.3)}, marks=slow
+        ),
+        (cases.polar_slab(), {"xc": "pbe", "kmesh": (3, 3, 1)}),
+        (boxed_chain(), {"xc": "pbe-d3zero", "kmesh": (4, 1, 1), "smearing": ("fermi-dirac", 0.2)}),
+    ],
+    ids=["insulator", "charged, functions dropped", "three projectors", "magnetic metal", "slab", "chain"],
+)
+def test_analytic_gradients_of_rattled_cells(atoms, options):
+    assert np.all(errors(rattled(atoms), **options) < [1e-4, 2e-5])
+
+
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        (molecule("NH3"), {"xc": "hf", "basis": "6-31g*"}),
+        (molecule("LiH"), {"xc": "pbe", "basis": "gth-dzvp"}),
+        (molecule("NH2"), {"xc": "camb3lyp", "basis": "6-31g", "precision": 1e-4}),
+        (molecule("NH2"), {"xc": "hf", "basis": "6-31g", "rohf": True}),
+        (molecule("SH2"), {"xc": "pbe0-d3", "basis": "lanl2dz", "precision": 1e-4}),
+        (molecule("SH2"), {"xc": "lda", "basis": "gth-szv", "precision": 1e-4, "smearing": ("fermi-dirac", 1.0)}),
+    ],
+    ids=["HF", "GTH", "unrestricted hybrid", "ROHF", "ECP", "smeared"],
+)
+def test_analytic_forces_of_molecules(atoms, options):
+    assert errors(rattled(atoms), **options)[0] < 1e-4
+
+
+def test_symmetry_changes_neither_forces_nor_stress():
+    results = []
+    for off in (False, True):
+        atoms = cases.wurtzite()
+        atoms.calc = PBCSCF(xc="lda", kmesh=(3, 3, 2), no_symmetry=off)
+        results.append((atoms.get_forces(), atoms.get_stress()))
+    assert abs(results[0][0][0, 2]) > 0.01
+    assert results[0][0] == pytest.approx(results[1][0], abs=1e-4)
+    assert results[0][1] == pytest.approx(results[1][1], abs=2e-5)
+
+
+@pytest.mark.parametrize("xc", ["pbe", "hf"])
+def test_finite_differences_serve_all_electrons_and_exchange(xc, caplog):
+    atoms = Atoms("LiH", scaled_positions=[(0, 0, 0), (0.46, 0.46, 0.46)], cell=cases.lithium_hydride().cell, pbc=True)
+    atoms.calc = PBCSCF(xc=xc, basis="pob-dzvp-rev2", kmesh=(2, 2, 2))
+    with caplog.at_level(logging.INFO):
+        forces, stress = atoms.get_forces(), atoms.get_stress()
+    assert "along 1 symmetric modes" in caplog.text and "along 2 symmetric modes" in caplog.text
+    move = np.array([[0, 0, 0], [1, 1, 1]]) / np.sqrt(3)
+    pressure = slope(atoms, lambda a, h: a.set_cell(a.cell * (1 + h), True), 2e-3) / atoms.get_volume() / 3
+    print(np.vdot(forces, move) + slope(atoms, lambda a, h: a.translate(h * move), 5e-3), stress[:3] - pressure)
+    assert np.vdot(forces, move) == pytest.approx(-slope(atoms, lambda a, h: a.translate(h * move), 5e-3), abs=1e-3)
+    assert stress[:3] == pytest.approx([pressure] * 3, abs=2e-4)
+
+
+def test_moving_all_atoms_together_changes_nothing():
+    energies = []
+    for shift in (0, [0.31, -7.7, 0.05]):
+        atoms = rattled(cases.polar_slab())
+        atoms.translate(shift)
+        energies.append(PBCSCF(xc="pbe", kmesh=(2, 2, 1)).get_potential_energy(atoms))
+    print(energies[1] - energies[0])
+    assert energies[1] == pytest.approx(energies[0], abs=2 * 27.2e-6)

@@ -38,7 +38,33 @@ def test_convergence(run, tmp_path):
     assert (tmp_path / "convergence.png").exists()
 
 
+@pytest.mark.slow
 def test_molecule_to_bulk(run, tmp_path):
     alphas = run("molecule_to_bulk.py", "alpha_xx =")
     assert len(alphas) == 4 and all(15 < alpha < 80 for alpha in alphas)
     assert (tmp_path / "molecule_to_bulk.png").exists()
+
+
+def test_equation_of_state(run):
+    """PBE is known to give 5.47 Å and 89 GPa; this basis is a little soft."""
+    length, modulus = run("equation_of_state.py", "[aB] =")
+    assert length == pytest.approx(5.47, abs=0.04) and modulus == pytest.approx(89, abs=8)
+
+
+@pytest.mark.slow
+def test_surface(run):
+    """Al(111) has a work function of about 4.1 eV, and sulfur draws electrons outwards."""
+    covered, clean = run("surface.py", "side =")
+    assert 3.4 < clean < 4.4 and covered > clean + 0.5
+
+
+@pytest.mark.slow
+def test_phonons(run):
+    """Measured: 440 and 501 cm⁻¹."""
+    assert run("phonons.py", "[TL]O =") == pytest.approx([440, 501], rel=0.05)
+
+
+def test_raman(run):
+    """The symmetric stretch is the strongest line of water, and the bend the weakest."""
+    bend, symmetric, antisymmetric = run("raman.py", "activity =")
+    assert 0 < bend < antisymmetric < symmetric < 150

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/speed.py [GROUP ...]
 
-The groups are scf, response, hybrid, all-electron and diamond. Timings of pbcscf are medians of three.
+The groups are scf, response, hybrid, all-electron, diamond and relaxation. Timings of pbcscf are medians of three.
 """
 
 import json
@@ -16,6 +16,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ase.build import bulk
+from ase.optimize import BFGS
+
+from pbcscf import PBCSCF
 
 HERE = Path(__file__).resolve().parent
 CARBON_BASIS = HERE.parent.parent / "tests" / "oracles" / "diamond-carbon.nw"
@@ -75,7 +78,7 @@ def ratio(name: str, value: float) -> None:
 
 
 def scf() -> None:
-    peer = pyscf("Si", "lda,vwn5", "gth-dzvp", 4, ["fitted+symmetry", "symmetry", "multigrid"])
+    peer = pyscf("Si", "lda,vwn5", "gth-dzvp", 4, ["multigrid", "symmetry", "fitted+symmetry"])
     ratio("Si 4³ SCF, PySCF / pbcscf", peer / ours("Si", "lda", "gth-dzvp", 4).seconds)
 
 
@@ -103,7 +106,29 @@ def diamond() -> None:
     ours("diamond", "b3lyp5", str(CARBON_BASIS), 12, "gamma", repeats=1)
 
 
-GROUPS = {"scf": scf, "response": response, "hybrid": hybrid, "all-electron": all_electron, "diamond": diamond}
+def relaxation() -> None:
+    """Within one process, as a relaxation is."""
+    atoms = bulk("Si", a=5.43, cubic=True)
+    atoms.rattle(0.05)
+    atoms.calc, cycles = PBCSCF(xc="pbe", kmesh=(2, 2, 2)), []
+    started = time.perf_counter()
+    atoms.get_potential_energy()
+    solved = time.perf_counter()
+    atoms.get_properties(["forces", "stress"])
+    ratio("8 rattled Si atoms, forces and stress / SCF", (time.perf_counter() - solved) / (solved - started))
+    for _ in BFGS(atoms, logfile=None).irun(fmax=0.002):
+        cycles.append(atoms.calc.ground.cycles)
+    print("SCF cycles at each step:", *cycles)
+
+
+GROUPS = {
+    "scf": scf,
+    "response": response,
+    "hybrid": hybrid,
+    "all-electron": all_electron,
+    "diamond": diamond,
+    "relaxation": relaxation,
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - GROUPS.keys():

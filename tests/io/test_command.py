@@ -10,7 +10,7 @@ import pytest
 from ase import Atoms
 from cases import ROOT, STRUCTURES
 
-from pbcscf import run_scf
+from pbcscf import read_structure, run_scf
 from pbcscf._files import replacing
 from pbcscf.cli import main
 from pbcscf.io.arguments import parse_arguments
@@ -144,3 +144,49 @@ def test_the_manual_lists_every_option_with_its_default():
     for option in (*fields(Settings), *fields(ResponseSettings)):
         default = option.metadata.get("unset", "off" if option.default is False else option.default)
         assert f"| `{option.name}` | {option.metadata['help']} | {default} |" in manual
+
+
+def test_forces_stress_and_a_plot(tmp_path, capsys):
+    result = run(
+        tmp_path,
+        STRUCTURES / "AlN.cif",
+        *SMALL,
+        "--precision",
+        1e-4,
+        "--forces",
+        "--stress",
+        "--plot",
+        tmp_path / "a.png",
+    )
+    forces, stress = np.array(result["forces_ev_per_angstrom"]), result["stress_ev_per_angstrom3"]
+    assert forces.shape == (4, 3) and abs(forces[0, 2]) > 1e-3 > np.abs(forces[:, :2]).max()
+    assert stress[0] == pytest.approx(stress[1]) and stress[3:] == pytest.approx([0, 0, 0], abs=1e-9)
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "Forces / (eV/Å)" in capsys.readouterr().out
+
+
+def test_relax_writes_the_structure_and_says_when_it_is_not_done(tmp_path):
+    words = [
+        "relax",
+        str(STRUCTURES / "water.xyz"),
+        "--xc",
+        "hf",
+        "--basis",
+        "sto-3g",
+        "--output",
+        str(tmp_path / "out.xyz"),
+    ]
+    assert main([*words, "--steps", "1"]) == 3
+    assert main([*words, "--fmax", "0.001", "--plot", str(tmp_path / "steps.png")]) == 0
+    assert read_structure(tmp_path / "out.xyz").get_distance(0, 1) == pytest.approx(0.9894, abs=2e-4)  # commonly quoted
+
+
+def test_bands_start_from_a_checkpoint_and_hold_the_electrons(tmp_path):
+    run(tmp_path, SILICON, *SMALL, "--checkpoint", tmp_path / "si.h5")
+    words = ["bands", SILICON, *SMALL, "--restart", str(tmp_path / "si.h5"), "--plot", str(tmp_path / "bands.png")]
+    assert main([*words, "--path", "GQ"]) == 2
+    assert main([*words, "--path", "LGX", "--points", "20", "--json", str(tmp_path / "bands.json")]) == 0
+    result = json.loads((tmp_path / "bands.json").read_text())
+    assert result["scf_cycles"] == 2 and np.shape(result["band_energies_ev"]) == (1, 20, 8)
+    energies, states = np.array(result["dos_energies_ev"]), np.array(result["dos_per_ev"][0])
+    assert np.trapezoid(states * (energies < result["fermi_level_ev"]), energies) == pytest.approx(8, abs=1e-3)

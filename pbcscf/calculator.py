@@ -17,8 +17,9 @@ from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.continuation import continued_state
 from pbcscf.ground.state import GroundState
-from pbcscf.io.console import logging_to
+from pbcscf.io.console import logged_warnings_as_warnings, logging_to
 from pbcscf.properties import bands, polarization
+from pbcscf.properties.born_charges import born_charges
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.response.driver import run_response
 from pbcscf.response.result import Response
@@ -61,7 +62,7 @@ class PBCSCF(ase.Calculator):
     @contextmanager
     def _as_ase(self) -> Iterator[None]:
         try:
-            with logging_to(self._txt):
+            with logging_to(self._txt), logged_warnings_as_warnings():
                 yield
         except InputError as error:
             raise _InputError(str(error)) from None
@@ -127,7 +128,7 @@ class PBCSCF(ase.Calculator):
             return {name: polarization.cell_dipole(ground) * ANGSTROM_PER_BOHR / atoms.get_volume()}
         if name == "dielectric_tensor":
             return {name: run_response(ground).epsilon}
-        return {name: (polarization.mulliken_charges if name == "charges" else polarization.born_charges)(ground)}
+        return {name: (polarization.mulliken_charges if name == "charges" else born_charges)(ground)}
 
     @property
     def ground(self) -> GroundState:

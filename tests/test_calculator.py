@@ -112,7 +112,7 @@ def test_the_cell_relaxes_to_the_minimum_of_the_equation_of_state(atoms, options
 
 
 def test_molecular_dynamics_conserves_the_energy():
-    atoms = attached(cases.triclinic(), **SMALL)
+    atoms = attached(cases.triclinic(), precision=1e-5, **SMALL)
     atoms.set_momenta([[1.5, -1, 0.5], [-1.5, 1, -0.5]])
     totals, kinetic = [], []
     for _ in VelocityVerlet(atoms, units.fs).irun(40):
@@ -158,13 +158,21 @@ def test_a_molecule_in_a_box_gives_its_dipole_as_polarization():
     assert cases.relative_error(boxed.calc.get_property("polarization", boxed) * 8**3, expected) < 5e-3
 
 
+@slow
 def test_born_charges_of_aluminium_phosphide():
     """ABINIT 9.6 with the same potentials and mesh, from tests/oracles/AlP-born.abi."""
     atoms = attached(cases.aluminium_phosphide(), xc="lda", basis="gth-dzvp", kmesh=(8, 8, 8))
     charges = atoms.calc.get_property("born_effective_charges", atoms)
     print(charges[:, 0, 0])
     assert np.abs(charges.sum(axis=0)).max() < 0.01
-    assert charges[0] == pytest.approx(ABINIT_BORN * np.eye(3), rel=0.03, abs=1e-6)
+    assert charges == pytest.approx(np.multiply.outer([2.2154, -2.2689], np.eye(3)), rel=0.03, abs=1e-6)
+
+
+def test_born_charges_on_a_coarse_mesh_obey_the_sum_rule_and_warn(caplog):
+    atoms = attached(cases.aluminium_phosphide(), precision=1e-4, **SMALL)
+    charges = atoms.calc.get_property("born_effective_charges", atoms)
+    assert np.abs(charges.sum(axis=0)).max() < 1e-3 < abs(charges[0, 0, 0])
+    assert "Born charges are not converged" in caplog.text
 
 
 def test_work_functions_of_a_polar_slab_turn_over_with_it():

@@ -57,7 +57,7 @@ class OrthonormalBasis:
         return self.bloch.to_lattice(self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi), weights_k)
 
     def turning_term(self, overlap_x: Array, fock_sx: Array, density_skij: Array, weights_k: Array) -> Array:
-        """[x]: the kept space turns when S changes. This is the part of the energy-weighted density that accounts for it."""
+        """[x]: the part of the energy-weighted density that comes from the kept space turning as S changes."""
         vectors_kmi = np.linalg.eigh(self.bloch.to_k(overlap_x))[1]
         density_skmn = self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi)
         pulls = (dagger(vectors_kmi) @ self.bloch.to_k(fock_sx) @ density_skmn @ vectors_kmi).sum(axis=0)

@@ -142,5 +142,5 @@ class _Builder:
         self.description["atomic grids"] = f"{sum(len(weights) for _, weights in grids)} points"
         return ExchangeCorrelation(
             self.system.functional,
-            AtomicQuadrature(self.unique, grids, gradient, self.threshold, self.spare_memory / 2),
+            AtomicQuadrature(self.unique, grids, gradient, 100 * self.threshold, self.spare_memory / 2),
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -21,6 +22,11 @@ class ShellTable:
     bas: Array
     env: Array
     starts: list[int]
+
+    def as_molecule(self) -> Any:
+        molecule = gto.Mole()
+        molecule._atm, molecule._bas, molecule._env = self.atm, self.bas, self.env
+        return molecule
 
     def integrals(self, name: str, ranges: Sequence[int], components: int = 1) -> Array:
         """[component, ...] over ranges of shells, given as (start, stop) for each index in turn."""
@@ -70,8 +76,15 @@ def two_centre(
 
 def basis_values(shells: Shells, points: Array, gradient: bool) -> Array:
     """[1 or 4, function, point]: the functions of an atom at the origin, and their gradients."""
-    table = shell_table([(shells, np.zeros((1, 3)))])
-    atom = gto.Mole()
-    atom._atm, atom._bas, atom._env = table.atm, table.bas, table.env
+    atom = shell_table([(shells, np.zeros((1, 3)))]).as_molecule()
     values = atom.eval_gto("GTOval_sph_deriv1" if gradient else "GTOval_sph", points)
     return values.reshape(-1, *values.shape[-2:]).swapaxes(1, 2)
+
+
+def wave_overlaps(left: Shells, right: Shells, vectors: Array, wave: Array) -> Array:
+    """[vector, m, n]: ⟨m at the origin| exp(−i wave·r) |n at each vector⟩."""
+    from pyscf.gto.ft_ao import ft_aopair  # slow to import, and needed only here
+
+    table = shell_table([(left, np.zeros((1, 3))), (right, vectors)])
+    values = ft_aopair(table.as_molecule(), wave, (0, table.starts[1], *table.starts[1:]))[0]
+    return values.reshape(size_of(left), len(vectors), -1).swapaxes(0, 1)

@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.integrals import two_centre
-from pbcscf.hamiltonian.pairs import Reach
+from pbcscf.hamiltonian.integrals import two_centre, wave_overlaps
+from pbcscf.hamiltonian.pairs import PairGroup, PairList, Reach
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
 from pbcscf.system.species import Shell, Species
 
@@ -35,6 +35,20 @@ def position_matrix(unique: UniquePairs, overlap_x: Array) -> Array:
     midpoints = structure.positions[pairs.left] + pairs.vectors / 2 - structure.positions.mean(axis=0)
     across = midpoints - midpoints @ structure.periodic_projector
     return unique.expand(blocks, rank=1) + pairs.spread(across.T) * overlap_x
+
+
+def wave_matrices(pairs: PairList, wave: Array) -> Array:
+    """[2, x]: the cosine and the sine of wave·(r − c), with c the midpoint of the two atoms. Both are Hermitian."""
+
+    def blocks(group: PairGroup) -> Array:
+        vectors = pairs.vectors[group.pairs]
+        values = (
+            wave_overlaps(group.left.shells, group.right.shells, vectors, wave)
+            * np.exp(0.5j * vectors @ wave)[:, None, None]
+        )
+        return np.array([values.real, -values.imag])
+
+    return pairs.from_blocks(blocks)
 
 
 def overlap_range(left: tuple[Shell, ...], right: tuple[Shell, ...], threshold: float) -> float:

@@ -102,7 +102,7 @@ class _Batch:
         return cubes
 
     def moments(self, conjugate_g: Array) -> Array:
-        """[p, m]: the integrals of the potential with monomials under each Gaussian, to two degrees beyond the products."""
+        """[p, m]: the potential's moments under each Gaussian, to two degrees beyond the products."""
         return (
             self._cubes(conjugate_g[None], self._axis_powers(self.order + 2))[0] @ self._cube_map(self.order + 1, 0).T
         )

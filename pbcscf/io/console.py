@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,3 +48,22 @@ def logging_to(target: str | Path | None, level: int = logging.INFO) -> Iterator
     finally:
         log.removeHandler(handler)
         log.setLevel(former)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        warnings.warn(record.getMessage(), stacklevel=1)
+
+
+@contextmanager
+def logged_warnings_as_warnings() -> Iterator[None]:
+    """A script for ASE sets up no logging, and would never see them. Python shows each text once."""
+    log, handler = logging.getLogger("pbcscf"), _Warnings(logging.WARNING)
+    if logging.getLogger().handlers or not all(isinstance(other, logging.NullHandler) for other in log.handlers):
+        yield
+        return
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)

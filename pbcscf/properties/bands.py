@@ -51,7 +51,7 @@ def band_structure(ground: GroundState, path: BandPath) -> BandStructure:
 
 @blas_threads(1)
 def density_of_states(ground: GroundState, energies: Array, width: float) -> Array:
-    """[s, energy]: states an eV and a cell, on a mesh over twice as dense as the SCF's, broadened by a Gaussian. In eV."""
+    """[s, energy]: states an eV and a cell, from a mesh over twice as dense, broadened by a Gaussian. In eV."""
     system = ground._system
     kpoints = system.on_mesh(system.mesh.finer(system.structure).finer(system.structure)).kpoints
     levels = in_electronvolts(ground._levels_at(kpoints.vectors))

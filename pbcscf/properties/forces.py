@@ -60,7 +60,7 @@ def _by_differences(ground: GroundState, atoms: bool, strain: bool) -> Gradient:
     modes = [(Gradient(move, total.strain_xy), _DISPLACEMENT) for move in _orthonormal(moves) if atoms]
     modes += [(Gradient(total.atoms_ax, mode), _STRAIN) for mode in _orthonormal(strains) if strain]
     _log.info(
-        "\nThis method has no analytic gradient. Finite differences along %d symmetric modes take %d set-ups and builds.",
+        "\nThis method has no analytic gradient. Finite differences along %d symmetric modes take %d builds.",
         *(len(modes), 2 * len(modes)),
     )
     for number, (mode, step) in enumerate(modes, 1):

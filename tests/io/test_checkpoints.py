@@ -84,7 +84,8 @@ def test_a_wrong_checkpoint_is_refused_by_name(tmp_path, harm, atoms, options, m
 @pytest.mark.slow
 def test_a_run_killed_at_random_moments_always_resumes(tmp_path):
     def start(name):
-        options = f"--xc lda --basis gth-szv --kmesh 3 3 3 --response beta --checkpoint {name}.h5 --restart {name}.h5 --json {name}.json"
+        options = "--xc lda --basis gth-szv --kmesh 3 3 3 --response beta "
+        options += f"--checkpoint {name}.h5 --restart {name}.h5 --json {name}.json"
         command = [sys.executable, "-m", "pbcscf", "run", cases.STRUCTURES / "AlP.vasp", *options.split()]
         process = subprocess.Popen(
             command, cwd=tmp_path, stdout=subprocess.PIPE, text=True, env=os.environ | {"PYTHONPATH": str(cases.ROOT)}

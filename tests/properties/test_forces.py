@@ -77,7 +77,9 @@ def errors(atoms, **options):
             iron_pair(), {"xc": "pbe", "kmesh": (3, 3, 3), "smearing": ("methfessel-paxton", 0.3)}, marks=slow
         ),
         (cases.polar_slab(), {"xc": "pbe", "kmesh": (3, 3, 1)}),
-        (boxed_chain(), {"xc": "pbe-d3zero", "kmesh": (4, 1, 1), "smearing": ("fermi-dirac", 0.2)}),
+        pytest.param(
+            boxed_chain(), {"xc": "pbe-d3zero", "kmesh": (4, 1, 1), "smearing": ("fermi-dirac", 0.2)}, marks=slow
+        ),
     ],
     ids=["insulator", "charged, functions dropped", "three projectors", "magnetic metal", "slab", "chain"],
 )
@@ -112,6 +114,7 @@ def test_symmetry_changes_neither_forces_nor_stress():
     assert results[0][1] == pytest.approx(results[1][1], abs=2e-5)
 
 
+@slow
 @pytest.mark.parametrize("xc", ["pbe", "hf"])
 def test_finite_differences_serve_all_electrons_and_exchange(xc, caplog):
     atoms = Atoms("LiH", scaled_positions=[(0, 0, 0), (0.46, 0.46, 0.46)], cell=cases.lithium_hydride().cell, pbc=True)

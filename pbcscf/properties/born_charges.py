@@ -29,7 +29,7 @@ def _dipole_slope(ground: GroundState, atom: int, direction: Array) -> tuple[Arr
         atoms.positions[atom] += sign * _DISPLACEMENT * ANGSTROM_PER_BOHR * direction
         moved = continued_state(build_system(atoms, settings), ground)
         dipoles.append([cell_dipole(moved, density) for density in (1, 1.5)])
-    lattice, changes = structure.lattice[: structure.dimension], np.subtract(*dipoles)
+    lattice, changes = structure.lattice[: structure.dimension], np.subtract(dipoles[0], dipoles[1])
     coarse, fine = (changes - np.rint(changes @ np.linalg.pinv(lattice)) @ lattice) / (2 * _DISPLACEMENT)
     return fine, float(np.linalg.norm(fine - coarse))
 

@@ -53,7 +53,7 @@ def tables(results: dict) -> str:
 
 
 def draw_speed_ups(results: dict) -> Figure:
-    figure, table = Figure(figsize=(9, 3.4), layout="constrained"), speed_ups(results)
+    figure, table = Figure(figsize=(10, 3.4), layout="constrained"), speed_ups(results)
     axes = figure.subplots()
     for offset, name in enumerate((*VECTORS, "auto")):
         heights = [row.get(name, 0) for row in table.values()]
@@ -64,7 +64,7 @@ def draw_speed_ups(results: dict) -> Figure:
         xticklabels=[row.replace(" o", "\no") for row in table],
         ylabel="cycles of damping / cycles",
     )
-    axes.legend(ncols=2)
+    axes.legend(ncols=2, loc="upper left")
     return figure
 
 
@@ -77,11 +77,11 @@ def draw_mos2(result: dict) -> Figure:
     figure = Figure(figsize=(9, 3), layout="constrained")
     panels = [("scf", 0, "energy / Ha"), ("response", 0, "mean α / a.u."), ("response", 1, "mean γ / a.u.")]
     for axes, (part, order, label) in zip(figure.subplots(1, 3), panels, strict=True):
-        best = min((run["histories"][order][-1] for run in result[part].values()), key=lambda cycle: cycle["error"])
         for name in (*VECTORS, "damping"):
-            x, y = distances(result[part][name], order, best["value"])
+            run = result[part][name]
+            x, y = distances(run, order, run["histories"][order][-1]["value"])
             axes.semilogy(np.array(x)[y > 1e-12], y[y > 1e-12], ".-", color=COLOURS[name], label=name)
-        axes.set(xlabel="cycle", ylabel=f"error in {label}")
+        axes.set(xlabel="cycle", ylabel=f"change still to come in\n{label}")
     figure.axes[0].legend()
     figure.suptitle("One layer of MoS₂")
     return figure
@@ -93,8 +93,8 @@ def draw_gadolinium(result: dict) -> Figure:
     lowest = min(run["energy"] for run in runs.values() if run["converged"])
     for name, run in runs.items():
         x, y = distances(run, 0, lowest)
-        left.loglog(x, y, color=COLOURS[name], label=name)
-        right.semilogx(x, [cycle["fermi_level"] for cycle in run["histories"][0]], color=COLOURS[name])
+        left.semilogy(x, y, color=COLOURS[name], label=name)
+        right.plot(x, [cycle["fermi_level"] for cycle in run["histories"][0]], color=COLOURS[name])
     left.set(xlabel="cycle", ylabel="distance from the lowest\nfree energy / Ha")
     right.set(xlabel="cycle", ylabel="Fermi level / Ha")
     left.legend()

@@ -58,7 +58,7 @@ def ground_state(system: System) -> GroundState:
         system = system.without_symmetry()
     state = solve_scf(system, _restart(system))
     if system.structure.dimension and settings.kmesh is None and settings.kpts is None:
-        if state.gap == 0:
+        if state.gap == 0 or (state.smearing and not settings.smearing):
             # Doubling keeps the points that showed the metal.
             _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
             state = solve_scf(
@@ -232,7 +232,7 @@ class _Scf:
         self._use(system, _METAL_SMEARING)
         point = self._converge(self._steps(start))
         insulator = as_insulator(self._problem, self._problem.space.levels(point.fock_skmn))
-        if insulator and self._converged and self._has_cycles_left:
+        if insulator and self._converged and self._has_cycles_left and self._is_gapped_off_the_mesh(point):
             _log.info("  A gap has opened: turning smearing off.")
             self._use(insulator, None)
             whole = self._converge(self._steps(point.state), needs_gap=True)
@@ -242,6 +242,9 @@ class _Scf:
             self._use(system, _METAL_SMEARING)
             point = self._converge(self._steps(point.state))
         return point
+
+    def _is_gapped_off_the_mesh(self, point: Point) -> bool:
+        return gap_is_open(summarise(self._problem, point, self._history, True, {}, ()), LEAST_GAP)[0]
 
     def _stabilise(self, point: Point) -> tuple[Point, dict[str, float]]:
         problem = self._problem

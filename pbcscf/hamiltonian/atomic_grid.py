@@ -133,8 +133,6 @@ class AtomicQuadrature:
     Each grid is (points, weights). With symmetry they need cover only one of each set of equivalent points.
     """
 
-    noise = 0.0
-
     def __init__(
         self, unique: UniquePairs, grids: Sequence[tuple[Array, Array]], gradient: bool, threshold: float, memory: float
     ) -> None:
@@ -153,6 +151,9 @@ class AtomicQuadrature:
         parts = np.split(potential.reshape(-1, *potential.shape[2:]), edges, axis=-1)
         matrix_cx = np.sum([cluster.matrix(part) for cluster, part in zip(self._clusters, parts, strict=True)], axis=0)
         return self._unique.symmetrise(matrix_cx.reshape(*potential.shape[:2], -1), rank)
+
+    def trusted(self, sample_vp: Array) -> Array:
+        return np.ones(sample_vp.shape[1], dtype=bool)
 
     def sample(self, field: Array) -> Array:
         return field

@@ -33,9 +33,9 @@ class Layout(NamedTuple):
 
 
 class Extension(Protocol):
-    """Pairs to keep beyond the reach, out to hypot(reach, covering_radius) at most."""
+    """Pairs to keep beyond the reach."""
 
-    covering_radius: float
+    def longest(self, reach: float) -> float: ...
 
     def is_needed(self, vectors: Array, reach: Array) -> Array: ...
 
@@ -73,7 +73,7 @@ class PairList:
         for atom, position in enumerate(structure.positions):
             limit_a = limits[self._elements_a[atom], self._elements_a]
             right, cells, vectors = structure.sites_near(
-                position, np.hypot(limit_a.max(), extension.covering_radius if extension else 0)
+                position, extension.longest(limit_a.max()) if extension else limit_a.max()
             )
             near = (
                 extension.is_needed(vectors, limit_a[right])

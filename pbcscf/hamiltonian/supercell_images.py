@@ -9,6 +9,9 @@ from pbcscf.hamiltonian.exchange_kernel import mesh_supercell
 from pbcscf.hamiltonian.pairs import PairList
 from pbcscf.system.system import System
 
+_KERNEL_MARGIN = 4.0
+"""In bohr: how much further than the overlap exchange reaches, even on a coarse mesh."""
+
 
 class SupercellImages:
     """D[R + T] = exp(−ik·T) D[R] for each vector T of the mesh's supercell, with k any point of the mesh."""
@@ -16,8 +19,10 @@ class SupercellImages:
     def __init__(self, system: System) -> None:
         self._supercell, self._k = mesh_supercell(system), system.kpoints.vectors[-1]
         self._steps = np.array(list(product((0, -1, 1), repeat=len(self._supercell)))) @ self._supercell
-        self.covering_radius = float(np.sqrt((self._supercell**2).sum())) / 2
-        """No nearest image is longer."""
+        self._covering_radius = float(np.sqrt((self._supercell**2).sum())) / 2
+
+    def longest(self, reach: float) -> float:
+        return float(np.hypot(self._covering_radius, reach + _KERNEL_MARGIN))
 
     def _to_nearest(self, vectors: Array) -> Array:
         shifts = -np.rint(vectors @ np.linalg.pinv(self._supercell)) @ self._supercell
@@ -29,7 +34,9 @@ class SupercellImages:
 
         What lies beyond is added to its nearest image. That is exact on the mesh, and negligible off it.
         """
-        return (vectors**2).sum(axis=1) <= ((vectors + self._to_nearest(vectors)) ** 2).sum(axis=1) + reach**2
+        return (vectors**2).sum(axis=1) <= ((vectors + self._to_nearest(vectors)) ** 2).sum(axis=1) + (
+            reach + _KERNEL_MARGIN
+        ) ** 2
 
     def locate(self, pairs: PairList, left: Array, right: Array, cells: Array) -> tuple[Array, Array]:
         """The index of each pair or of its nearest image, and the sign between their blocks."""

@@ -16,6 +16,7 @@ from pbcscf.system.tensors import unpack_pairs
 
 _POINTS_IN_BATCH = 8192
 _LEAST_DENSITY = 1e-12
+_DEEPEST_HOLE = 0.25
 _FADE_MIDDLE, _FADE_WIDTH = 0.9, 0.04
 """As shares of the cutoff."""
 
@@ -29,9 +30,8 @@ class Quadrature(Protocol):
     @property
     def weights_p(self) -> Array: ...
 
-    @property
-    def noise(self) -> float:
-        """The density below which the samples are not to be trusted."""
+    def trusted(self, sample_vp: Array) -> Array:
+        """The points of a total density at which the higher derivatives of the functional mean something."""
 
     def sample(self, field: Array) -> Array:
         """[c, s, variable, point]"""
@@ -48,7 +48,7 @@ class UniformQuadrature:
     """
 
     def __init__(self, space: PlaneWaveDensity, gradient: bool, noise: float) -> None:
-        self.space, self._waves, self.noise = space, space.waves, noise
+        self.space, self._waves, self._noise = space, space.waves, noise
         points = int(np.prod(self._waves.shape))
         self.weights_p = np.broadcast_to(self._waves.volume / points, points)
         self._factors_vg = np.vstack([np.ones(len(self._waves)), *(1j * self._waves.vectors if gradient else [])])
@@ -56,6 +56,20 @@ class UniformQuadrature:
         self._factors_vg *= erfc(fading) / 2
         # d ln(factor)/d|G|
         self._fade_slope_g = -2 / (np.sqrt(np.pi) * erfcx(fading) * _FADE_WIDTH * self._waves.cutoff)
+
+    def trusted(self, sample_vp: Array) -> Array:
+        """Not where ρ is noise, nor at the bottom of a hole that is narrower than the grid.
+
+        At the nucleus of a pseudo-atom ρ and ∇ρ can both nearly vanish. The derivatives have a spike there that
+        holds no weight, but one point on it can change γ a hundredfold.
+        """
+        # The scale on which the functional varies: ρ, or for a GGA that of the reduced gradient.
+        scale = np.abs(sample_vp[0])
+        if len(sample_vp) > 1:
+            scale = np.linalg.norm(sample_vp[1:], axis=0) + 6 * scale ** (4 / 3)
+        grid = scale.reshape(self._waves.shape)
+        around = np.mean([np.roll(grid, step, axis) for axis in range(3) for step in (1, -1)], axis=0)
+        return (sample_vp[0] > self._noise) & (scale > _DEEPEST_HOLE * around.ravel())
 
     def sample(self, field: Array) -> Array:
         samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
@@ -120,13 +134,14 @@ def _batches_above(density_p: Array, least: float) -> list[Array]:
 
 
 class _XcKernel(Kernel):
-    """The derivatives grow as negative powers of ρ, so points where ρ is mere noise are left out."""
+    """The derivatives grow as negative powers of ρ, so points that the quadrature does not trust are left out."""
 
     def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature, field: Array) -> None:
         self._derivatives, self._quadrature = derivatives, quadrature
         self._spins = field.shape[1]
         sample_ip = self._sample(field)[0]
-        self._batches = _batches_above(derivatives.total(sample_ip), max(quadrature.noise, _LEAST_DENSITY))
+        total_vp = sample_ip.reshape(self._spins, -1, sample_ip.shape[1]).sum(axis=0)
+        self._batches = _batches_above(total_vp[0] * quadrature.trusted(total_vp), _LEAST_DENSITY)
         self._samples = [sample_ip.take(points, axis=-1) for points in self._batches]
         self._kernels = list(parallel_map(derivatives.kernel, self._samples))
 

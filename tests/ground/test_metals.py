@@ -27,7 +27,7 @@ def iron(moment=2.5):
 def test_smeared_aluminium_equals_pyscf():
     """PySCF 2.15.1, from tests/oracles/pyscf_aluminium.py."""
     ground = run_scf(aluminium(), xc="pbe", kmesh=(4, 4, 4), smearing=FERMI_DIRAC)
-    assert (ground.free_energy, ground.energy) == pytest.approx((0, 0), abs=1e-5)
+    assert (ground.free_energy, ground.energy) == pytest.approx((-2.06506626, -2.06212735), abs=1e-5)
 
 
 @pytest.mark.parametrize("direction", [1, -1])

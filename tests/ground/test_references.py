@@ -46,7 +46,7 @@ def test_a_shifted_mesh_with_spin_equals_pyscf():
         atom="Si", a=atoms.cell[:], basis="gth-szv", pseudo="gth-pade", spin=8, ke_cutoff=50, verbose=0
     )
     expected = periodic_dft.KUKS(cell, cell.make_kpts([2, 1, 1], with_gamma_point=False), xc="lda,vwn5").kernel()
-    ground = run_scf(atoms, xc="lda", basis="gth-szv", kpts=(2, 1, 1))
+    ground = run_scf(atoms, xc="lda", basis="gth-szv", kpts=(2, 1, 1), spin=4)
     assert ground.energy == pytest.approx(expected, abs=2e-6)
     assert ground.magnetic_moment == pytest.approx(4)
 

@@ -6,6 +6,7 @@ from functools import cache
 import cases
 import numpy as np
 import pytest
+from ase.build import bulk
 
 from pbcscf.ground.guess import atomic_density
 from pbcscf.ground.orbitals import OrthonormalBasis
@@ -22,7 +23,7 @@ CASES = {
     "slab, GGA": (cases.polar_slab, {"xc": "pbe", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
     "chain, LDA": (lambda: cases.chain("AlP", [0, 4.2], 8.8), {"xc": "lda", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
     "crystal, all electrons, hybrid": (
-        cases.lithium_hydride,
+        lambda: bulk("LiH", "rocksalt", a=5.5),
         {"xc": "pbe0", "basis": "pob-dzvp-rev2", "kpts": (2, 1, 1), "spin": 2},
     ),
     "molecule, hybrid": (cases.bent_ammonia, {"xc": "b3lyp", "basis": "sto-3g"}),

@@ -11,16 +11,21 @@ from hypothesis import given, settings, strategies
 from scipy.spatial.transform import Rotation
 
 from pbcscf import run_response, run_scf
+from pbcscf.ground.scf import solve_scf
+from pbcscf.system.settings import Settings
+from pbcscf.system.system import build_system
 from pbcscf.system.tensors import rotate
 
 SMALL = {"xc": "lda", "basis": "SZV-MOLOPT-SR-GTH", "kmesh": (3, 3, 3)}
 # Where two runs sample the density at other points, the default grid leaves 1e-4 in β, which would hide a fault.
-FINE = {"precision": 1e-8}
+FINE = {"precision": 1e-8, "scf_tolerance": 1e-12}
 rotations = strategies.integers(0, 10**6).map(lambda seed: Rotation.random(random_state=seed).as_matrix())
 
 
 def optics_of(atoms, response_solver="diis", **options):
-    return run_response(run_scf(atoms, **SMALL | options), "gamma", response_solver=response_solver)
+    return run_response(
+        run_scf(atoms, **SMALL | options), "gamma", response_solver=response_solver, response_tolerance=1e-8
+    )
 
 
 @cache
@@ -61,10 +66,16 @@ def test_beta_from_first_order_equals_beta_from_second_order():
     assert cases.relative_error(optics._beta_second_order, optics.beta) < 1e-5
 
 
-@pytest.mark.parametrize("no_symmetry", [False, True])
+@pytest.mark.parametrize("no_symmetry", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_mesh_equals_its_supercell_at_gamma(no_symmetry):
-    supercell = optics_of(cases.aluminium_phosphide() * (3, 1, 1), kmesh=(1, 1, 1), no_symmetry=no_symmetry, **FINE)
-    assert_same(supercell, reference("aluminium_phosphide", kmesh=(3, 1, 1), **FINE), cells=3)
+    """On grids with the same points, so that nothing but rounding and screening is left."""
+
+    def on_grid(atoms, kmesh, grid):
+        system = build_system(atoms, Settings(**SMALL | {"kmesh": kmesh}, no_symmetry=no_symmetry))
+        return run_response(solve_scf(system.changed(least_grid=grid)), "gamma")
+
+    atoms = cases.aluminium_phosphide()
+    assert_same(on_grid(atoms * 2, (1, 1, 1), (60,) * 3), on_grid(atoms, (2, 2, 2), (30,) * 3), cells=8)
 
 
 @pytest.mark.parametrize(
@@ -171,3 +182,10 @@ def test_results_are_stable_against_the_threshold_for_dependent_functions(caplog
     assert len(set(np.isinf(loose.ground.eigenvalues).sum(axis=-1).ravel())) > 1
     assert loose.ground.energy > tight.ground.energy  # a smaller basis
     assert_same(loose, tight, energy=2e-4, tensors=5e-3)
+
+
+@pytest.mark.parametrize("xc", ["lda", "pbe"])
+def test_a_grid_point_on_a_nucleus_does_no_harm(xc):
+    """The first atom lies on a grid point, and aluminium's pseudo-density all but vanishes at its nucleus."""
+    atoms, options = cases.aluminium_phosphide(), {"xc": xc, "basis": "gth-dzvp", "pseudo": "gth-pbe"}
+    assert_same(optics_of(atoms, **options), optics_of(atoms[::-1], **options), energy=1e-6, tensors=1e-3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pbcscf._parallel import parallel_map, parallel_sum
 from pbcscf._types import Array
-from pbcscf.errors import InputError
+from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.orbitals import OrthonormalBasis, k_batches
 from pbcscf.ground.screening import LEAST_WIDTH, Screening
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
@@ -212,6 +212,8 @@ class ScfProblem:
         )
         density_sx = self.space.lattice_density(density_skmn)
         energies, fock_sx = self.hamiltonian.build(density_sx)
+        if not np.isfinite(fock_sx).all():
+            raise ConvergenceError("The functional is not finite at this density. Try another guess or precision.")
         fock = self.trial_from(fock_sx, density_sx, density_skmn)
         fock_skmn = self._operator(fock)
 

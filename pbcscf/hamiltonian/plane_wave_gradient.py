@@ -14,6 +14,9 @@ def plane_wave_gradient(
     energy, samples, derivative = xc.on_points(field)
     potential = quadrature.potential(derivative)
     total = hartree.gradient(field) + hartree.space.gradient(density_sx, potential + hartree.evaluate(field)[1])
+    # The grid moves with the first atom, and the quadrature depends a little on where the grid lies.
+    waves = quadrature.space.waves
+    total.atoms_ax[0] += [waves.integral(potential, 1j * along * field) for along in waves.vectors]
     return Gradient(
         total.atoms_ax, total.strain_xy + quadrature.strain_slope(field, energy, samples[0], derivative[0], potential)
     )

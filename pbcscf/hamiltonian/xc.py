@@ -16,7 +16,7 @@ from pbcscf.system.tensors import unpack_pairs
 
 _POINTS_IN_BATCH = 8192
 _LEAST_DENSITY = 1e-12
-_DEEPEST_HOLE = 0.25
+_DEEPEST_HOLE, _BOTTOM_OF_HOLE, _LEAST_VALENCE_GRADIENT = 0.25, 0.005, 0.02
 _FADE_MIDDLE, _FADE_WIDTH = 0.9, 0.04
 """As shares of the cutoff."""
 
@@ -63,13 +63,21 @@ class UniformQuadrature:
         At the nucleus of a pseudo-atom ρ and ∇ρ can both nearly vanish. The derivatives have a spike there that
         holds no weight, but one point on it can change γ a hundredfold.
         """
-        # The scale on which the functional varies: ρ, or for a GGA that of the reduced gradient.
+        scale, around = self._scales(sample_vp)
+        return (sample_vp[0] > self._noise) & (scale > _DEEPEST_HOLE * around)
+
+    def on_a_nucleus(self, sample_vp: Array) -> Array:
+        scale, around = self._scales(sample_vp)
+        return (scale < _BOTTOM_OF_HOLE * around) & (around > _LEAST_VALENCE_GRADIENT)
+
+    def _scales(self, sample_vp: Array) -> tuple[Array, Array]:
+        """On which the functional varies (ρ, or that of the reduced gradient): at each point, and at its neighbours."""
         scale = np.abs(sample_vp[0])
         if len(sample_vp) > 1:
             scale = np.linalg.norm(sample_vp[1:], axis=0) + 6 * scale ** (4 / 3)
         grid = scale.reshape(self._waves.shape)
         around = np.mean([np.roll(grid, step, axis) for axis in range(3) for step in (1, -1)], axis=0)
-        return (sample_vp[0] > self._noise) & (scale > _DEEPEST_HOLE * around.ravel())
+        return scale, around.ravel()
 
     def sample(self, field: Array) -> Array:
         samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
@@ -118,7 +126,12 @@ class ExchangeCorrelation:
             return float(energy_p @ self._quadrature.weights_p[points])
 
         energy = sum(parallel_map(integrate, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)))
-        return energy, samples, potential_ip.reshape(samples.shape)
+        derivative_csvp = potential_ip.reshape(samples.shape)
+        if samples.shape[1:3] == (2, 4) and isinstance(self._quadrature, UniformQuadrature):
+            # Where the spins' gradients cancel on a pseudo-nucleus, as on the oxygen of NiO, the energy has a cusp
+            # of 1e-9 Ha. Its slope is 0 by symmetry; followed, it would keep the SCF from settling.
+            derivative_csvp[0, :, 1:] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))
+        return energy, samples, derivative_csvp
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
         energy, _, derivative_csvp = self.on_points(field)

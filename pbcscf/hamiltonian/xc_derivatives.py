@@ -17,6 +17,16 @@ from pbcscf.system.tensors import pack_pairs
 _RELATIVE_STEP = 1e-3
 
 
+def _with_a_total_gradient(density_svp: Array) -> Array:
+    """In an antiferromagnet ∇ρ↑ = −∇ρ↓ at some points. There libxc's sum for |∇ρ|² can round below 0, and give NaN."""
+    up, down = density_svp[:, 1:]
+    cancelling = ((up + down) ** 2).sum(axis=0) < 1e-14 * (up**2).sum(axis=0)
+    if cancelling.any():
+        density_svp = density_svp.copy()
+        density_svp[0, 1:] *= np.where(cancelling, 1 + 3e-7, 1)
+    return density_svp
+
+
 class XcDerivatives:
     def __init__(self, functional: Functional, spins: int) -> None:
         self._code, self._family, self._spins = functional.libxc_code, functional.family, spins
@@ -33,6 +43,8 @@ class XcDerivatives:
     def _derivative(self, sample_ip: Array, order: int) -> tuple[Array, Array]:
         """The energy of one electron, and the derivative [i, j, ..., point] of the energy density."""
         density = np.ascontiguousarray(self._by_spin(sample_ip))
+        if self._spins == 2 and self._family == "GGA":
+            density = _with_a_total_gradient(density)
         raw = libxc.eval_xc1(self._code, density, self._spins - 1, order)
         tensor = xc_deriv.transform_xc(density, raw, self._family, self._spins - 1, order)
         return raw[0], np.ascontiguousarray(tensor).reshape((len(sample_ip),) * order + (-1,))

@@ -31,9 +31,6 @@ def energy_gradient(ground: GroundState, atoms: bool = True, strain: bool = True
     total = two_centre_gradient("int1e_ipovlp", hamiltonian.unique, -ground._weighted_density_x[None])
     for gradient_of in hamiltonian.gradients:
         total += gradient_of(ground._density_sx)
-    total = total.symmetrised(system.symmetry)
-    # The grid moves with the first atom, which therefore takes up the small net force that the grid exerts.
-    total.atoms_ax[0] -= total.atoms_ax.sum(axis=0)
     return _within_the_cell(total, ground).symmetrised(system.symmetry)
 
 

@@ -121,6 +121,7 @@ def test_antiferromagnetic_nickel_oxide_converges_from_initial_moments_alone():
     assert 1.1 < ground.magnetic_moments[0] < 1.6  # PBE is known to give about 1.35
     assert ground.magnetic_moments[1:] == pytest.approx([-ground.magnetic_moments[0], 0, 0], abs=1e-4)
     assert ground.gap > 0.02 and ground.smearing is None
+    assert ground.cycles <= 16  # the spins' gradients cancel on the oxygen nuclei, which must not stall it
 
 
 def test_an_unrestricted_crystal_responds_like_its_radicals():

@@ -18,6 +18,8 @@ from pbcscf.system.tensors import PAIR_BASIS
 
 _log = logging.getLogger(__name__)
 _DISPLACEMENT, _STRAIN = 0.005, 0.001
+_STRAIN_WITH_EXCHANGE = 0.008
+"""The thresholds of the exchange fit make the energy jump by a few μHa, which a short step would magnify."""
 
 
 @blas_threads(1)
@@ -55,7 +57,8 @@ def _by_differences(ground: GroundState, atoms: bool, strain: bool) -> Gradient:
         _within_the_cell(Gradient(total.atoms_ax, b), ground).symmetrised(system.symmetry).strain_xy for b in PAIR_BASIS
     ]
     modes = [(Gradient(move, total.strain_xy), _DISPLACEMENT) for move in _orthonormal(moves) if atoms]
-    modes += [(Gradient(total.atoms_ax, mode), _STRAIN) for mode in _orthonormal(strains) if strain]
+    strain_step = _STRAIN_WITH_EXCHANGE if system.functional.is_hybrid else _STRAIN
+    modes += [(Gradient(total.atoms_ax, mode), strain_step) for mode in _orthonormal(strains) if strain]
     _log.info(
         "\nThis method has no analytic gradient. Finite differences along %d symmetric modes take %d builds.",
         *(len(modes), 2 * len(modes)),

@@ -12,6 +12,7 @@ from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
 from pbcscf.response.mesh_error import mesh_errors
 from pbcscf.response.result import Response
 from pbcscf.response.static import StaticResponse, solve_static
@@ -70,6 +71,13 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
     if min((v for name, v in ground.stability.items() if name != "triplet"), default=1) < 1e-4:
         _log.warning(
             "The ground state breaks a symmetry and can turn freely, so its tensors hold for one orientation only."
+        )
+    functional = ground._system.functional
+    if settings.upto == "gamma" and functional.family != "HF" and XcDerivatives(functional, 1).highest_order < 3:
+        _log.warning(
+            "γ with %s is good to about 3 %% only: libxc lacks its third derivative, and HSE's formula has kinks. "
+            "For more digits use pbe0 or camb3lyp.",
+            functional.name,
         )
     for name, error in errors.items():
         if error > (settings.ktol or _GOOD_ENOUGH[name]):

@@ -123,7 +123,8 @@ def test_finite_differences_serve_all_electrons_and_exchange(xc, caplog):
         forces, stress = atoms.get_forces(), atoms.get_stress()
     assert "along 1 symmetric modes" in caplog.text and "along 2 symmetric modes" in caplog.text
     move = np.array([[0, 0, 0], [1, 1, 1]]) / np.sqrt(3)
-    pressure = slope(atoms, lambda a, h: a.set_cell(a.cell * (1 + h), True), 2e-3) / atoms.get_volume() / 3
+    step = 6e-3 if xc == "hf" else 2e-3  # the exchange fit leaves jumps of a few μHa in the energy
+    pressure = slope(atoms, lambda a, h: a.set_cell(a.cell * (1 + h), True), step) / atoms.get_volume() / 3
     print(np.vdot(forces, move) + slope(atoms, lambda a, h: a.translate(h * move), 5e-3), stress[:3] - pressure)
     assert np.vdot(forces, move) == pytest.approx(-slope(atoms, lambda a, h: a.translate(h * move), 5e-3), abs=1e-3)
     assert stress[:3] == pytest.approx([pressure] * 3, abs=2e-4)

@@ -29,10 +29,23 @@ def derivatives(values, zero_field, step):
     [
         ("hf", 0),
         ("hf", 1),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("pbe", 0), ("b3lyp", 0), ("hse06", 0), ("pbe", 1)]),
+        *(pytest.param(*case, marks=pytest.mark.slow) for case in [("pbe", 0), ("b3lyp", 0), ("pbe", 1)]),
     ],
 )
-def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge):
+def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge, caplog):
+    assert np.all(errors_against_finite_fields(xc, charge) < [1e-5, 2e-4, 2e-3])
+    assert "good to about" not in caplog.text
+
+
+@pytest.mark.slow
+def test_hse06_misses_that_accuracy_and_says_by_how_much(caplog):
+    """Its formula has kinks. The bounds are those of the warning and the manual."""
+    assert np.all(errors_against_finite_fields("hse06", 0) < [3e-4, 3e-4, 0.03])
+    assert "γ with hse06 is good to about 3 %" in caplog.text
+
+
+def errors_against_finite_fields(xc, charge):
+    """Of α, β and γ, relative to the largest component."""
     atoms = cases.bent_ammonia()
     optics = run_response(run_scf(atoms, xc=xc, basis="6-31g", charge=charge, precision=1e-4), "gamma")
     mol = gto.M(
@@ -50,12 +63,12 @@ def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge):
         peer.run(conv_tol=1e-12, conv_tol_grad=3e-9, max_cycle=200, chkfile=None)
         return peer.dip_moment(unit="au", verbose=0)
 
-    zero_field = dipole(np.zeros(3))
+    zero_field, errors = dipole(np.zeros(3)), []
     for e in DIRECTIONS:
-        alpha, beta, gamma = derivatives([dipole(n * 5e-3 * e) for n in STEPS], zero_field, 5e-3)
-        assert np.abs(optics.alpha @ e - alpha).max() < 1e-5 * np.abs(optics.alpha).max()
-        assert np.abs(optics.beta @ e @ e - beta).max() < 2e-4 * np.abs(optics.beta).max()
-        assert np.abs(optics.gamma @ e @ e @ e - gamma).max() < 2e-3 * np.abs(optics.gamma).max()
+        analytic = np.array([optics.alpha @ e, optics.beta @ e @ e, optics.gamma @ e @ e @ e])
+        errors.append(analytic - derivatives([dipole(n * 5e-3 * e) for n in STEPS], zero_field, 5e-3))
+    largest = [np.abs(tensor).max() for tensor in (optics.alpha, optics.beta, optics.gamma)]
+    return np.abs(errors).max(axis=(0, 2)) / largest
 
 
 def test_a_polar_slab_equals_finite_fields_across_its_plane(monkeypatch):

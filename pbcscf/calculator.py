@@ -87,6 +87,8 @@ class PBCSCF(ase.Calculator):
     def calculate(
         self, atoms: Atoms | None = None, properties: Sequence[str] = ("energy",), system_changes: Any = ase.all_changes
     ) -> None:
+        if atoms is not None:  # ASE's get_properties always reports that everything has changed
+            system_changes = self.check_state(atoms)
         super().calculate(atoms, list(properties), system_changes)
         with self._as_ase():
             if system_changes or "energy" not in self.results:

@@ -190,3 +190,13 @@ def test_d3_adds_the_energy_of_its_own_calculator():
     atoms = cases.silicon()
     with_d3, plain = (PBCSCF(**SMALL | {"xc": xc}).get_potential_energy(atoms) for xc in ("pbe-d3", "pbe"))
     assert with_d3 - plain == pytest.approx(DFTD3(method="pbe", damping="d3bj").get_potential_energy(atoms), abs=1e-6)
+
+
+def test_asking_for_several_properties_solves_again_only_if_the_atoms_moved():
+    atoms = cases.water()
+    atoms.calc = PBCSCF(xc="hf", basis="sto-3g")
+    energy, ground = atoms.get_potential_energy(), atoms.calc.ground
+    atoms.get_properties(["forces", "dipole"])
+    assert atoms.calc.ground is ground
+    atoms.positions[0, 2] += 0.1
+    assert abs(atoms.get_properties(["energy"])["energy"] - energy) > 0.01

@@ -61,10 +61,11 @@ class UniformQuadrature:
         """Not where ρ is noise, nor at the bottom of a hole that is narrower than the grid.
 
         At the nucleus of a pseudo-atom ρ and ∇ρ can both nearly vanish. The derivatives have a spike there that
-        holds no weight, but one point on it can change γ a hundredfold.
+        holds no weight, but one point on it can change a GGA's γ a hundredfold. The LDA's spike is far milder.
         """
         scale, around = self._scales(sample_vp)
-        return (sample_vp[0] > self._noise) & (scale > _DEEPEST_HOLE * around)
+        depth = _DEEPEST_HOLE if len(sample_vp) > 1 else _BOTTOM_OF_HOLE
+        return (sample_vp[0] > self._noise) & (scale > depth * around)
 
     def on_a_nucleus(self, sample_vp: Array) -> Array:
         scale, around = self._scales(sample_vp)

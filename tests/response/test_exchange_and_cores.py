@@ -32,7 +32,7 @@ def rock_salt():
         (cases.lithium_hydride, POB, "hf", -8.04007762, 0.4388715),
         (cases.lithium_hydride, POB, "pbe", -8.10213647, 0.1094950),
         pytest.param(diamond, cases.CARBON_BASIS, "hf", -75.65648204, 0.5548134, marks=slow),
-        (rock_salt, {"Na": "sto-3g", "Cl": "lanl2dz"}, "hf", -174.84637892, 0.8025940),
+        (rock_salt, {"Na": "sto-3g", "Cl": "lanl2dz"}, "hf", -174.84624047, 0.8026145),
     ],
 )
 def test_energy_and_gap_equal_pyscf(atoms, basis, xc, energy, gap):

@@ -152,6 +152,9 @@ class AtomicQuadrature:
         matrix_cx = np.sum([cluster.matrix(part) for cluster, part in zip(self._clusters, parts, strict=True)], axis=0)
         return self._unique.symmetrise(matrix_cx.reshape(*potential.shape[:2], -1), rank)
 
+    def on_a_nucleus(self, sample_vp: Array) -> Array:
+        return np.zeros(sample_vp.shape[1], dtype=bool)
+
     def trusted(self, sample_vp: Array) -> Array:
         return np.ones(sample_vp.shape[1], dtype=bool)
 

@@ -33,6 +33,9 @@ class Quadrature(Protocol):
     def trusted(self, sample_vp: Array) -> Array:
         """The points of a total density at which the higher derivatives of the functional mean something."""
 
+    def on_a_nucleus(self, sample_vp: Array) -> Array:
+        """The points at the very bottom of a hole in the total density that the quadrature does not resolve."""
+
     def sample(self, field: Array) -> Array:
         """[c, s, variable, point]"""
 
@@ -128,7 +131,7 @@ class ExchangeCorrelation:
 
         energy = sum(parallel_map(integrate, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)))
         derivative_csvp = potential_ip.reshape(samples.shape)
-        if samples.shape[1:3] == (2, 4) and isinstance(self._quadrature, UniformQuadrature):
+        if samples.shape[1:3] == (2, 4):
             # Where the spins' gradients cancel on a pseudo-nucleus, as on the oxygen of NiO, the energy has a cusp
             # of 1e-9 Ha. Its slope is 0 by symmetry; followed, it would keep the SCF from settling.
             derivative_csvp[0, :, 1:] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))

@@ -15,32 +15,42 @@ if TYPE_CHECKING:
     from pbcscf.ground.scf import run_scf
     from pbcscf.ground.state import GroundState
     from pbcscf.io.result_file import write_json
+    from pbcscf.io.viewer_files import write_cube, write_molden
     from pbcscf.response.driver import run_response
+    from pbcscf.response.excitations import Excitations, run_excitations
     from pbcscf.response.result import Response
     from pbcscf.system.structure_files import read_structure
 
 __all__ = [
     "PBCSCF",
     "ConvergenceError",
+    "Excitations",
     "GroundState",
     "InputError",
     "Response",
     "__version__",
     "read_structure",
+    "run_excitations",
     "run_response",
     "run_scf",
+    "write_cube",
     "write_json",
+    "write_molden",
 ]
 
 # Loaded on first use, so that the command answers --help and bad input at once.
 _HOMES = {
     "PBCSCF": "calculator",
+    "Excitations": "response.excitations",
     "GroundState": "ground.state",
     "Response": "response.result",
     "read_structure": "system.structure_files",
+    "run_excitations": "response.excitations",
     "run_response": "response.driver",
     "run_scf": "ground.scf",
+    "write_cube": "io.viewer_files",
     "write_json": "io.result_file",
+    "write_molden": "io.viewer_files",
 }
 
 

@@ -1,8 +1,9 @@
 """Conversions from atomic units. Lengths and energies follow ASE, so that its structures keep their values."""
 
-from ase.units import Bohr, Hartree
+from ase.units import Bohr, Hartree, alpha
 
 ANGSTROM_PER_BOHR: float = Bohr
 EV_PER_HARTREE: float = Hartree
 VOLT_PER_METRE: float = 5.14220675e11
 """The atomic unit of electric field."""
+SPEED_OF_LIGHT: float = 1 / alpha

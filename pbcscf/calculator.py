@@ -121,16 +121,14 @@ class PBCSCF(ase.Calculator):
             return forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
         if name == "dipole":
             dipole = (
-                polarization.open_dipole(ground)
-                if ground.gap == 0 and not atoms.pbc.all()
-                else polarization.cell_dipole(ground)
+                ground._open_dipole if ground.gap == 0 and not atoms.pbc.all() else polarization.cell_dipole(ground)
             )
             return {name: dipole * ANGSTROM_PER_BOHR}
         if name == "polarization":
             return {name: polarization.cell_dipole(ground) * ANGSTROM_PER_BOHR / atoms.get_volume()}
         if name == "dielectric_tensor":
             return {name: run_response(ground).epsilon}
-        return {name: (polarization.mulliken_charges if name == "charges" else born_charges)(ground)}
+        return {name: ground.mulliken_charges if name == "charges" else born_charges(ground)}
 
     @property
     def ground(self) -> GroundState:

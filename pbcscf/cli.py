@@ -13,6 +13,7 @@ from pbcscf._version import __version__
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.io.arguments import parse_arguments
 from pbcscf.io.console import logging_to
+from pbcscf.io.cube_kinds import CubeKind
 from pbcscf.io.start_up import keep_freed_memory, quick_imports
 from pbcscf.system.settings import ResponseSettings, Settings
 from pbcscf.system.structure_files import read_structure
@@ -27,19 +28,21 @@ def _settings_from(options: dict[str, Any]) -> tuple[Settings, ResponseSettings 
     ground, response = (
         {f.name: options[f.name] for f in fields(c) if f.name in options} for c in (Settings, ResponseSettings)
     )
-    if response and "upto" not in response:
+    if "field" in [CubeKind.parse(what).name for what, _ in options.get("cube", [])] or "omega" in response:
+        response.setdefault("upto", "alpha")
+    if response and not response.keys() & {"upto", "broadening"}:
         raise InputError(f"--{next(iter(response)).replace('_', '-')} belongs to a response. Add --response alpha.")
     return Settings(**ground), ResponseSettings(**response) if response else None
 
 
 def _check_outputs(options: dict[str, Any]) -> None:
     taken = {Path(options["structure"]).resolve(): "the structure"}
-    for name in (name for name in ("json", "plot", "output", "checkpoint") if name in options):
-        check_writable(options[name])
-        if (
-            other := taken.setdefault(Path(options[name]).resolve(), f"the file of --{name}")
-        ) != f"the file of --{name}":
-            raise InputError(f"--{name} would overwrite {other}, {options[name]}. Give another file name.")
+    files = [(name, options[name]) for name in ("json", "plot", "output", "checkpoint", "molden") if name in options]
+    for name, path in files + [(f"cube {what}", path) for what, path in options.get("cube", [])]:
+        check_writable(path)
+        if (target := Path(path).resolve()) in taken:
+            raise InputError(f"--{name} would overwrite {taken[target]}, {path}. Give another file name.")
+        taken[target] = f"the file of --{name}"
     for name, endings in (("plot", _PICTURES), ("output", _STRUCTURE_FORMATS)):
         if name in options and Path(options[name]).suffix.lower() not in endings:
             raise InputError(f"--{name} is {options[name]}; give a name that ends in {', '.join(endings)}.")

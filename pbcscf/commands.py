@@ -1,7 +1,7 @@
 """What the subcommands do. Each keeps its results as soon as it has them."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -14,10 +14,14 @@ from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.scf import ground_state
 from pbcscf.ground.state import GroundState
-from pbcscf.io.report import gradient_report, ground_report, response_report
-from pbcscf.io.result_file import write_result
+from pbcscf.io.cube_kinds import CubeKind
+from pbcscf.io.report import gradient_report, ground_report
+from pbcscf.io.response_report import excitation_report, response_report
+from pbcscf.io.result_file import excitation_entries, write_result
+from pbcscf.io.viewer_files import check_molden, orbital_index, write_cube, write_molden
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.response.driver import check_response_fits, run_response
+from pbcscf.response.excitations import run_excitations
 from pbcscf.response.result import Response
 from pbcscf.system.settings import ResponseSettings, Settings
 from pbcscf.system.system import System, build_system
@@ -70,32 +74,61 @@ def _reported(ground: GroundState, gradients: Mapping[str, Any]) -> dict[str, An
     return {_GRADIENT_KEYS[name]: value for name, value in gradients.items()}
 
 
-def run(job: Job) -> None:
-    system, wanted = build_system(job.atoms, job.settings), [name for name in _GRADIENT_KEYS if name in job.options]
-    if "stress" in wanted:
+def _gradients(ground: GroundState, wanted: Sequence[str]) -> dict[str, Any]:
+    if not wanted:
+        return {}
+    gradients = forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
+    return _reported(ground, {name: gradients[name] for name in wanted})
+
+
+def _check_run(job: Job, system: System) -> None:
+    if "stress" in job.options:
         _require_a_volume(system.atoms)
+    if "molden" in job.options:
+        check_molden(system)
+    for kind in (CubeKind.parse(what) for what, _ in job.options.get("cube", [])):
+        if kind.is_orbital:
+            orbital_index(kind, system, 0)
     if job.response:
         check_response_fits(system, job.response)
-    ground, more = job.solve(system), {}
-    histories = {"SCF": ground.history}
-    if wanted:
-        gradients = forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
-        job.keep(ground, more := _reported(ground, {name: gradients[name] for name in wanted}))
+
+
+def _write_for_viewers(job: Job, result: GroundState | Response) -> None:
+    """Each file as soon as its result is there, so that a failed response does not lose the others."""
+    for what, path in job.options.get("cube", []):
+        if (CubeKind.parse(what).name == "field") == isinstance(result, Response):
+            write_cube(path, result, what, job.options["cube_spacing"])
+            _log.info("The cube of %s is in %s.", what, path)
+    if "molden" in job.options and isinstance(result, GroundState):
+        write_molden(job.options["molden"], result)
+        _log.info("The orbitals are in %s.", job.options["molden"])
+
+
+def run(job: Job) -> None:
+    system, wanted = build_system(job.atoms, job.settings), [name for name in _GRADIENT_KEYS if name in job.options]
+    _check_run(job, system)
+    ground = job.solve(system)
+    result: GroundState | Response = ground
+    _write_for_viewers(job, ground)
+    if more := _gradients(ground, wanted):
+        job.keep(ground, more)
     if job.response:
         with job.keeping_the_last_state(more):
-            response = run_response(ground, **asdict(job.response))
-        if response.ground is not ground:
-            _log.info("\n%s", ground_report(response.ground))
-            if wanted:
-                gradients = forces_and_stress(response.ground, "forces" in wanted, "stress" in wanted)
-                more = _reported(response.ground, {name: gradients[name] for name in wanted})
-        _log.info("\n%s", response_report(response))
-        job.keep(response, more)
-        histories |= dict(zip(("first order", "second order"), response.history, strict=False))
+            result = run_response(ground, **asdict(job.response))
+        if result.ground is not ground:
+            _log.info("\n%s", ground_report(ground := result.ground))
+            more = _gradients(ground, wanted)
+        _log.info("\n%s", response_report(result))
+        job.keep(result, more)
+        _write_for_viewers(job, result)
+    if "excitations" in job.options:
+        excitations = run_excitations(ground, job.options["excitations"])
+        _log.info("\n%s", excitation_report(excitations))
+        job.keep(result, more | excitation_entries(excitations))
     if "plot" in job.options:
-        from pbcscf.io.plots import plot_convergence
+        from pbcscf.io.plots import plot_run
 
-        plot_convergence(job.options["plot"], histories)
+        plot_run(job.options["plot"], result)
 
 
 def bands(job: Job) -> None:

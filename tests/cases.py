@@ -85,3 +85,25 @@ def turned(atoms, rotation):
 
 def relative_error(value, reference):
     return np.linalg.norm(np.subtract(value, reference)) / np.linalg.norm(reference)
+
+
+def pyscf_state(atoms, xc, basis, charge=0, field=(0, 0, 0), level=3):
+    """PySCF's own SCF of a molecule, in a static field."""
+    from pyscf import dft, gto
+
+    atom = list(zip(atoms.symbols, atoms.positions / Bohr, strict=True))
+    mol = gto.M(atom=atom, unit="bohr", basis=basis, charge=charge, spin=(sum(atoms.numbers) - charge) % 2, verbose=0)
+    peer = mol.HF() if xc == "hf" else dft.KS(mol, xc=xc).set(small_rho_cutoff=0)
+    if xc != "hf":
+        peer.grids.level = level
+    core = peer.get_hcore() + np.tensordot(field, mol.intor("int1e_r"), 1)
+    peer.get_hcore = lambda *_: core
+    return peer.run(conv_tol=1e-12, conv_tol_grad=1e-8, max_cycle=200, chkfile=None)
+
+
+def pyscf_matrices(peer):
+    """PySCF's A and B of a closed shell, and the dipole integrals of the same transitions."""
+    a, b = (peer.TDHF() if not hasattr(peer, "xc") else peer.TDDFT()).get_ab()
+    size, filled = a.shape[0] * a.shape[1], peer.mo_occ > 0
+    dipoles = peer.mo_coeff[:, filled].T @ peer.mol.intor("int1e_r") @ peer.mo_coeff[:, ~filled]
+    return a.reshape(size, size), b.reshape(size, size), dipoles.reshape(3, size)

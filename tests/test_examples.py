@@ -68,3 +68,21 @@ def test_raman(run):
     """The symmetric stretch is the strongest line of water, and the bend the weakest."""
     bend, symmetric, antisymmetric = run("raman.py", "activity =")
     assert 0 < bend < antisymmetric < symmetric < 150
+
+
+def test_spectrum(run, tmp_path):
+    """The index rises with the photon energy, from the root of the static ε of about 8.3."""
+    longer, shorter = run("spectrum.py", "n =")
+    assert 8.2**0.5 < longer < shorter < 3.05
+    assert (tmp_path / "spectrum.png").exists()
+
+
+def test_localised_orbitals(run):
+    """Boys's two lone pairs sit about 0.3 Å from the oxygen, and the two bonds about 0.5 Å."""
+    assert run("localised_orbitals.py", "boys.*=") == pytest.approx([0.57, 0.57, 0.99, 0.99], abs=0.03)
+
+
+def test_cn_radical(run):
+    """CCSD(spin-orb)/cc-pVDZ in table 3-1 of Thøgersen's thesis (Aarhus, 2005)."""
+    length, frequency = run("cn_radical.py", "(?:r|omega) =")
+    assert length == pytest.approx(1.1855, abs=1e-3) and frequency == pytest.approx(2114, abs=5)

@@ -1,16 +1,24 @@
 """The band gap over the whole Brillouin zone, between the mesh points too."""
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.errors import InputError
 from pbcscf.ground.state import GroundState
 from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kmesh import choose_mesh
 
 _STARTS = 2
 _MOST_STEPS = 60
+_LEAST_FOR_RESPONSE = 0.02 / EV_PER_HARTREE
+_NO_GAP = (
+    "The band gap closes {}: this is a metal or a semimetal, in which a static field drives a current, so it has no "
+    "polarizability. If you expect a gap, check the structure, or use a functional with a wider one."
+)
 
 
 def _edge_heights(ground: GroundState, levels_skn: Array) -> Array:
@@ -19,11 +27,48 @@ def _edge_heights(ground: GroundState, levels_skn: Array) -> Array:
     return np.clip([-filled, empty], None, 1e3)
 
 
-def gap_is_open(ground: GroundState, least: float) -> tuple[bool, float]:
-    """Whether each spin has a gap above `least` at every k; and the smallest gap that was seen.
+def _direct_heights(ground: GroundState, levels_skn: Array) -> Array:
+    return _edge_heights(ground, levels_skn).sum(axis=0, keepdims=True)
 
-    A pattern search follows the band edges from the best mesh points. It stops when the gap has closed, or when
-    the bands are too flat around them to close it.
+
+def gap_is_open(ground: GroundState, least: float) -> tuple[bool, float]:
+    """Whether each spin has a gap above `least` at every k; and the smallest gap that was seen."""
+    gap = _search(ground, _edge_heights, least)
+    return gap >= least, gap
+
+
+def direct_gap(ground: GroundState, ceiling: float) -> float:
+    """The least gap at one k, if that is at most `ceiling`; else some gap above that."""
+    gap = _search(ground, _direct_heights, ceiling)
+    return gap if gap > ceiling else _search(ground, _direct_heights, None)
+
+
+def require_gap(ground: GroundState) -> None:
+    """Raises InputError unless the state can respond to a field."""
+    if not isinstance(ground, GroundState) or not ground.converged:
+        raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
+    if ground.settings.rohf and len(ground.eigenvalues) == 2:
+        raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
+    if ground.gap == 0 and ground.atoms.pbc.any():
+        raise InputError(_NO_GAP.format("on the k mesh"))
+    if np.abs(ground.occupations - ground.occupations.round()).max() > 1e-6 or ground.gap == 0:
+        raise InputError("The smearing leaves orbitals partly filled, and the response needs whole ones. Drop it.")
+    is_open, gap = gap_is_open(ground, _LEAST_FOR_RESPONSE)
+    if is_open:
+        return
+    if not ground._system.structure.dimension:
+        raise InputError(
+            f"The filled and empty orbitals are only {gap * EV_PER_HARTREE:.3f} eV apart, so the response diverges. "
+            "Check the charge and the spin."
+        )
+    where = "between the points of the k mesh" if (ground.gap or 0) > _LEAST_FOR_RESPONSE else "on the k mesh"
+    raise InputError(_NO_GAP.format(where))
+
+
+def _search(ground: GroundState, heights_of: Callable[[GroundState, Array], Array], least: float | None) -> float:
+    """A pattern search follows the band edges from the best mesh points, to the least gap.
+
+    It stops early when the gap is below `least`, or when the bands are too flat around them to take it there.
     """
     system = ground._system
     structure, vectors_k, levels = system.structure, ground.kpoints, ground.eigenvalues
@@ -31,7 +76,7 @@ def gap_is_open(ground: GroundState, least: float) -> tuple[bool, float]:
     if usual.mesh.count > system.mesh.count:
         system, vectors_k = usual, np.vstack([vectors_k, usual.kpoints.vectors])
         levels = ground._levels_at(vectors_k)
-    heights = _edge_heights(ground, levels)
+    heights = heights_of(ground, levels)
     starts = np.argsort(heights, axis=-1)[..., :_STARTS]
     points, best = vectors_k[starts], np.take_along_axis(heights, starts, axis=-1)
     if structure.dimension:
@@ -43,16 +88,17 @@ def gap_is_open(ground: GroundState, least: float) -> tuple[bool, float]:
         for _ in range(_MOST_STEPS):
             gaps = best.min(axis=-1).sum(axis=0)
             # Each edge may use up a third of the gap.
-            active = best - best.min(axis=-1, keepdims=True) - slack < -(gaps[:, None] - least) / 3
-            if gaps.min() < least or not active.any():
+            room = 1e-6 if least is None else (gaps[:, None] - least) / 3
+            active = best - best.min(axis=-1, keepdims=True) - slack < -room
+            if gaps.min() < (least or 0) or not active.any():
                 break
             trials = points[active][:, None] + steps[active][:, None, None] * stencil
-            found = _edge_heights(ground, ground._levels_at(trials.reshape(-1, 3))).reshape(2, -1, *trials.shape[:2])
+            found = heights_of(ground, ground._levels_at(trials.reshape(-1, 3)))
+            found = found.reshape(*found.shape[:2], *trials.shape[:2])
             for row, index in enumerate(zip(*np.nonzero(active), strict=True)):
                 values = found[index[0], index[1], row]
                 if values.min() < best[index] - 1e-10:
                     points[index], best[index] = trials[row, values.argmin()], values.min()
                 else:
                     steps[index], slack[index] = steps[index] / 2, values.max() - best[index]
-    gap = float(best.min(axis=-1).sum(axis=0).min())
-    return gap >= least, gap
+    return float(best.min(axis=-1).sum(axis=0).min())

@@ -6,13 +6,16 @@ import numpy as np
 
 from pbcscf._parallel import batches, parallel_map
 from pbcscf._types import Array
+from pbcscf.errors import ConvergenceError
 from pbcscf.hamiltonian.bloch import BlochSum
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
-from pbcscf.solvers.roothaan import dagger
+from pbcscf.solvers.roothaan import dagger, open_shell_operator, weighted_projector, whole_occupations
+from pbcscf.system.system import System
 
 DROPPED_LEVEL = 1e3
 """The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
 _ELEMENTS_IN_BATCH = 40_000
+_MOST_OPEN_SHELL_STEPS = 500
 
 
 def k_batches(count: int, basis_size: int, real_count: int = 0) -> list[slice]:
@@ -84,3 +87,20 @@ def levels_at(hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array, thresh
 
     parts = parallel_map(levels, k_batches(len(vectors_k), hamiltonian.pairs.basis_size), "bands")
     return np.concatenate(list(parts), axis=1)
+
+
+def orbitals_at(system: System, hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array) -> tuple[Array, Array]:
+    """The levels [s, k, n] and the orbitals [s, k, m, n]. The spins of a restricted open shell share both."""
+    basis = OrthonormalBasis.at(hamiltonian, vectors_k, system.overlap_threshold)
+    if not system.settings.rohf or len(fock_sx) == 1:
+        return basis.orbitals(fock_sx)
+    # With the two Fock matrices fixed, Roothaan's operator has to be made consistent with its own orbitals.
+    fock_skij = basis.fock_blocks(fock_sx)
+    operator = np.array([fock_skij.mean(axis=0)] * 2)
+    for _ in range(_MOST_OPEN_SHELL_STEPS):
+        levels, rotation = np.linalg.eigh(former := operator)
+        density = weighted_projector(rotation, whole_occupations(levels.shape, system.bands_s))
+        operator = (former + open_shell_operator(fock_skij, density)) / 2
+        if np.abs(operator - former).max() < 1e-11:
+            return levels, basis.vectors_kmi @ rotation
+    raise ConvergenceError("The orbitals of this restricted open shell cannot be told apart. Run without rohf.")

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from pbcscf._types import Array
+from pbcscf.ground import moments
 from pbcscf.ground.checkpoint import Snapshot
-from pbcscf.ground.orbitals import levels_at
+from pbcscf.ground.orbitals import levels_at, orbitals_at
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import Settings
@@ -120,9 +122,59 @@ class GroundState(Immutable):
     @property
     def magnetic_moments(self) -> Array:
         """Of each atom, by Mulliken's partition."""
-        hamiltonian = self._hamiltonian
-        spin_x = hamiltonian.unique.symmetrise(self._density_sx[:1] - self._density_sx[-1:])[0]
-        return self._system.spin_direction * hamiltonian.pairs.sums_by_atom(spin_x * hamiltonian.overlap_x) + 0.0
+        return moments.populations(self._hamiltonian, self._spin_x).sum(axis=1) + 0.0
+
+    @property
+    def mulliken_populations(self) -> Array:
+        """[atom, l]: the electrons in the s, p, d, ... functions of each atom."""
+        return moments.populations(self._hamiltonian, self._total_x)
+
+    @property
+    def mulliken_charges(self) -> Array:
+        return self._system.charges_a - self.mulliken_populations.sum(axis=1)
+
+    @property
+    def dipole(self) -> Array | None:
+        """Of a molecule. An ion's is about the origin."""
+        return None if self._system.structure.dimension else self._open_dipole
+
+    @property
+    def dipole_across(self) -> Array | None:
+        """Of a chain or a slab: the part at right angles to the periodic directions."""
+        return self._open_dipole if self._system.structure.dimension in (1, 2) else None
+
+    @property
+    def quadrupole(self) -> Array | None:
+        """Of a molecule: Σ q (3 r r − r²)/2, about the origin."""
+        if self._system.structure.dimension:
+            return None
+        return moments.quadrupole(self._system, self._hamiltonian, self._total_x)
+
+    def to_pyscf(self, refine: bool = True) -> Any:
+        """A converged PySCF mean-field object with these orbitals; for a solid, on the whole k mesh.
+
+        PySCF's periodic exact exchange differs from ours by a finite-size term. So with that, PySCF goes on from
+        these orbitals until they are its own, unless `refine` is false.
+        """
+        from pbcscf.ground.pyscf_export import mean_field  # PySCF's drivers are slow to import
+
+        return mean_field(self, refine)
+
+    @property
+    def _total_x(self) -> Array:
+        return self._hamiltonian.unique.symmetrise(self._density_sx.sum(axis=0)[None])[0]
+
+    @property
+    def _spin_x(self) -> Array:
+        spin_x = self._hamiltonian.unique.symmetrise(self._density_sx[:1] - self._density_sx[-1:])[0]
+        return self._system.spin_direction * spin_x
+
+    @property
+    def _open_dipole(self) -> Array:
+        return moments.open_dipole(self._system, self._hamiltonian, self._total_x)
+
+    def _orbitals_at(self, vectors_k: Array) -> tuple[Array, Array]:
+        return orbitals_at(self._system, self._hamiltonian, self._fock_sx, vectors_k)
 
     def _snapshot(self, response_focks: tuple[Array, ...] = ()) -> Snapshot:
         return Snapshot(self._hamiltonian.pairs.layout, self._density_sx, self._fock_sx, response_focks)

@@ -9,7 +9,7 @@ from pbcscf.hamiltonian.pairs import PairList
 class BlochSum:
     """M(k) = Σ_R exp(ik·R) M[R], for a batch of k points. It is real where all phases are, as at Γ.
 
-    M is Hermitian, so only one of each pair and its reverse is summed.
+    M is Hermitian, or anti-Hermitian with `parity` −1, so only one of each pair and its reverse is summed.
     """
 
     def __init__(self, pairs: PairList, vectors_k: Array) -> None:
@@ -27,8 +27,10 @@ class BlochSum:
         first, second, third = self._columns[:, run]
         return self._tables[0, first] * self._tables[1, second] * self._tables[2, third]
 
-    def to_k(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
+    def to_k(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """[..., k, m, n]. Each row of `factors_cp` multiplies the phases, and gives one entry of a new first axis."""
+        if np.iscomplexobj(matrix_x):
+            return self.to_k(matrix_x.real, factors_cp, parity) + 1j * self.to_k(matrix_x.imag, factors_cp, parity)
         pairs, batch, size = self._pairs, matrix_x.shape[:-1], self._pairs.basis_size
         rows = matrix_x.reshape(-1, pairs.size)
         copies = 1 if factors_cp is None else len(factors_cp)
@@ -45,11 +47,12 @@ class BlochSum:
             blocks = rows[:, pairs.values_of(run)].reshape(len(rows), len(phases), -1).swapaxes(1, 2)
             summed = blocks @ phases.real.copy() if is_real else (blocks @ phases.view(float)).view(complex)
             half[..., left, right] = summed.swapaxes(1, 2).reshape(*half.shape[:2], left.stop - left.start, -1)
-        result = (half + half.conj().swapaxes(-1, -2)).reshape(*batch, copies, self._count, size, size)
+        join = np.add if parity > 0 else np.subtract
+        result = join(half, half.conj().swapaxes(-1, -2)).reshape(*batch, copies, self._count, size, size)
         return result[..., 0, :, :, :] if factors_cp is None else np.moveaxis(result, -4, 0)
 
-    def to_lattice(self, matrix_kmn: Array, weights_k: Array) -> Array:
-        """D[R] = Σ_k w_k Re(exp(−ik·R) D(k)) for Hermitian D(k). The real part adds the point −k."""
+    def to_lattice(self, matrix_kmn: Array, weights_k: Array, parity: int = 1) -> Array:
+        """D[R] = Σ_k w_k Re(exp(−ik·R) D(k)). The real part adds the point −k."""
         pairs, batch = self._pairs, matrix_kmn.shape[:-3]
         rows = matrix_kmn.reshape(-1, *matrix_kmn.shape[-3:])
         result = np.empty((len(rows), pairs.size))
@@ -60,6 +63,6 @@ class BlochSum:
             summed = phases @ block.view(float).reshape(len(rows), -1, phases.shape[1]).swapaxes(1, 2)
             mirror = slice(pairs.reversed[run.stop - 1], pairs.reversed[run.start] + 1)
             turned = summed.reshape(len(rows), -1, *block.shape[1:3])[:, ::-1].swapaxes(-1, -2)
-            result[:, pairs.values_of(mirror)] = turned.reshape(len(rows), -1)
+            result[:, pairs.values_of(mirror)] = parity * turned.reshape(len(rows), -1)
             result[:, pairs.values_of(run)] = summed.reshape(len(rows), -1)
         return result.reshape(*batch, pairs.size)

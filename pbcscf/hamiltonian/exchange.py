@@ -93,6 +93,11 @@ class ExactExchange(Kernel):
         exchange_cx = pairs.from_blocks(lambda group: np.subtract(*np.split(exchange[group], 2, axis=1))[:, None])
         return exchange_cx.reshape(field.shape) * (-field.shape[1] / 2)
 
+    def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
+        unique = self._unique
+        exchange_csx = self.linear(unique.symmetrise(density_csx, rank, parity=-1), rank)
+        return unique.symmetrise(unique.pairs.hermitian_part(exchange_csx, parity=-1), rank, parity=-1)
+
     def evaluate(self, field: Array) -> tuple[float, Array]:
         potential = self.linear(field, 0)
         return float(np.vdot(field, potential)) / 2, potential

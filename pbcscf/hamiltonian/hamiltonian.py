@@ -73,6 +73,10 @@ class ResponseKernel:
         potentials = ((space, kernel.linear(fields[space], rank)) for space, kernel in self.kernels)
         return _matrix(potentials, rank, density_csx.shape)
 
+    def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
+        """The same for the anti-Hermitian part that a density has when it varies in time."""
+        return np.sum([kernel.anti_hermitian(density_csx, rank) for _, kernel in self.kernels], axis=0)
+
     def truncation_error(self, density_csx: Array, rank: int) -> Array:
         return np.sum([kernel.truncation_error(density_csx, rank) for _, kernel in self.kernels], axis=0)
 

@@ -110,20 +110,25 @@ class ElectronRepulsion(Kernel):
                 else:
                     self._screening[omega] = hf.SCF(molecule).init_direct_scf()
 
-    def _contract(self, density_cmn: Array, omega: float, with_j: bool, with_k: bool) -> tuple[Array, Array]:
+    def _contract(self, density_cmn: Array, omega: float, with_j: bool, with_k: bool, parity: int) -> Any:
+        hermi = int(parity > 0)
         if self._stored:
-            return hf.dot_eri_dm(self._stored[omega], density_cmn, 1, with_j, with_k)
-        return hf.get_jk(self._molecule, density_cmn, 1, self._screening[omega], with_j, with_k, omega)
+            return hf.dot_eri_dm(self._stored[omega], density_cmn, hermi, with_j, with_k)
+        return hf.get_jk(self._molecule, density_cmn, hermi, self._screening[omega], with_j, with_k, omega)
 
-    def linear(self, field: Array, rank: int) -> Array:
+    def linear(self, field: Array, rank: int, parity: int = 1) -> Array:
         functional, density_cmn = self._functional, np.ascontiguousarray(field).reshape(-1, *field.shape[2:])
-        coulomb, full = self._contract(density_cmn, 0.0, True, functional.full_exchange != 0)
+        coulomb, full = self._contract(density_cmn, 0.0, True, functional.full_exchange != 0, parity)
         exchange = functional.full_exchange * full if functional.full_exchange else np.zeros_like(coulomb)
         if functional.short_exchange:
-            exchange += functional.short_exchange * self._contract(density_cmn, -functional.omega, False, True)[1]
+            short = self._contract(density_cmn, -functional.omega, False, True, parity)[1]
+            exchange += functional.short_exchange * short
         return (
             coulomb.reshape(field.shape).sum(axis=1, keepdims=True) - exchange.reshape(field.shape) * field.shape[1] / 2
         )
+
+    def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
+        return self.space.matrix(self.linear(self.space.field(density_csx), rank, parity=-1))
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
         potential = self.linear(field, 0)

@@ -1,7 +1,8 @@
 """Lattice matrices M[R]_mn = ⟨m, cell 0| M |n, cell R⟩, stored as one block for each pair of atoms in range.
 
 A lattice matrix is a plain real array whose last axis, x, runs over all blocks. So sums, and traces such as
-Tr(F D) = F · D, are ordinary array operations. Every lattice matrix is Hermitian: M[−R] = M[R]ᵀ.
+Tr(F D) = F · D, are ordinary array operations. A lattice matrix is Hermitian, M[−R] = M[R]ᵀ, unless a
+`parity` of −1 gives that a minus sign.
 """
 
 from collections.abc import Callable, Mapping
@@ -131,21 +132,16 @@ class PairList:
                 found.append((kept, self.functions_of(left), self.functions_of(right)))
         return found
 
-    def hermitian_part(self, matrix_x: Array) -> Array:
-        """(M[R] + M[−R]ᵀ)/2"""
+    def hermitian_part(self, matrix_x: Array, parity: int = 1) -> Array:
+        """(M[R] ± M[−R]ᵀ)/2"""
         mirrors = {(group.right, group.left): group for group in self.groups}
 
         def blocks(group: PairGroup) -> Array:
             mirror = mirrors[group.left, group.right]
             turned = mirror.blocks(matrix_x)[..., self.reversed[group.pairs] - mirror.pairs.start, :, :]
-            return (group.blocks(matrix_x) + turned.swapaxes(-1, -2)) / 2
+            return (group.blocks(matrix_x) + parity * turned.swapaxes(-1, -2)) / 2
 
         return self.from_blocks(blocks)
-
-    def sums_by_atom(self, matrix_x: Array) -> Array:
-        """[..., atom]: the sum over the blocks that have each atom on the left. For D ∘ S it is Mulliken's count."""
-        by_pair = np.add.reduceat(matrix_x, self.offsets[:-1], axis=-1).reshape(-1, len(self))
-        return np.reshape([np.bincount(self.left, row) for row in by_pair], (*matrix_x.shape[:-1], -1))
 
     def spread(self, values_p: Array) -> Array:
         """[..., x]: one number for each pair, repeated over its block."""

@@ -32,6 +32,10 @@ class Kernel(ABC):
     def linear(self, field: Array, rank: int) -> Array:
         """The change of the potential with the field."""
 
+    def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
+        """The lattice Fock matrix of an anti-Hermitian density. That holds no charge, so only exchange has one."""
+        return np.zeros_like(density_csx)
+
     def quadratic(self, field_a: Array) -> Array | None:
         """The second Taylor coefficient of the potential along a vector of fields, as packed pairs; None if zero."""
         return None

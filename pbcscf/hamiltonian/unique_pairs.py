@@ -78,7 +78,7 @@ class UniquePairs:
         """The unique pairs, and how many pairs each stands for."""
         return np.concatenate([g.pairs for g in self.groups]), np.concatenate([self._counts(o) for o in self._orbits])
 
-    def _turn(self, group: UniqueGroup, images: _Images, blocks: Array, rank: int, back: bool) -> Array:
+    def _turn(self, group: UniqueGroup, images: _Images, blocks: Array, rank: int, parity: int, back: bool) -> Array:
         """M[g·pair] = ρ(g) U(g) M[pair] U(g)ᵀ, with ρ acting on the components; or its inverse."""
         if len(self.symmetry) == 1:
             return blocks
@@ -87,50 +87,50 @@ class UniquePairs:
         mixing = self._representations[rank][images.operations]
         if back:
             left, right, mixing = left.swapaxes(1, 2), right.swapaxes(1, 2), mixing.swapaxes(1, 2)
-            blocks = _transposed_where(images.flipped, blocks)
+            blocks = _transposed_where(images.flipped, blocks, parity)
         blocks = left @ blocks @ right.swapaxes(1, 2)
         if rank:
             by_pair = np.moveaxis(blocks, -3, 0)
             blocks = np.moveaxis((mixing @ by_pair.reshape(*mixing.shape[:2], -1)).reshape(by_pair.shape), 0, -3)
-        return blocks if back else _transposed_where(images.flipped, blocks)
+        return blocks if back else _transposed_where(images.flipped, blocks, parity)
 
-    def expand(self, blocks_by_group: list[Array], rank: int = 0) -> Array:
+    def expand(self, blocks_by_group: list[Array], rank: int = 0, parity: int = 1) -> Array:
         """The whole lattice matrix from the blocks [c, ..., unique pair, m, n] of a symmetric operator."""
         matrix_x = np.empty((*blocks_by_group[0].shape[:-3], self.pairs.size))
         for group, orbit, blocks in zip(self.groups, self._orbits, blocks_by_group, strict=True):
-            turned = self._turn(group, orbit, blocks[..., orbit.sources, :, :], rank, back=False)
+            turned = self._turn(group, orbit, blocks[..., orbit.sources, :, :], rank, parity, back=False)
             home, mirror = self._lookup[group.left.symbol, group.right.symbol], self.pairs.reversed[orbit.targets]
             away = self._lookup[group.right.symbol, group.left.symbol]
-            away.blocks(matrix_x)[..., mirror - away.pairs.start, :, :] = turned.swapaxes(-1, -2)
+            away.blocks(matrix_x)[..., mirror - away.pairs.start, :, :] = parity * turned.swapaxes(-1, -2)
             home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :] = turned
         return matrix_x
 
-    def fold(self, matrix_x: Array, rank: int = 0) -> list[Array]:
+    def fold(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> list[Array]:
         """The transpose of `expand`: each block is turned back onto its unique pair, and added there."""
         folded = []
         for group, orbit in zip(self.groups, self._orbits, strict=True):
             home = self._lookup[group.left.symbol, group.right.symbol]
             blocks = home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :]
             copies = np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1.0, 2.0)
-            folded.append(_add_by_source(orbit, self._turn(group, orbit, blocks, rank, back=True), copies))
+            folded.append(_add_by_source(orbit, self._turn(group, orbit, blocks, rank, parity, back=True), copies))
         return folded
 
-    def symmetrise(self, matrix_x: Array, rank: int = 0) -> Array:
+    def symmetrise(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> Array:
         """The group average. It turns a sum over irreducible k points into the sum over the mesh."""
         if len(self.symmetry) == 1:
             return matrix_x
         averaged = []
         for group, orbit, fixed, blocks in zip(
-            self.groups, self._orbits, self._stabilisers, self.fold(matrix_x, rank), strict=True
+            self.groups, self._orbits, self._stabilisers, self.fold(matrix_x, rank, parity), strict=True
         ):
             copies = self._counts(orbit)
-            turned = self._turn(group, fixed, blocks[..., fixed.sources, :, :], rank, back=False)
+            turned = self._turn(group, fixed, blocks[..., fixed.sources, :, :], rank, parity, back=False)
             averaged.append(_add_by_source(fixed, turned, 1 / (copies * np.bincount(fixed.sources))[fixed.sources]))
-        return self.expand(averaged, rank)
+        return self.expand(averaged, rank, parity)
 
 
-def _transposed_where(flipped: Array, blocks: Array) -> Array:
-    return np.where(flipped[:, None, None], blocks.swapaxes(-1, -2), blocks) if flipped.any() else blocks
+def _transposed_where(flipped: Array, blocks: Array, parity: int) -> Array:
+    return np.where(flipped[:, None, None], parity * blocks.swapaxes(-1, -2), blocks) if flipped.any() else blocks
 
 
 def _add_by_source(images: _Images, blocks: Array, weights: Array) -> Array:

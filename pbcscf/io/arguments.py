@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
-from pbcscf.system.settings import TENSORS, ResponseSettings, Settings
+from pbcscf.io.cube_kinds import KINDS, SPACING
+from pbcscf.system.settings import MOST_EXCITATIONS, MOST_FREQUENCIES, TENSORS, ResponseSettings, Settings
 
 _PER_ELEMENT = ("basis", "pseudo")
 _ELEMENT_PREFIX = r"(?:[A-Za-z]{1,2}|default)="
@@ -26,6 +27,21 @@ def _word_or_number(word: str) -> str | float:
         return word
 
 
+def _energies(word: str) -> list[float]:
+    try:
+        numbers = [float(part) for part in word.split(":")]
+        if len(numbers) == 1:
+            return numbers
+        first, last, step = numbers
+        if step > 0 and 0 <= (last - first) / step < MOST_FREQUENCIES:
+            return [round(first + n * step, 12) for n in range(int((last - first) / step + 1e-9) + 1)]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(
+        f"give energies in eV, or a rising range FROM:TO:STEP of at most {MOST_FREQUENCIES}, not {word[:40]!r}"
+    )
+
+
 def _add_option(parser: Any, option: "Field[Any]") -> None:
     rules, flag = option.metadata, "--" + option.name.replace("_", "-")
     if isinstance(option.default, bool):
@@ -38,6 +54,8 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
         details = {"type": rules["kind"], "metavar": "N" if rules["kind"] is int else "X"}
     elif option.name == "kmesh":
         details = {"type": int, "nargs": 3, "metavar": ("A", "B", "C")}
+    elif option.name == "omega":
+        details = {"type": _energies, "nargs": "+", "action": "extend", "metavar": "W"}
     elif option.name in ("checkpoint", "restart"):
         details = {"metavar": "FILE"}
     elif option.name == "smearing":
@@ -81,10 +99,20 @@ def build_parser() -> argparse.ArgumentParser:
     run = _add_command(commands, "run", "the ground state of a structure, and its response to a field")
     run.add_argument("--forces", action="store_true", help="compute the forces")
     run.add_argument("--stress", action="store_true", help="compute the stress")
-    run.add_argument("--plot", metavar="FILE", help="draw the error by cycle")
+    run.add_argument("--plot", metavar="FILE", help="draw the error by cycle; with --omega, the spectrum")
+    run.add_argument(
+        "--cube", nargs=2, action="append", metavar=("WHAT", "FILE"), help=f"write a cube file of: {KINDS}"
+    )
+    run.add_argument(
+        "--cube-spacing", type=_bounded(float, 0.01, 1), default=SPACING, metavar="X", help="in Å" + default
+    )
+    run.add_argument("--molden", metavar="FILE", help="write a molecule's orbitals")
     response = run.add_argument_group("response")
     response.add_argument("--response", dest="upto", choices=TENSORS, type=str.lower, help="compute up to this tensor")
     _add_settings(response, ResponseSettings)
+    response.add_argument(
+        "--excitations", type=_bounded(int, 1, MOST_EXCITATIONS), metavar="N", help="find so many of the lowest"
+    )
 
     relax = _add_command(commands, "relax", "move the atoms, and the cell, to the least energy")
     relax.add_argument("--cell", action="store_true", help="relax the cell too")
@@ -109,6 +137,8 @@ def parse_arguments(words: Sequence[str]) -> dict[str, Any]:
             joined.append(joined[-2])
         joined.append(word)
     given = vars(build_parser().parse_args(joined))
+    if "omega" in given:
+        given["omega"] = [energy for word in given["omega"] for energy in word]
     return given | {name: _per_element(name, given[name]) for name in _PER_ELEMENT if name in given}
 
 

@@ -10,6 +10,8 @@ from matplotlib.ticker import MaxNLocator
 
 from pbcscf._files import replacing
 from pbcscf._types import Array
+from pbcscf.ground.state import GroundState
+from pbcscf.response.result import Response
 from pbcscf.solvers.stopping import Cycle
 
 
@@ -18,7 +20,40 @@ def _save(figure: Figure, path: str | Path) -> None:
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=120)
 
 
-def plot_convergence(path: str | Path, histories: Mapping[str, Sequence[Cycle]]) -> None:
+def plot_run(path: str | Path, result: GroundState | Response) -> None:
+    if isinstance(result, GroundState):
+        _plot_convergence(path, {"SCF": result.history})
+    elif result.omega_ev is None:
+        orders = zip(("first order", "second order"), result.history, strict=False)
+        _plot_convergence(path, {"SCF": result.ground.history, **dict(orders)})
+    else:
+        _plot_spectrum(path, result)
+
+
+def _plot_spectrum(path: str | Path, response: Response) -> None:
+    """A crystal's refractive index and absorption; else the real and the imaginary part of α."""
+    assert response.alpha_dynamic is not None and response.omega_ev is not None
+    alpha_wa, index_wa = np.diagonal(response.alpha_dynamic, axis1=1, axis2=2), response.refractive_index
+    if index_wa is None:
+        panels = {"Re α / a.u.": alpha_wa.real, "Im α / a.u.": alpha_wa.imag if response.settings.broadening else None}
+    else:
+        panels = {"refractive index n": index_wa.real, "absorption coefficient / cm⁻¹": response.absorption_per_cm}
+    present = {label: values for label, values in panels.items() if values is not None}
+    figure, order = Figure(figsize=(6, 1 + 2.3 * len(present)), layout="constrained"), np.argsort(response.omega_ev)
+    stack = figure.subplots(len(present), sharex=True, squeeze=False)[:, 0]
+    for axes, (label, values_wa) in zip(stack, present.items(), strict=True):
+        for axis, values, line in zip("xyz", values_wa[order].T, ("-", "--", ":"), strict=True):
+            axes.plot(
+                response.omega_ev[order], values, line, marker="." if len(order) < 20 else "", label=f"E ∥ {axis}"
+            )
+        axes.set(ylabel=label)
+    stack[0].set(title=f"{response.ground.atoms.get_chemical_formula()}, {response.ground.settings.xc}")
+    stack[0].legend()
+    stack[-1].set(xlabel="photon energy / eV")
+    _save(figure, path)
+
+
+def _plot_convergence(path: str | Path, histories: Mapping[str, Sequence[Cycle]]) -> None:
     figure = Figure(figsize=(5.5, 3.6), layout="constrained")
     axes = figure.subplots()
     for label, history in histories.items():

@@ -12,7 +12,8 @@ from pbcscf._files import replacing
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
 from pbcscf.ground.state import GroundState
-from pbcscf.response.result import Response
+from pbcscf.response.excitations import Excitations
+from pbcscf.response.result import DYNAMIC_TENSORS, Response
 
 FORMAT_VERSION = 1
 
@@ -54,6 +55,11 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
         "electrons": ground.electrons,
         "magnetic_moment": ground.magnetic_moment,
         "magnetic_moments": ground.magnetic_moments if len(ground.eigenvalues) == 2 else None,
+        "mulliken_charges": ground.mulliken_charges,
+        "mulliken_populations": ground.mulliken_populations,
+        "dipole_au": ground.dipole,
+        "dipole_across_au": ground.dipole_across,
+        "quadrupole_au": ground.quadrupole,
         "spin_squared": ground.spin_squared,
         "lowest_hessian_eigenvalues_hartree": ground.stability or None,
         "gap_ev": None if ground.gap is None else ground.gap * EV_PER_HARTREE,
@@ -70,13 +76,38 @@ def _response_entries(response: Response) -> dict[str, Any]:
         "kmesh_error": response.mesh_error or None,
         "averages_au": response.averages,
     }
-    for name in ("alpha", "alpha_uncoupled", "beta", "gamma"):
-        entries[f"{name}_au"] = getattr(response, name)
-        entries[f"{name}_per_length_au"] = (response.per_length or {}).get(name)
-        entries[f"{name}_per_area_au"] = (response.per_area or {}).get(name)
-    for name in ("epsilon", "epsilon_uncoupled", "chi2_pm_per_v", "d_pm_per_v", "d_voigt_pm_per_v", "chi3_m2_per_v2"):
-        entries[name] = getattr(response, name)
-    return entries
+    for name in ("alpha", "alpha_uncoupled", "beta", "gamma", *DYNAMIC_TENSORS):
+        entries |= _parts(name, "_au", getattr(response, name))
+        entries |= _parts(name, "_per_length_au", (response.per_length or {}).get(name))
+        entries |= _parts(name, "_per_area_au", (response.per_area or {}).get(name))
+    for name in (
+        "epsilon",
+        "epsilon_uncoupled",
+        "omega_ev",
+        "epsilon_dynamic",
+        "refractive_index",
+        "absorption_per_cm",
+    ):
+        entries |= _parts(name, "", getattr(response, name))
+    for name in ("chi2", "d", "d_voigt", "chi2_shg", "chi2_pockels"):
+        entries |= _parts(name, "_pm_per_v", getattr(response, f"{name}_pm_per_v"))
+    return entries | {"chi3_m2_per_v2": response.chi3_m2_per_v2}
+
+
+def _parts(name: str, unit: str, tensor: Any) -> dict[str, Any]:
+    """JSON has no complex numbers."""
+    if np.iscomplexobj(tensor):
+        return {name + unit: tensor.real, f"{name}_imag{unit}": tensor.imag}
+    return {name + unit: tensor}
+
+
+def excitation_entries(excitations: Excitations) -> dict[str, Any]:
+    return {
+        "excitation_energies_ev": excitations.energies * EV_PER_HARTREE,
+        "oscillator_strengths": excitations.oscillator_strengths,
+        "transition_dipoles_au": excitations.transition_dipoles,
+        "excited_dipoles_au": excitations.dipoles,
+    }
 
 
 def _plain(value: Any) -> Any:
@@ -87,9 +118,12 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else list(value)
 
 
-def write_json(path: str | Path, result: GroundState | Response) -> None:
-    """Writes a ground state, or a response with its ground state. An existing file is replaced atomically."""
-    write_result(path, result, {})
+def write_json(path: str | Path, result: GroundState | Response | Excitations) -> None:
+    """Writes a result with its ground state. An existing file is replaced atomically."""
+    if isinstance(result, Excitations):
+        write_result(path, result.ground, excitation_entries(result))
+    else:
+        write_result(path, result, {})
 
 
 def write_result(path: str | Path, result: GroundState | Response, more: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Charges, the dipole of a cell, and work functions."""
+"""The dipole of a cell, and work functions."""
 
 from functools import partial
 from itertools import product
@@ -15,21 +15,6 @@ from pbcscf.hamiltonian.one_electron import wave_matrices
 from pbcscf.solvers.roothaan import dagger
 
 _LEAST_STRING_STEPS = 8
-
-
-def mulliken_charges(ground: GroundState) -> Array:
-    hamiltonian = ground._hamiltonian
-    density_x = hamiltonian.unique.symmetrise(ground._density_sx.sum(axis=0)[None])[0]
-    return ground._system.charges_a - hamiltonian.pairs.sums_by_atom(density_x * hamiltonian.overlap_x)
-
-
-def open_dipole(ground: GroundState) -> Array:
-    """The dipole across the periodic directions, which metals have too. An ion's is about the origin."""
-    system, structure, hamiltonian = ground._system, ground._system.structure, ground._hamiltonian
-    density_x = hamiltonian.unique.symmetrise(ground._density_sx.sum(axis=0)[None])[0]
-    electrons = hamiltonian.position_ax @ density_x + ground.electrons * structure.positions.mean(axis=0)
-    dipole = system.charges_a @ structure.positions - electrons
-    return dipole - structure.periodic_projector @ dipole
 
 
 def _string_phases(ground: GroundState, reciprocal: Array, steps: int, waves: list[Array], start: Array) -> Array:
@@ -72,7 +57,7 @@ def cell_dipole(ground: GroundState, density: float = 1.0) -> Array:
     """
     system, structure = ground._system, ground._system.structure
     if not structure.dimension:
-        return open_dipole(ground)
+        return ground._open_dipole
     require_polarization(ground)
     lattice = structure.lattice[: structure.dimension]
     reciprocal = 2 * np.pi * np.linalg.pinv(lattice).T
@@ -94,7 +79,7 @@ def cell_dipole(ground: GroundState, density: float = 1.0) -> Array:
         turns.append(
             (system.occupation * phase_s.sum() + system.charges_a @ structure.positions @ vector) / (2 * np.pi)
         )
-    return open_dipole(ground) + (turns - np.rint(turns)) @ lattice
+    return ground._open_dipole + (turns - np.rint(turns)) @ lattice
 
 
 def work_functions(ground: GroundState) -> tuple[float, float]:
@@ -105,5 +90,5 @@ def work_functions(ground: GroundState) -> tuple[float, float]:
             "A work function needs a slab: make exactly two axes periodic, such as pbc=(True, True, False)."
         )
     normal = np.cross(*structure.given_cell @ structure.lattice)
-    step = 2 * np.pi * open_dipole(ground) @ normal / structure.measure**2
+    step = 2 * np.pi * ground._open_dipole @ normal / structure.measure**2
     return float(-step - ground.fermi_level), float(step - ground.fermi_level)

@@ -1,34 +1,32 @@
 """A response from start to end: the checks, the k mesh and its error, and the result."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pbcscf._parallel import blas_threads
-from pbcscf._units import EV_PER_HARTREE
+from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError, InputError
-from pbcscf.ground.gap import gap_is_open
+from pbcscf.ground.gap import require_gap
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
+from pbcscf.response.dynamic import solve_dynamic
 from pbcscf.response.mesh_error import mesh_errors
 from pbcscf.response.result import Response
 from pbcscf.response.static import StaticResponse, solve_static
 from pbcscf.system.kmesh import MOST_POINTS
-from pbcscf.system.settings import ResponseSettings
+from pbcscf.system.settings import TENSORS, ResponseSettings
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
-_LEAST_GAP = 0.02 / EV_PER_HARTREE
-_GOOD_ENOUGH = {"alpha": 0.01, "beta": 0.03, "gamma": 0.05}
-"""The relative k-mesh errors above which a warning is given, and down to which a default mesh is refined."""
-_NO_GAP = (
-    "The band gap closes {}: this is a metal or a semimetal, in which a static field drives a current, so it has no "
-    "polarizability. If you expect a gap, check the structure, or use a functional with a wider one."
-)
-_SYMBOLS = {"alpha": "α", "beta": "β", "gamma": "γ"}
+_GOOD_ENOUGH = {"alpha": 0.01, "beta": 0.03, "gamma": 0.05, "alpha_dynamic": 0.01, "beta_dynamic": 0.03}
+"""The relative k-mesh errors above which a warning is given, and down to which a default mesh is refined.
+Only ktol refines for a frequency, as near a resonance there may be no end to it."""
+_SYMBOLS = {"alpha": "α", "beta": "β", "gamma": "γ", "alpha_dynamic": "α(ω)", "beta_dynamic": "β(ω)"}
 
 
 def check_response_fits(system: System, settings: ResponseSettings) -> None:
@@ -39,16 +37,15 @@ def check_response_fits(system: System, settings: ResponseSettings) -> None:
 def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Response:
     """The polarizability α, and the hyperpolarizabilities up to "beta" or "gamma", of a ground state.
 
-    The options are ktol, response_solver and response_tolerance. The k mesh is refined if ktol is given, or if the
-    ground state was given no mesh. Raises InputError for a metal, and ConvergenceError if the cycles run out.
+    `omega` adds α and β at those photon energies, in eV; with a `broadening` they are complex. The other options are
+    ktol, response_solver and response_tolerance. The k mesh is refined if ktol is given, or if the ground state was
+    given no mesh. Raises InputError for a metal, and ConvergenceError if the cycles run out.
     """
     settings = ResponseSettings.from_keywords({"upto": upto, **options})
-    if not isinstance(ground, GroundState) or not ground.converged:
-        raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
+    require_gap(ground)
     check_response_fits(ground._system, settings)
     targets = _targets(ground, settings)
     while True:
-        _require_gap(ground)
         static = solve_static(ground, settings)
         if not static.converged:
             raise ConvergenceError(
@@ -56,17 +53,27 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
                 "does not help, the ground state may be unstable.",
                 _result(static, settings, {}),
             )
-        errors = mesh_errors(static) if ground._system.structure.dimension else {}
+        try:
+            dynamic = solve_dynamic(static, settings) if settings.omega else {}
+        except ConvergenceError as error:
+            raise ConvergenceError(str(error), replace(_result(static, settings, {}), converged=False)) from None
+        errors = mesh_errors(static, settings) if ground._system.structure.dimension else {}
         missed = [name for name, error in errors.items() if error > targets.get(name, float("inf"))]
         if not missed:
             break
         _log.info(
             "\nOn this mesh %s is off by about %s. Refining it.", _SYMBOLS[missed[-1]], percent(errors[missed[-1]])
         )
-        ground = solve_scf(
-            _finer_system(_result(static, settings, errors), missed[-1]), ground._snapshot(tuple(static.focks))
-        )
-    if np.linalg.eigvalsh(static.tensors["alpha"])[0] < -1e-6:
+        finer = _finer_system(_result(static, settings, errors, **dynamic), missed[-1])
+        require_gap(ground := solve_scf(finer, ground._snapshot(tuple(static.focks))))
+    result = _result(static, settings, errors, **dynamic)
+    _warn_of_doubts(result)
+    return result
+
+
+def _warn_of_doubts(result: Response) -> None:
+    ground, settings = result.ground, result.settings
+    if np.linalg.eigvalsh(result.alpha)[0] < -1e-6:
         _log.warning("α has a negative eigenvalue, so the ground state is a saddle point. Run it again with stability.")
     if min((v for name, v in ground.stability.items() if name != "triplet"), default=1) < 1e-4:
         _log.warning(
@@ -79,13 +86,12 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
             "For more digits use pbe0 or camb3lyp.",
             functional.name,
         )
-    for name, error in errors.items():
+    for name, error in result.mesh_error.items():
         if error > (settings.ktol or _GOOD_ENOUGH[name]):
             _log.warning(
                 "%s is not converged on the %s k mesh: its error is about %s. Use a denser mesh, or set ktol.",
                 *(_SYMBOLS[name], ground._system.mesh, percent(error)),
             )
-    return _result(static, settings, errors)
 
 
 def percent(error: float) -> str:
@@ -96,7 +102,8 @@ def _targets(ground: GroundState, settings: ResponseSettings) -> dict[str, float
     """ktol holds for the lower tensors too, as symmetry may forbid the highest."""
     if settings.ktol is not None:
         return dict.fromkeys(_GOOD_ENOUGH, settings.ktol)
-    return _GOOD_ENOUGH if ground.settings.kmesh is None and ground.settings.kpts is None else {}
+    is_default = ground.settings.kmesh is None and ground.settings.kpts is None
+    return {name: _GOOD_ENOUGH[name] for name in TENSORS if is_default}
 
 
 def _finer_system(so_far: Response, name: str) -> System:
@@ -110,31 +117,12 @@ def _finer_system(so_far: Response, name: str) -> System:
         raise ConvergenceError(
             f"On the {system.mesh} k mesh {_SYMBOLS[name]} is still off by about {percent(so_far.mesh_error[name])}. "
             f"{error} Or accept a larger error with ktol.",
-            Response(**{**vars(so_far), "converged": False}),
+            replace(so_far, converged=False),
         ) from None
     return finer
 
 
-def _require_gap(ground: GroundState) -> None:
-    if ground.settings.rohf and len(ground.eigenvalues) == 2:
-        raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
-    if ground.gap == 0 and ground.atoms.pbc.any():
-        raise InputError(_NO_GAP.format("on the k mesh"))
-    if np.abs(ground.occupations - ground.occupations.round()).max() > 1e-6 or ground.gap == 0:
-        raise InputError("The smearing leaves orbitals partly filled, and the response needs whole ones. Drop it.")
-    is_open, gap = gap_is_open(ground, _LEAST_GAP)
-    if is_open:
-        return
-    if not ground._system.structure.dimension:
-        raise InputError(
-            f"The filled and empty orbitals are only {gap * EV_PER_HARTREE:.3f} eV apart, so the response diverges. "
-            "Check the charge and the spin."
-        )
-    where = "between the points of the k mesh" if (ground.gap or 0) > _LEAST_GAP else "on the k mesh"
-    raise InputError(_NO_GAP.format(where))
-
-
-def _result(static: StaticResponse, settings: ResponseSettings, errors: dict[str, float]) -> Response:
+def _result(static: StaticResponse, settings: ResponseSettings, errors: dict[str, float], **dynamic: Array) -> Response:
     tensors = static.tensors
     return Response(
         alpha=tensors["alpha"],
@@ -147,4 +135,6 @@ def _result(static: StaticResponse, settings: ResponseSettings, errors: dict[str
         ground=static.ground,
         settings=settings,
         _beta_second_order=tensors.get("beta_second_order"),
+        _density_asx=static.density_asx,
+        **dynamic,
     )

@@ -6,14 +6,19 @@ frame is kept orthonormal with X = S^(−1/2). For a molecule all k-derivatives 
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
+from pbcscf._parallel import parallel_map
 from pbcscf._types import Array
+from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.state import GroundState
-from pbcscf.response.frame import Frame
+from pbcscf.response.frame import Frame, frames_at
+from pbcscf.response.quadratic import FirstOrder
 from pbcscf.solvers.roothaan import dagger
-from pbcscf.system.tensors import pack_pairs
+from pbcscf.system.kmesh import KPoints
+from pbcscf.system.tensors import pack_pairs, unpack_pairs
 
 
 def paired(product: Callable[[Array, Array], Array], left_a: Array, right_b: Array) -> Array:
@@ -23,7 +28,7 @@ def paired(product: Callable[[Array, Array], Array], left_a: Array, right_b: Arr
 
 class FieldCoupling:
     def __init__(self, ground: GroundState, frame: Frame) -> None:
-        self._frame, self._hamiltonian, self._fock_x = frame, ground._hamiltonian, ground._fock_sx[frame.spin]
+        self.frame, self._hamiltonian, self._fock_x = frame, ground._hamiltonian, ground._fock_sx[frame.spin]
         pairs, levels = ground._hamiltonian.pairs, frame.levels_kn
         # The phase is differentiated as exp(ik·d), with d from atom to atom, which matches the origin of A.
         self._step_ap = 1j * (pairs.vectors @ pairs.structure.periodic_projector).T
@@ -35,10 +40,11 @@ class FieldCoupling:
 
     def first_source(self) -> Array:
         """[a, k, v, o]: R0 = i P_k + [A, P0]."""
-        return 1j * self._p_k + self._frame.block(self._hamiltonian.position_ax)
+        return 1j * self._p_k + self.frame.block(self._hamiltonian.position_ax)
 
+    @cached_property
     def _p_kk(self) -> Array:
-        frame, s_k, levels = self._frame, self._s_k, self._frame.levels_kn
+        frame, s_k, levels = self.frame, self._s_k, self.frame.levels_kn
         step_dp = paired(np.multiply, self._step_ap, self._step_ap) / 2
         # X_kk = −S_kk/2 + 3 S_k²/8
         x_kk = -frame.block(self._hamiltonian.overlap_x, step_dp) / 2 + 3 / 8 * paired(frame.vo_of_product, s_k, s_k)
@@ -50,7 +56,7 @@ class FieldCoupling:
 
     def second_source(self, fock_ax: Array) -> tuple[Array, Array]:
         """P1 [a, k, v, o] for the first-order Fock matrix F1, and the source [F1, P1] + R1 as [d, k, v, o]."""
-        frame, s_k = self._frame, self._s_k
+        frame, s_k = self.frame, self._s_k
         # A and F1 always act together.
         total_ax = self._hamiltonian.position_ax + fock_ax
         total = frame.whole(total_ax)
@@ -60,8 +66,39 @@ class FieldCoupling:
         total_k -= (paired(frame.vo_of_product, s_k, total) + paired(frame.vo_of_product, total, s_k)) / 2
         # P1_k = off([H_k, P1] + [A + F1, P_k] + [(A + F1)_k, P0] + 2i P_kk)
         driving = paired(frame.commutator, self._h_k, p1) + paired(frame.commutator, total, self._p_k)
-        p1_k = -(driving + total_k + 2j * self._p_kk()) / frame.excitations
+        p1_k = -(driving + total_k + 2j * self._p_kk) / frame.excitations
         return p1, 1j * p1_k + paired(frame.commutator, total, p1)
+
+    def first_order(self, frequency: complex, focks_pax: Array) -> FirstOrder:
+        """For a field of this frequency, given the Hermitian and the anti-Hermitian part of its Fock matrix."""
+        frame, s_k, p_k, filled = self.frame, self._s_k[:, None], self._p_k, self.frame.filled
+        even_ax, odd_ax = self._hamiltonian.position_ax + focks_pax[0], focks_pax[1]
+        total = frame.whole(even_ax) + (frame.whole(odd_ax, parity=-1) if odd_ax.any() else 0)
+        raising = -(1j * p_k + frame.vo(total)) / (frame.excitations - frequency)
+        lowering = -(dagger(1j * p_k) + total[..., :filled, filled:]) / (frame.excitations + frequency).swapaxes(1, 2)
+        if not self._step_ap.any():
+            return FirstOrder(total, raising, lowering)
+        # As in second_source, but not symmetrised in the directions of k and the field. So one more term is left
+        # of the derivative of A: the turn of the orthonormal frame, −i [S_k, S_k']/8.
+        total_k = frame.block(even_ax, self._step_ap) + (frame.block(odd_ax, self._step_ap, -1) if odd_ax.any() else 0)
+        turn = frame.vo_of_product(s_k, self._s_k)
+        total_k -= (frame.vo_of_product(s_k, total) + frame.vo_of_product(total, s_k)) / 2
+        total_k -= 0.125j * (turn - turn.swapaxes(0, 1))
+        driving = frame.commutator(self._h_k[:, None], raising) + frame.commutator(total, p_k[:, None])
+        slope = -(driving + total_k + 2j * unpack_pairs(self._p_kk)) / (frame.excitations - frequency)
+        return FirstOrder(total, raising, lowering, slope)
+
+
+def frames_with_sources(ground: GroundState, kpoints: KPoints) -> tuple[list[Frame], list[Array]]:
+    """Batch by batch, with the spins of a batch side by side; and the first-order source of each."""
+
+    def prepare(points: slice) -> list[tuple[Frame, Array]]:
+        frames = frames_at(ground, kpoints.vectors[points], kpoints.weights[points])
+        return [(frame, FieldCoupling(ground, frame).first_source()) for frame in frames]
+
+    batches = k_batches(len(kpoints), ground._system.basis_size, kpoints.real_count)
+    prepared = [pair for part in parallel_map(prepare, batches, "orbitals") for pair in part]
+    return [frame for frame, _ in prepared], [source for _, source in prepared]
 
 
 def squared_density(frame: Frame, p1: Array) -> Array:

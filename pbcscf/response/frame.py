@@ -5,6 +5,8 @@ There H0 = diag(ε), and a Hermitian perturbation of the density is fixed by its
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from pbcscf._types import Array
 from pbcscf.ground.orbitals import OrthonormalBasis
 from pbcscf.ground.state import GroundState
@@ -35,13 +37,13 @@ class Frame:
         """Δ = ε_v − ε_o"""
         return self.levels_kn[:, self.filled :, None] - self.levels_kn[:, None, : self.filled]
 
-    def whole(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
+    def whole(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """C† M(k) C"""
-        return dagger(self.orbitals_kmn) @ self.bloch.to_k(matrix_x, factors_cp) @ self.orbitals_kmn
+        return dagger(self.orbitals_kmn) @ self.bloch.to_k(matrix_x, factors_cp, parity) @ self.orbitals_kmn
 
-    def block(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
+    def block(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """The virtual–occupied block of C† M(k) C."""
-        return dagger(self.virtual) @ (self.bloch.to_k(matrix_x, factors_cp) @ self.occupied)
+        return dagger(self.virtual) @ (self.bloch.to_k(matrix_x, factors_cp, parity) @ self.occupied)
 
     def vo(self, matrix_knn: Array) -> Array:
         return matrix_knn[..., self.filled :, : self.filled]
@@ -54,12 +56,13 @@ class Frame:
         filled = self.filled
         return matrix_knn[..., filled:, filled:] @ block_kvo - block_kvo @ matrix_knn[..., :filled, :filled]
 
-    def hermitian_density(self, matrix_kmn: Array) -> Array:
-        """The lattice matrix of M + M†, for M in the basis functions."""
-        return self.bloch.to_lattice(matrix_kmn + dagger(matrix_kmn), self.weights_k)
+    def hermitian_density(self, matrix_kmn: Array, parity: int = 1) -> Array:
+        """The lattice matrix of M ± M†, for M in the basis functions."""
+        join = np.add if parity > 0 else np.subtract
+        return self.bloch.to_lattice(join(matrix_kmn, dagger(matrix_kmn)), self.weights_k, parity)
 
-    def density(self, block_kvo: Array) -> Array:
-        return self.hermitian_density(self.virtual @ block_kvo @ dagger(self.occupied))
+    def density(self, block_kvo: Array, parity: int = 1) -> Array:
+        return self.hermitian_density(self.virtual @ block_kvo @ dagger(self.occupied), parity)
 
     def trace(self, left_c: Array, right_d: Array) -> Array:
         """[c, d]: Σ_k w_k Re tr(left† right)."""

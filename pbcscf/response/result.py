@@ -1,4 +1,4 @@
-"""The result of a response to a static field."""
+"""The result of a response to an electric field."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf._units import VOLT_PER_METRE
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE, SPEED_OF_LIGHT, VOLT_PER_METRE
 from pbcscf.ground.state import GroundState, Immutable
 from pbcscf.solvers.stopping import Cycle
-from pbcscf.system.settings import ResponseSettings
+from pbcscf.system.settings import TENSORS, ResponseSettings
 
+DYNAMIC_TENSORS = ("alpha_dynamic", "beta_shg", "beta_pockels")
 _VOIGT = ([0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1])
 
 
@@ -27,7 +28,8 @@ class Response(Immutable):
     beta: Array | None = field(repr=False)
     gamma: Array | None = field(repr=False)
     mesh_error: Mapping[str, float]
-    """The estimated relative error that the k mesh leaves in "alpha", "beta" and "gamma". Empty for a molecule."""
+    """The estimated relative error that the k mesh leaves in "alpha", "beta" and "gamma", and at the worst
+    frequency in "alpha_dynamic" and "beta_dynamic". Empty for a molecule."""
     converged: bool
     history: tuple[tuple[Cycle, ...], ...] = field(repr=False)
     """The cycles of the first order, and of the second if it was solved."""
@@ -35,6 +37,17 @@ class Response(Immutable):
     """The state that responds: on a finer mesh than the one given, if the mesh was refined."""
     settings: ResponseSettings = field(repr=False)
     _beta_second_order: Array | None = field(repr=False)
+    _density_asx: Array = field(repr=False)
+    alpha_dynamic: Array | None = field(default=None, repr=False)
+    """[frequency, a, b] at `omega_ev`. With a broadening it is complex, and so are the two below."""
+    beta_shg: Array | None = field(default=None, repr=False)
+    """[frequency, a, b, c]: β(−2ω; ω, ω)."""
+    beta_pockels: Array | None = field(default=None, repr=False)
+    """[frequency, a, b, c]: β(−ω; ω, 0)."""
+
+    @property
+    def omega_ev(self) -> Array | None:
+        return None if self.alpha_dynamic is None else np.array(self.settings.omega)
 
     @property
     def cycles(self) -> tuple[int, ...]:
@@ -46,34 +59,65 @@ class Response(Immutable):
         return factor * tensor / structure.measure if tensor is not None and structure.dimension == dimension else None
 
     def _tensors_per_measure(self, dimension: int) -> Mapping[str, Array] | None:
-        scaled = {name: self._per_measure(getattr(self, name), dimension) for name in ("alpha", "beta", "gamma")}
+        scaled = {name: self._per_measure(getattr(self, name), dimension) for name in TENSORS + DYNAMIC_TENSORS}
         return {name: tensor for name, tensor in scaled.items() if tensor is not None} or None
 
     @property
     def per_length(self) -> Mapping[str, Array] | None:
-        """A chain's "alpha", "beta" and "gamma" for one bohr of its length."""
+        """A chain's tensors, by name, for one bohr of its length."""
         return self._tensors_per_measure(1)
 
     @property
     def per_area(self) -> Mapping[str, Array] | None:
-        """A slab's "alpha", "beta" and "gamma" for one bohr² of its area."""
+        """A slab's tensors, by name, for one bohr² of its area."""
         return self._tensors_per_measure(2)
+
+    def _epsilon(self, alpha: Array | None) -> Array | None:
+        susceptibility = self._per_measure(alpha, 3, 4 * np.pi)
+        return None if susceptibility is None else np.eye(3) + susceptibility
+
+    def _chi2(self, beta: Array | None) -> Array | None:
+        return self._per_measure(beta, 3, 2 * np.pi * 1e12 / VOLT_PER_METRE)
 
     @property
     def epsilon(self) -> Array | None:
         """A crystal's electronic dielectric tensor, 1 + 4πα/V."""
-        susceptibility = self._per_measure(self.alpha, 3, 4 * np.pi)
-        return None if susceptibility is None else np.eye(3) + susceptibility
+        return self._epsilon(self.alpha)
 
     @property
     def epsilon_uncoupled(self) -> Array | None:
-        susceptibility = self._per_measure(self.alpha_uncoupled, 3, 4 * np.pi)
-        return None if susceptibility is None else np.eye(3) + susceptibility
+        return self._epsilon(self.alpha_uncoupled)
+
+    @property
+    def epsilon_dynamic(self) -> Array | None:
+        return self._epsilon(self.alpha_dynamic)
+
+    @property
+    def refractive_index(self) -> Array | None:
+        """[frequency, a]: √ε_aa, which is n + iκ for light polarised along x, y or z if that is a principal axis."""
+        epsilon = self.epsilon_dynamic
+        return None if epsilon is None else np.sqrt(np.diagonal(epsilon, axis1=1, axis2=2))
+
+    @property
+    def absorption_per_cm(self) -> Array | None:
+        """[frequency, a]: 2ωκ/c, with a broadening."""
+        index, omega_ev = self.refractive_index, self.omega_ev
+        if index is None or omega_ev is None or not self.settings.broadening:
+            return None
+        return 2e8 * omega_ev[:, None] / EV_PER_HARTREE * index.imag / (SPEED_OF_LIGHT * ANGSTROM_PER_BOHR)
 
     @property
     def chi2_pm_per_v(self) -> Array | None:
         """χ⁽²⁾ = 2πβ/V, in SI."""
-        return self._per_measure(self.beta, 3, 2 * np.pi * 1e12 / VOLT_PER_METRE)
+        return self._chi2(self.beta)
+
+    @property
+    def chi2_shg_pm_per_v(self) -> Array | None:
+        return self._chi2(self.beta_shg)
+
+    @property
+    def chi2_pockels_pm_per_v(self) -> Array | None:
+        return self._chi2(self.beta_pockels)
 
     @property
     def d_pm_per_v(self) -> Array | None:

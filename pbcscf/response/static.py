@@ -7,11 +7,11 @@ import numpy as np
 from pbcscf._parallel import parallel_map
 from pbcscf._types import Array
 from pbcscf.ground.checkpoint import Checkpointer
-from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.equations import Equation, Solution, lattice_trace, solve, unpack_both
-from pbcscf.response.field import FieldCoupling, squared_density, squared_energy
-from pbcscf.response.frame import Frame, frames_at
+from pbcscf.response.field import FieldCoupling, frames_with_sources, squared_density, squared_energy
+from pbcscf.response.frame import Frame
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import symmetrise, unpack_pairs
@@ -22,6 +22,9 @@ class StaticResponse:
     """Filled order by order."""
 
     ground: GroundState
+    kernel: ResponseKernel
+    density_asx: Array = field(init=False)
+    """Of first order, summed over the irreducible k points."""
     tensors: dict[str, Array] = field(default_factory=dict)
     focks: list[Array] = field(default_factory=list)
     """F1 [a, s, x] and F2 [d, s, x]."""
@@ -49,11 +52,12 @@ class StaticResponse:
 
 
 def solve_static(ground: GroundState, settings: ResponseSettings) -> StaticResponse:
-    result = StaticResponse(ground)
     kernel = ground._hamiltonian.linearise(ground._density_sx)
-    frames, sources = _first_sources(ground)
+    result = StaticResponse(ground, kernel)
+    frames, sources = frames_with_sources(ground, ground._system.kpoints)
     zero = np.zeros((3, *ground._fock_sx.shape))
     first = result._solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings)
+    result.density_asx = first.density_csx
     result._store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, 1)
     uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]
@@ -86,16 +90,3 @@ def solve_static(ground: GroundState, settings: ResponseSettings) -> StaticRespo
     mixed = np.sum([f.trace(p2, r0) for f, p2, r0 in zip(frames, second.blocks, sources, strict=True)], axis=0)
     result._store("beta_second_order", unpack_pairs(-4 * mixed - 2 * (driven - lattice_trace(squared, first.fock_csx))))
     return result
-
-
-def _first_sources(ground: GroundState) -> tuple[list[Frame], list[Array]]:
-    system, kpoints = ground._system, ground._system.kpoints
-
-    def prepare(points: slice) -> list[tuple[Frame, Array]]:
-        frames = frames_at(ground, kpoints.vectors[points], kpoints.weights[points])
-        return [(frame, FieldCoupling(ground, frame).first_source()) for frame in frames]
-
-    prepared = [
-        pair for part in parallel_map(prepare, k_batches(len(kpoints), system.basis_size), "orbitals") for pair in part
-    ]
-    return [frame for frame, _ in prepared], [source for _, source in prepared]

@@ -52,6 +52,9 @@ class KPoints:
     def __len__(self) -> int:
         return len(self.weights)
 
+    def with_weight(self) -> "KPoints":
+        return self if self.weights[0] else KPoints(self.vectors[1:], self.weights[1:], self.real_count - 1)
+
 
 def choose_mesh(structure: Structure, kmesh: Any, kpts: Any) -> Mesh:
     if kmesh is not None and kpts is not None:

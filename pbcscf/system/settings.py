@@ -2,11 +2,14 @@
 
 import difflib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from itertools import islice
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
+
+import numpy as np
 
 from pbcscf.errors import InputError
 from pbcscf.system.basis import DEFAULT_BASIS
@@ -17,6 +20,7 @@ SMEARINGS = ("fermi-dirac", "gaussian", "methfessel-paxton", "marzari-vanderbilt
 SOLVERS = ("auto", "diis", "damping", "level-shift", "oda", "ediis", "adiis", "trscf", "trscf-c", "arh")
 _ROTATING_SOLVERS = ("level-shift", "trscf", "trscf-c", "arh")
 TENSORS = ("alpha", "beta", "gamma")
+MOST_FREQUENCIES, MOST_EXCITATIONS = 5000, 200
 
 
 def _option(default: Any, text: str, **rules: Any) -> Any:
@@ -50,7 +54,7 @@ class _Options:
             if "choices" in rules:
                 value = _checked_choice(option.name, value, rules["choices"])
             elif "kind" in rules:
-                value = _checked_number(option.name, value, rules["kind"], *rules["bounds"])
+                value = checked_number(option.name, value, rules["kind"], *rules["bounds"])
             elif isinstance(option.default, bool) and value not in (True, False):
                 raise InputError(f"{option.name} is {value!r}; give True or False.")
             object.__setattr__(self, option.name, value)
@@ -62,7 +66,7 @@ def _checked_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     return value.lower()
 
 
-def _checked_number(name: str, value: Any, kind: type, low: float, high: float) -> Any:
+def checked_number(name: str, value: Any, kind: type, low: float, high: float) -> Any:
     is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or kind(value) != value or not low <= value <= high:
         what = "a whole number" if kind is int else "a number"
@@ -150,7 +154,7 @@ class Settings(_Options):
                 raise InputError(f"smearing is {self.smearing!r}; give a kind and a width in eV, such as gaussian 0.1.")
             kind = _checked_choice("The kind of smearing", self.smearing[0], SMEARINGS)
             object.__setattr__(
-                self, "smearing", (kind, _checked_number("The smearing width", self.smearing[1], float, 1e-4, 20))
+                self, "smearing", (kind, checked_number("The smearing width", self.smearing[1], float, 1e-4, 20))
             )
             if self.needs_a_gap:
                 raise InputError(
@@ -185,3 +189,26 @@ class ResponseSettings(_Options):
         bounds=(1e-5, 1),
         unset="keep a mesh that was given",
     )
+    omega: float | Sequence[float] | None = _option(
+        None, "photon energies in eV, for α(ω) and β(ω); the command also takes FROM:TO:STEP", unset="static only"
+    )
+    broadening: float | None = _option(
+        None,
+        "the half width of each excitation in eV, for a complex response at any omega",
+        kind=float,
+        bounds=(1e-4, 20),
+        unset="none",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.omega is None:
+            if self.broadening:
+                raise InputError("A broadening belongs to a response at some frequencies. Give them with omega.")
+            return
+        omega: Any = self.omega.tolist() if isinstance(self.omega, np.ndarray) else self.omega
+        is_list = isinstance(omega, Iterable) and not isinstance(omega, str)
+        given = list(islice(omega, MOST_FREQUENCIES + 1)) if is_list else [omega]
+        if not 0 < len(given) <= MOST_FREQUENCIES:
+            raise InputError(f"omega takes from 1 to {MOST_FREQUENCIES} photon energies in eV, such as 1.17 2.33.")
+        object.__setattr__(self, "omega", tuple(checked_number("omega", value, float, 0, 1e4) for value in given))

@@ -1,4 +1,4 @@
-"""Cartesian tensors that are symmetric in all indices."""
+"""Cartesian tensors: packing, rotation and symmetrisation."""
 
 from itertools import permutations
 
@@ -43,7 +43,11 @@ def rotate(tensor: Array, rotation: Array) -> Array:
     return tensor
 
 
+def group_average(tensor: Array, rotations: Array) -> Array:
+    return np.mean([rotate(tensor, rotation) for rotation in rotations], axis=0)
+
+
 def symmetrise(tensor: Array, rotations: Array) -> Array:
     """The average over all orders of the indices and over a point group."""
     tensor = np.mean([tensor.transpose(order) for order in permutations(range(tensor.ndim))], axis=0)
-    return np.mean([rotate(tensor, rotation) for rotation in rotations], axis=0)
+    return group_average(tensor, rotations)

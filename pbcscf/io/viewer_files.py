@@ -1,0 +1,82 @@
+"""Files for viewers: Gaussian cubes, and Molden's format."""
+
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+
+from pbcscf._files import check_writable, replacing
+from pbcscf._parallel import blas_threads
+from pbcscf._types import Array
+from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf.errors import InputError
+from pbcscf.ground.state import GroundState
+from pbcscf.io.cube_kinds import SPACING, CubeKind
+from pbcscf.properties.volumes import Grid
+from pbcscf.response.result import Response
+from pbcscf.system.settings import checked_number
+from pbcscf.system.system import System
+
+
+def orbital_index(kind: CubeKind, system: System, spin: int) -> int:
+    index = kind.offset + {"homo": system.bands_s[spin] - 1, "lumo": system.bands_s[spin], "orbital": -1}[kind.name]
+    if not 0 <= index < system.basis_size:
+        raise InputError(f"There is no orbital {index + 1}: they run from 1 to {system.basis_size}. Ask for another.")
+    return index
+
+
+def _values(grid: Grid, result: GroundState | Response, ground: GroundState, kind: CubeKind) -> Array:
+    direction = ground._system.spin_direction
+    if kind.name == "field":
+        if not isinstance(result, Response):
+            raise InputError("The density that a field induces needs a response. Pass the result of run_response.")
+        return grid.density(ground._hamiltonian.unique.symmetrise(result._density_asx.sum(axis=1), 1)[kind.offset])
+    if not kind.is_orbital:
+        return grid.density(ground._total_x if kind.name == "density" else ground._spin_x)
+    spin = int(kind.is_down == (direction > 0)) % len(ground.eigenvalues)
+    levels_n, orbitals_mn = (array[spin, 0] for array in ground._orbitals_at(np.zeros((1, 3))))
+    index = orbital_index(kind, ground._system, spin)
+    if ground.gap == 0 and kind.name != "orbital":
+        index += int((levels_n < ground.fermi_level).sum()) - ground._system.bands_s[spin]
+    if not 0 <= index < len(levels_n) or not orbitals_mn[:, index].any():
+        raise InputError(f"There is no orbital {index + 1} at Γ. Ask for one nearer to the Fermi level.")
+    return grid.orbital(orbitals_mn[:, index])
+
+
+@blas_threads(1)
+def write_cube(
+    path: str | Path, result: GroundState | Response, what: str = "density", spacing: float = SPACING
+) -> None:
+    """Writes "density", "spin", an orbital at Γ, or the density that a unit field induces ("field-x").
+
+    An orbital is "homo", "homo-2", "lumo+1" or "orbital-5"; the ending "-down" takes the other spin.
+    The induced density needs a Response.
+    Values are in atomic units. `spacing` is the most that lies between points, in Å.
+    """
+    from ase.io.cube import write_cube as write
+
+    kind, spacing = CubeKind.parse(what), checked_number("The spacing", spacing, float, 0.01, 1)
+    check_writable(path)
+    ground = result.ground if isinstance(result, Response) else result
+    grid, axes = Grid(ground, spacing / ANGSTROM_PER_BOHR), ground._system.structure.periodic_axes
+    order = np.argsort([*axes, *sorted({0, 1, 2} - set(axes))])
+    values = _values(grid, result, ground, kind).transpose(order)
+    atoms = Atoms(ground.atoms.numbers, ground.atoms.positions, cell=grid.lattice[order] * ANGSTROM_PER_BOHR)
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
+        write(file, atoms, values, grid.origin * ANGSTROM_PER_BOHR, f"pbcscf: {what}, in atomic units")
+
+
+def check_molden(system: System) -> None:
+    if system.given_structure.dimension:
+        raise InputError("A Molden file holds only a molecule. Write orbitals of a solid as cube files.")
+    if max(shell.l for species in system.species.values() for shell in species.shells) > 4:
+        raise InputError("A Molden file holds no functions beyond g. Use a smaller basis, or cube files.")
+
+
+def write_molden(path: str | Path, ground: GroundState) -> None:
+    """Writes a molecule's basis and orbitals."""
+    from pyscf.tools import molden
+
+    check_molden(ground._system)
+    with replacing(path) as temporary:
+        molden.from_scf(ground.to_pyscf(), str(temporary))

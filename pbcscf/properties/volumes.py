@@ -1,0 +1,62 @@
+"""Densities and orbitals on a regular grid in the user's cell, or in a box around what is not periodic."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pbcscf._parallel import batches, parallel_map
+from pbcscf._types import Array
+from pbcscf.errors import InputError
+from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.harmonics import basis_radius
+from pbcscf.hamiltonian.integrals import basis_values
+from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
+from pbcscf.hamiltonian.plane_waves import PlaneWaves, enclosing_box
+from pbcscf.hamiltonian.precision import box_margin
+from pbcscf.hamiltonian.unique_pairs import UniquePairs
+from pbcscf.system.symmetry import Symmetry
+
+_MOST_POINTS = 1e8
+_DECAY_AT_CUTOFF = 9.0
+"""A Gaussian counts as resolved if its transform is down by so many powers of e at the cutoff."""
+
+
+class Grid:
+    """The rows of `lattice` are the periodic vectors first, as in the structure."""
+
+    def __init__(self, ground: GroundState, spacing: float) -> None:
+        self._ground, structure = ground, ground._system.structure
+        lattice = np.vstack([structure.given_cell @ structure.lattice, structure.lattice[structure.dimension :]])
+        structure, margin = replace(structure, lattice=lattice), box_margin(ground._system, 1e-5)
+        if np.prod(np.linalg.norm(enclosing_box(structure, margin)[0], axis=1) / spacing) > _MOST_POINTS:
+            raise InputError(f"This grid would have over {_MOST_POINTS:.0e} points. Give a wider spacing.")
+        self._waves = waves = PlaneWaves(structure, margin, np.pi / spacing, Symmetry.trivial(structure))
+        self.lattice, self.origin = waves.lattice, waves.corner - waves.corner @ structure.periodic_projector
+
+    def density(self, density_x: Array) -> Array:
+        """What is too sharp for the grid, as a core is, is spread over a few points. So the integral is exact."""
+        waves, pairs = self._waves, self._ground._hamiltonian.pairs
+        sharpest = waves.cutoff**2 / (4 * _DECAY_AT_CUTOFF)
+        space = PlaneWaveDensity(UniquePairs(pairs, Symmetry.trivial(pairs.structure)), waves, 1e-10, sharpest / 2)
+        smooth_g, sharp_g = space.field(density_x[None, None], 0)[0, 0]
+        shift_g = np.exp(1j * (self.origin - waves.corner) @ waves.vectors)
+        return waves.to_grid(shift_g * (smooth_g + sharp_g * np.exp(-waves.squares / (4 * sharpest))))
+
+    def orbital(self, coefficients_m: Array) -> Array:
+        """At Γ, where it repeats with the cell."""
+        pairs, shape = self._ground._hamiltonian.pairs, self._waves.shape
+        points = self.origin + np.indices(shape).reshape(3, -1).T / shape @ self.lattice
+        radii = {species: basis_radius(species, 1e-7) for species in set(pairs.species_a)}
+
+        def values_at(rows: slice) -> Array:
+            centre, values = points[rows].mean(axis=0), np.zeros(rows.stop - rows.start)
+            extent = np.linalg.norm(points[rows] - centre, axis=1).max()
+            atoms, _, vectors = pairs.structure.sites_near(centre, extent + max(radii.values()))
+            for atom, vector in zip(atoms, vectors, strict=True):
+                offsets, species = points[rows] - centre - vector, pairs.species_a[atom]
+                if (near := (offsets**2).sum(axis=1) < radii[species] ** 2).any():
+                    functions = basis_values(species.shells, offsets[near], False)[0]
+                    values[near] += coefficients_m[pairs.functions_of(atom)] @ functions
+            return values
+
+        return np.concatenate(list(parallel_map(values_at, batches(len(points), 20_000), "orbital"))).reshape(shape)

@@ -1,0 +1,93 @@
+"""The transitions from filled to empty orbitals as real vectors, and the kernel as an operator on them.
+
+Time reversal ties −k to k, so the real and imaginary parts of the blocks [k, v, o] are independent real numbers.
+A vector stands for a Hermitian density (parity +1) or an anti-Hermitian one (−1), which only exchange sees.
+"""
+
+import numpy as np
+
+from pbcscf._parallel import parallel_map, parallel_sum
+from pbcscf._types import Array
+from pbcscf.ground.memory import spare_memory
+from pbcscf.ground.state import GroundState
+from pbcscf.hamiltonian.hamiltonian import ResponseKernel
+from pbcscf.response.field import frames_with_sources
+from pbcscf.response.frame import Frame
+from pbcscf.solvers.paired import PairedSubspace, Solutions
+
+_DIRECTIONS_AT_ONCE = 6
+
+
+class Transitions:
+    """With symmetry the irreducible k points hold only all three directions together, so one vector joins them."""
+
+    def __init__(self, ground: GroundState, kernel: ResponseKernel, keep_focks: bool) -> None:
+        self.ground, self.kernel, system = ground, kernel, ground._system
+        self.frames, sources = frames_with_sources(ground, system.kpoints.with_weight())
+        self._rank = int(len(system.symmetry) > 1)
+        self._scales = [np.sqrt(frame.weights_k)[:, None, None] for frame in self.frames]
+        gaps = [np.repeat(frame.excitations.ravel(), 1 if frame.bloch.is_real else 2) for frame in self.frames]
+        self._edges = np.cumsum([0, *map(len, gaps)])
+        self.sources_ax = np.hstack([self._flat(index, source) for index, source in enumerate(sources)])
+        self.diagonal = np.tile(np.concatenate(gaps), 3**self._rank)
+        self._focks: dict[int, list[Array]] | None = {1: [], -1: []} if keep_focks else None
+        per_vector = 24 * len(self.diagonal) + keep_focks * 3**self._rank * ground._fock_sx.nbytes
+        most = 2 * spare_memory(system, 3) / max(per_vector, 1)
+        self.subspace = PairedSubspace(self.diagonal, self._couple, ground.settings.max_cycles, most)
+
+    @property
+    def sources(self) -> Array:
+        """As vectors: three, or one that joins them."""
+        return self.sources_ax.reshape(-1, len(self.diagonal))
+
+    def _flat(self, index: int, block_ckvo: Array) -> Array:
+        scaled = (self._scales[index] * block_ckvo).reshape(len(block_ckvo), -1)
+        return scaled.real if self.frames[index].bloch.is_real else scaled.astype(complex).view(float)
+
+    def block(self, index: int, vectors_cx: Array) -> Array:
+        """[c, k, v, o] in one frame, for real vectors of one direction each."""
+        frame: Frame = self.frames[index]
+        part = np.ascontiguousarray(vectors_cx[:, self._edges[index] : self._edges[index + 1]])
+        part = part if frame.bloch.is_real else part.view(complex)
+        return part.reshape(len(part), *frame.excitations.shape) / self._scales[index]
+
+    def density(self, vectors_cx: Array, parity: int = 1) -> Array:
+        """[c, s, x]"""
+        if np.iscomplexobj(vectors_cx):
+            return self.density(vectors_cx.real, parity) + 1j * self.density(vectors_cx.imag, parity)
+        spins = len(self.ground._fock_sx)
+
+        def of_batch(first: int) -> Array:
+            both = range(first, first + spins)
+            return np.stack([self.frames[i].density(self.block(i, vectors_cx), parity) for i in both], axis=1)
+
+        return parallel_sum(of_batch, range(0, len(self.frames), spins))
+
+    def _couple(self, vectors: Array, parity: int) -> Array:
+        if parity < 0 and not self.ground._system.functional.is_hybrid:
+            return np.zeros_like(vectors)
+        rows, step = vectors.reshape(-1, self._edges[-1]), 3 if self._rank else _DIRECTIONS_AT_ONCE
+        images = [self._coupled(rows[start : start + step], parity) for start in range(0, len(rows), step)]
+        return np.vstack(images).reshape(vectors.shape)
+
+    def _coupled(self, vectors_cx: Array, parity: int) -> Array:
+        apply = self.kernel.linear if parity > 0 else self.kernel.anti_hermitian
+        fock_csx = apply(self.density(vectors_cx, parity), self._rank)
+        if self._focks is not None:
+            self._focks[parity].extend(fock_csx.reshape(-1, 3**self._rank, *fock_csx.shape[1:]))
+
+        def image(index: int) -> Array:
+            frame = self.frames[index]
+            return self._flat(index, frame.block(fock_csx[:, frame.spin], parity=parity))
+
+        return np.hstack(list(parallel_map(image, range(len(self.frames)))))
+
+    def focks(self, solutions: Solutions) -> Array:
+        """[2, c, s, x]: the Hermitian and the anti-Hermitian Fock matrix, from those of the trial vectors."""
+        assert self._focks is not None
+        for_u, shape = solutions.coefficients[0], self.ground._fock_sx.shape
+        result = np.zeros((2, len(for_u), 3**self._rank, *shape), dtype=for_u.dtype)
+        for total, coefficients, focks in zip(result, solutions.coefficients, self._focks.values(), strict=True):
+            for column, fock in zip(coefficients.T, focks, strict=False):
+                total += np.multiply.outer(column, fock)
+        return result.reshape(2, -1, *shape)

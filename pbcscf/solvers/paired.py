@@ -1,0 +1,194 @@
+"""The response equations in a subspace of paired trial vectors, which all frequencies and roots share.
+
+A vector (X, Y) and its pair (Y, X) span the same space as U = X + Y and V = X − Y. In those the equations are
+
+    (A + B) U − ω V + source = 0        (A − B) V − ω U = 0
+
+so U and V each get a real basis. The reduced problem keeps the pairing: its roots are real, and fall towards the true
+ones as the bases grow. Without a source the solutions are the excitations.
+"""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.errors import ConvergenceError, InputError
+
+_log = logging.getLogger(__name__)
+_FREQUENCIES_AT_ONCE = 24
+_LEAST_SHARE = 0.03
+"""Of the strongest new direction. A weaker one waits for a later cycle, by which it may not be needed."""
+_LEAST_DENOMINATOR = 1e-4
+_ZERO_MODE = 1e-4
+"""A state that breaks a symmetry has Hessian eigenvalues at zero, within this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """Each pair holds U's array and V's. They are complex where the frequency is."""
+
+    frequency: Array
+    coefficients: tuple[Array, Array]
+    """Over the trial vectors, in the order in which the coupling was applied to them."""
+    vectors: tuple[Array, Array]
+    residuals: tuple[Array, Array]
+
+    def __getitem__(self, rows: int | slice | Array) -> "Solutions":
+        pairs = ((u[rows], v[rows]) for u, v in (self.coefficients, self.vectors, self.residuals))
+        return Solutions(self.frequency[rows], *pairs)
+
+    @property
+    def errors(self) -> Array:
+        return np.hypot(*(np.linalg.norm(residual, axis=-1) for residual in self.residuals))
+
+
+class _Basis:
+    """Orthonormal trial vectors, their images under A + B or A − B, and that matrix between them."""
+
+    def __init__(self, size: int) -> None:
+        self.vectors, self.images, self.matrix = np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, 0))
+
+    def new_directions(self, candidates: Array, least_share: float) -> Array:
+        candidates = candidates.reshape(-1, candidates.shape[-1])
+        rows = np.vstack([candidates.real, candidates.imag]) if np.iscomplexobj(candidates) else candidates
+        # The second pass removes the rounding error that normalising has magnified.
+        for floor in (1e-18 * np.vdot(rows, rows), 0.1):
+            rows = rows - rows @ self.vectors.T @ self.vectors
+            squares, mixing = np.linalg.eigh(rows @ rows.T)
+            kept = squares > max(least_share**2 * squares.max(initial=0), floor)
+            rows = (mixing[:, kept] / np.sqrt(squares[kept])).T @ rows
+        return rows
+
+    def add(self, vectors: Array, images: Array) -> None:
+        self.vectors, self.images = np.vstack([self.vectors, vectors]), np.vstack([self.images, images])
+        self.matrix, new = np.pad(self.matrix, (0, len(vectors))), slice(len(self.matrix), None)
+        self.matrix[new] = images @ self.vectors.T
+        self.matrix[:, new] = self.matrix[new].T.copy()
+
+    def whitener(self) -> Array:
+        """W with Wᵀ · matrix · W = 1."""
+        values, vectors = np.linalg.eigh(self.matrix)
+        if values.min(initial=0) < -_ZERO_MODE:
+            raise InputError(
+                "The ground state is unstable, so an excitation energy is imaginary. Run it again with stability; if "
+                "that finds no lower state, try another spin or functional."
+            )
+        return vectors / np.sqrt(np.maximum(values, 1e-10))
+
+
+def _combined(coefficients: Array, rows: Array) -> Array:
+    """Complex coefficients on real rows, without a complex copy of the rows."""
+    flat = coefficients.reshape(int(np.prod(coefficients.shape[:-1])), -1)
+    result = flat.real.copy() @ rows
+    if np.iscomplexobj(flat):
+        result = result + 1j * (flat.imag.copy() @ rows)
+    return result.reshape(*coefficients.shape[:-1], -1)
+
+
+class PairedSubspace:
+    def __init__(
+        self, diagonal: Array, couple: Callable[[Array, int], Array], most_cycles: int, most_vectors: float
+    ) -> None:
+        """A ± B = diagonal + couple(·, ±1), where `couple` takes a stack of vectors."""
+        self._diagonal, self._couple = diagonal, couple
+        self._most_cycles, self._most_vectors = most_cycles, most_vectors
+        self._bases = (_Basis(len(diagonal)), _Basis(len(diagonal)))
+        self._overlap = np.zeros((0, 0))
+
+    def __len__(self) -> int:
+        return sum(self._overlap.shape)
+
+    def extend(self, for_u: Array, for_v: Array, least_share: float = 1e-6) -> bool:
+        """Whether anything new was in them."""
+        old_u, old_v = self._overlap.shape
+        for basis, candidates, parity in zip(self._bases, (for_u, for_v), (1, -1), strict=True):
+            if len(new := basis.new_directions(candidates, least_share)):
+                basis.add(new, self._diagonal * new + self._couple(new, parity))
+        u, v = (basis.vectors for basis in self._bases)
+        self._overlap = np.block([[self._overlap, u[:old_u] @ v[old_v:].T], [u[old_u:] @ v.T]])
+        self.__dict__.pop("_modes", None)
+        if len(self) > self._most_vectors:
+            raise InputError(
+                f"The memory is full at {len(self)} trial vectors. Use a coarser k mesh, a wider broadening, fewer "
+                "frequencies or excitations, or give it more memory."
+            )
+        return len(self) > old_u + old_v
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array, Array, Array]:
+        """The inverse of the reduced A + B; and for each root its U, 1/ω and V, scaled to U·(A + B)U = 1."""
+        white_u, white_v = (basis.whitener() for basis in self._bases)
+        left, inverse_roots, right = np.linalg.svd(white_u.T @ self._overlap @ white_v, full_matrices=False)
+        return white_u @ white_u.T, (white_u @ left).T, inverse_roots, right @ white_v.T
+
+    def _solutions(self, frequency: Array, for_u: Array, for_v: Array, sources: Array | float) -> Solutions:
+        (u, image_u), (v, image_v) = (
+            (_combined(coefficients, basis.vectors), _combined(coefficients, basis.images))
+            for coefficients, basis in zip((for_u, for_v), self._bases, strict=True)
+        )
+        residuals = (image_u - frequency * v + sources, image_v - frequency * u)
+        return Solutions(frequency, (for_u, for_v), (u, v), residuals)
+
+    def _improve(self, unconverged: Solutions) -> None:
+        """The next trial vectors solve the equations for the residuals, without the coupling."""
+        (for_u, for_v), steps = unconverged.residuals, []
+        for sign in (1, -1):
+            gaps = self._diagonal - sign * unconverged.frequency
+            steps.append((for_u + sign * for_v) / np.where(np.abs(gaps) < _LEAST_DENOMINATOR, _LEAST_DENOMINATOR, gaps))
+        if not self.extend(steps[0] + steps[1], steps[0] - steps[1], _LEAST_SHARE):
+            self.extend(for_u, for_v, _LEAST_SHARE)
+
+    def _report(self, cycle: int, most: int, errors: Array, left: int) -> None:
+        if cycle == 1:
+            _log.info("%7s %14s %12s %10s", "cycle", "trial vectors", "unconverged", "error")
+        _log.info("%7d %14d %12d %10.2e", cycle, len(self), left, errors.max())
+        if left and cycle >= most:
+            raise ConvergenceError(f"The response did not converge in {cycle} cycles. Raise max_cycles.")
+
+    def solve(self, sources_cx: Array, frequencies_w: Array, tolerance: float) -> Iterator[tuple[int, Solutions]]:
+        """Each frequency's index and its solutions [c, x], as it converges. `tolerance` is relative to the sources."""
+        scale = max(float(np.linalg.norm(sources_cx)), 1e-3)
+        self.extend(sources_cx / self._diagonal, sources_cx / self._diagonal**2)
+        # Steps of the golden ratio spread each handful over the whole range, so that it serves those between.
+        spread = np.argsort(np.arange(len(frequencies_w)) * 0.6180339887 % 1)
+        pending, cycle = np.argsort(-np.abs(frequencies_w))[np.argsort(spread)], 0
+        most = self._most_cycles * -(-len(pending) // _FREQUENCIES_AT_ONCE)
+        while len(pending):
+            current, pending = np.split(pending, [_FREQUENCIES_AT_ONCE])
+            inverse, modes_u, inverse_roots, modes_v = self._modes
+            frequency, driving = frequencies_w[current, None, None], -sources_cx @ self._bases[0].vectors.T
+            ratios = frequency * inverse_roots
+            amplitudes = driving @ modes_u.T * ratios / (1 - ratios**2)
+            for_u, for_v = driving @ inverse + _combined(amplitudes * ratios, modes_u), _combined(amplitudes, modes_v)
+            solutions = self._solutions(frequency, for_u, for_v, sources_cx)
+            errors = np.linalg.norm(solutions.errors, axis=1) / scale
+            for row in np.flatnonzero(errors <= tolerance).tolist():
+                yield int(current[row]), solutions[row]
+            pending = np.append(current[unconverged := ~(errors <= tolerance)], pending)
+            if unconverged.any() or not len(pending):
+                self._report(cycle := cycle + 1, most, errors, len(pending))
+            if unconverged.any():
+                self._improve(solutions[unconverged])
+
+    def lowest(self, count: int, spare: int, tolerance: float, ceiling: float = np.inf) -> Solutions:
+        """The lowest roots, with U·V = 1, from the vectors that the space was extended with.
+
+        `spare` more are followed until they lie clearly above those. So is any root clearly above `ceiling`.
+        """
+        cycle = 0
+        while True:
+            modes_u, inverse_roots, modes_v = (array[: count + spare] for array in self._modes[1:])
+            modes_u, modes_v, roots = (array[inverse_roots > 1e-6] for array in (modes_u, modes_v, inverse_roots))
+            roots = 1 / roots[:, None]
+            solutions = self._solutions(roots, np.sqrt(roots) * modes_u, np.sqrt(roots) * modes_v, 0.0)
+            errors = solutions.errors
+            is_above = roots[:, 0] - 10 * errors > min(ceiling, roots[:count].max(initial=0))
+            unconverged = (errors > tolerance) & ~is_above
+            self._report(cycle := cycle + 1, self._most_cycles, errors[:count], int(unconverged.sum()))
+            if not unconverged.any():
+                return solutions[:count]
+            self._improve(solutions[unconverged])

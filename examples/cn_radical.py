@@ -10,7 +10,9 @@ import pbcscf
 lengths, energies = np.linspace(1.165, 1.205, 5), []
 for length in lengths:
     ground = pbcscf.run_scf(Atoms("CN", [(0, 0, 0), (0, 0, length)]), xc="hf", basis="cc-pvdz", spin=1, rohf=True)
-    energies.append(cc.UCCSD(ground.to_pyscf().to_uhf(), frozen=2).run(conv_tol=1e-9, max_cycle=100).e_tot * units.Hartree)
+    energies.append(
+        cc.UCCSD(ground.to_pyscf().to_uhf(), frozen=2).run(conv_tol=1e-9, max_cycle=100).e_tot * units.Hartree
+    )
 
 curve = Polynomial.fit(lengths, energies, 4)
 bond = min(curve.deriv().roots(), key=lambda root: abs(root - lengths.mean())).real

@@ -7,6 +7,7 @@ import importlib
 import logging
 from typing import TYPE_CHECKING, Any
 
+from pbcscf import _ranks
 from pbcscf._version import __version__
 from pbcscf.errors import ConvergenceError, InputError
 
@@ -65,3 +66,4 @@ def __dir__() -> list[str]:
 
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
+_ranks.join()

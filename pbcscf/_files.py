@@ -1,11 +1,28 @@
 """Writing files so that a reader, or a crash, never meets half of one."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
+from typing import ParamSpec
 
+from pbcscf._ranks import alone, is_writer
 from pbcscf.errors import InputError
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def on_one_rank(write: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+    """For a function that only writes a file. The first rank runs it by itself, and the others skip it."""
+
+    @wraps(write)
+    def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> None:
+        if is_writer():
+            with alone():
+                write(*arguments, **keywords)
+
+    return guarded
 
 
 def check_writable(path: str | Path) -> None:

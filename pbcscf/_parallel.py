@@ -1,4 +1,4 @@
-"""One pool of threads for all the work.
+"""Work side by side: in one pool of threads, and divided among the ranks.
 
 The matrices here are mostly too small for a threaded BLAS, whose idle threads also slow PySCF's OpenMP.
 So BLAS runs on one thread, and independent batches run side by side: NumPy releases the interpreter lock.
@@ -6,31 +6,42 @@ So BLAS runs on one thread, and independent batches run side by side: NumPy rele
 
 import logging
 import os
+import socket
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from pbcscf._ranks import agreed, alone, gathered, raise_together, rank, rank_count, summed
+
 _log = logging.getLogger(__name__)
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _SECONDS_BETWEEN_REPORTS = 10.0
+_LARGE_MATRIX = 300
 _thread = threading.local()
+
+
+def _own_threads() -> tuple[int, set[int]]:
+    """OMP_NUM_THREADS if it is set, else the cores that this process may use; and those cores."""
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    requested = os.environ.get("OMP_NUM_THREADS", "")
+    return int(requested) if requested.isdecimal() and int(requested) > 0 else len(cores), cores
 
 
 @cache
 def thread_count() -> int:
-    """OMP_NUM_THREADS if it is set, else the cores that this process may use."""
-    requested = os.environ.get("OMP_NUM_THREADS", "")
-    if requested.isdecimal() and int(requested) > 0:
-        return int(requested)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The same on every rank. Ranks that are not bound to cores share them."""
+    threads, cores = _own_threads()
+    others = gathered((socket.gethostname(), cores), "counting threads")
+    sharing = sum(host == socket.gethostname() and bool(cores & theirs) for host, theirs in others)
+    return min(gathered(threads if sharing == 1 else min(threads, max(len(cores) // sharing, 1)), "counting threads"))
 
 
 @cache
@@ -54,8 +65,14 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    with _libraries().limit(limits=count, user_api="blas"):
+    limits = {"blas": count} | ({"openmp": thread_count()} if rank_count() > 1 else {})
+    with _libraries().limit(limits=limits):
         yield
+
+
+def dense_threads(size: int, jobs: int) -> AbstractContextManager[None]:
+    """One large matrix, as at the Γ point of a large cell, leaves the pool idle. So BLAS takes the threads."""
+    return blas_threads(thread_count()) if size > _LARGE_MATRIX and jobs <= rank_count() else nullcontext()
 
 
 def _pooled(function: Callable[[_Item], _Result], work: Sequence[_Item]) -> Iterator[_Result]:
@@ -85,11 +102,62 @@ def parallel_map(
 
 def parallel_sum(function: Callable[[_Item], Any], items: Iterable[_Item], phase: str = "working") -> Any:
     """Σ function(item), added in the order of the items so that every run gives the same bits."""
-    return sum(parallel_map(function, items, phase))
+    results = parallel_map(function, items, phase)
+    total = next(results, 0)
+    for result in results:
+        total = total + result
+    return total
+
+
+def own_share(items: Iterable[_Item]) -> list[_Item]:
+    return list(items)[rank() :: rank_count()]
+
+
+def balanced(costs: Sequence[float], workers: int) -> list[int]:
+    """The worker for each job: the largest first, each to whoever has least."""
+    loads, owners = [0.0] * workers, [0] * len(costs)
+    for job in sorted(range(len(costs)), key=lambda job: -costs[job]):
+        owners[job] = loads.index(min(loads))
+        loads[owners[job]] += costs[job]
+    return agreed(owners, "sharing work")
+
+
+def balanced_share(costs: Sequence[float]) -> list[int]:
+    return [job for job, owner in enumerate(balanced(costs, rank_count())) if owner == rank()]
+
+
+def _on_own_share(run: Callable[..., Any], function: Callable[[_Item], Any], items: Iterable[_Item], phase: str) -> Any:
+    share, result, error = own_share(items), None, None
+    try:
+        with alone():
+            result = run(function, share, phase)
+    except Exception as raised:
+        error = raised
+    raise_together(error, phase)
+    return result
+
+
+def divided_map(function: Callable[[_Item], _Result], items: Iterable[_Item], phase: str) -> list[_Result]:
+    """As parallel_map, with the items divided among the ranks. Each gets all results, which should be plain arrays."""
+    if rank_count() == 1:
+        return list(parallel_map(function, items, phase))
+    shares = gathered(_on_own_share(lambda *work: list(parallel_map(*work)), function, items, phase), phase)
+    return [shares[index % len(shares)][index // len(shares)] for index in range(sum(map(len, shares)))]
+
+
+def divided_sum(function: Callable[[_Item], Any], items: Iterable[_Item], phase: str) -> Any:
+    """As parallel_sum of new arrays, with the items divided among the ranks."""
+    if rank_count() == 1:
+        return parallel_sum(function, items, phase)
+    return summed(_on_own_share(parallel_sum, function, items, phase), phase)
+
+
+def worker_count() -> int:
+    return thread_count() * rank_count()
 
 
 def batches(count: int, largest: int) -> list[slice]:
-    """range(count) in near-equal slices of at most `largest`, and enough of them for every thread."""
-    threads = thread_count()
-    number = min(count, threads * -(-count // (threads * max(largest, 1))))
+    """range(count) in near-equal slices of at most `largest`, and enough of them for every thread of every rank."""
+    workers = worker_count()
+    number = min(count, workers * -(-count // (workers * max(largest, 1))))
     return [slice(count * i // number, count * (i + 1) // number) for i in range(number)]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pbcscf._files import check_writable
+from pbcscf._ranks import end_in_failure
 from pbcscf._version import __version__
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.io.arguments import parse_arguments
@@ -71,13 +72,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with logging_to("-"):
             _run(parse_arguments(sys.argv[1:] if arguments is None else arguments))
+        return 0
     except (InputError, ConvergenceError) as error:
-        print(f"pbcscf: error: {error}", file=sys.stderr)
-        return _BAD_INPUT if isinstance(error, InputError) else _NOT_CONVERGED
+        status, message = _BAD_INPUT if isinstance(error, InputError) else _NOT_CONVERGED, f"error: {error}"
     except MemoryError:
-        print("pbcscf: error: Out of memory. Use a coarser mesh, a smaller basis or a lower --memory.", file=sys.stderr)
-        return _BAD_INPUT
+        status, message = _BAD_INPUT, "error: Out of memory. Use a coarser mesh, a smaller basis or a lower --memory."
     except KeyboardInterrupt:
-        print("pbcscf: interrupted.", file=sys.stderr)
-        return _INTERRUPTED
-    return 0
+        status, message = _INTERRUPTED, "interrupted."
+    end_in_failure(status, f"pbcscf: {message}")
+    return status

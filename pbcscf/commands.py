@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from pbcscf._files import replacing
+from pbcscf._files import on_one_rank, replacing
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.scf import ground_state
@@ -149,8 +149,15 @@ def bands(job: Job) -> None:
     _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
 
 
-def relax(job: Job) -> None:
+@on_one_rank
+def _write_structure(path: str, atoms: Atoms, kind: str) -> None:
     import ase.io
+
+    with replacing(path) as temporary:
+        ase.io.write(temporary, atoms, format=kind, parallel=False)
+
+
+def relax(job: Job) -> None:
     from ase.filters import FrechetCellFilter
     from ase.optimize import BFGS
 
@@ -175,8 +182,7 @@ def relax(job: Job) -> None:
                 energies.append(atoms.get_potential_energy(force_consistent=True))
                 forces.append(np.linalg.norm(target.get_forces(), axis=1).max())
                 _log.info("%6d %20.6f %22.5f %11d", len(forces) - 1, energies[-1], forces[-1], calculator.ground.cycles)
-                with replacing(options["output"]) as temporary:
-                    ase.io.write(temporary, atoms, format=options["output_format"])
+                _write_structure(options["output"], atoms, options["output_format"])
     finally:
         scf_log.setLevel(logging.NOTSET)
     _log.info("\n%s", ground_report(calculator.ground))

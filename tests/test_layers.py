@@ -6,7 +6,7 @@ import pytest
 from cases import ROOT
 
 LAYERS = ["system", "hamiltonian", "solvers", "ground", "response", "properties", "io"]
-SHARED = {"_files", "_types", "_units", "_parallel", "_version", "errors"}
+SHARED = {"_files", "_types", "_units", "_parallel", "_ranks", "_version", "errors"}
 
 
 def imports_of(layer, but=""):

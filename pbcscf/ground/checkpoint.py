@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from pbcscf._files import replacing
+from pbcscf._ranks import is_writer
 from pbcscf._types import Array
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
@@ -118,7 +119,7 @@ class Checkpointer:
             self._write()
 
     def _write(self) -> None:
-        if self._waiting is not None and self._system.settings.checkpoint is not None:
+        if self._waiting is not None and self._system.settings.checkpoint is not None and is_writer():
             started = time.monotonic()
             write_checkpoint(self._system.settings.checkpoint, self._system, self._waiting)
             self._waiting, self._next_write = None, started + (time.monotonic() - started) / _SHARE_OF_TIME

@@ -1,28 +1,39 @@
-"""An estimate of the memory that a job needs, before it starts."""
+"""The memory that a job needs, estimated before it starts, and how it is kept within the limit.
+
+What is left over is spent half on a longer history for the solvers, and half on keeping integrals.
+"""
 
 import math
+import socket
 from pathlib import Path
 
 import numpy as np
 import psutil
 
+from pbcscf._parallel import thread_count
+from pbcscf._ranks import gathered, rank_count
 from pbcscf.errors import InputError
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.one_electron import overlap_reach
 from pbcscf.hamiltonian.precision import grid_points
+from pbcscf.solvers.diis import LONGEST_HISTORY
 from pbcscf.system.system import System
 
 _PROGRAM = 0.2e9
-_USUAL_HISTORY = 12
+_SHORTEST_HISTORY = 5
 _MOST_K_IMAGES = 96
 
 
 def _available(system: System) -> float:
+    """For one rank."""
     if system.settings.memory is not None:
         return system.settings.memory * 1e9
-    free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    held = gathered((socket.gethostname(), psutil.Process().memory_info().rss), "memory")
+    here = [size for host, size in held if host == socket.gethostname()]
+    free = psutil.virtual_memory().available + sum(here)
     container_limit = Path("/sys/fs/cgroup/memory.max")
     text = container_limit.read_text().strip() if container_limit.is_file() else ""
-    return min(free, int(text)) if text.isdecimal() else free
+    return min(gathered((min(free, int(text)) if text.isdecimal() else free) / len(here), "memory"))
 
 
 def _lattice_matrix_size(system: System) -> float:
@@ -50,33 +61,73 @@ def _integral_stores(system: System, kpoints: float, components: int) -> float:
     return total
 
 
-def _needs(system: System, kpoints: float, components: int) -> dict[str, float]:
+def _products(system: System, lattice_size: float, operations: int) -> float:
+    """The bytes of the products of primitives: two polynomials each, for a quarter of the pairs of soft exponents."""
+    if system.given_structure.dimension == 0:
+        return 0
+    per_element = []
+    for species in system.species_a:
+        exponents = {a: shell.l for shell in species.shells for a in shell.exponents if a < 2}
+        terms = np.mean([math.comb(l + 3, 3) for l in exponents.values()] or [1])
+        per_element.append(len(exponents) ** 2 / 4 * (16 * species.size * terms + 600) / species.size**2)
+    # Until they are shared out, each is held twice.
+    return (1 + 1 / rank_count()) * lattice_size / 2 * np.mean(per_element) / operations
+
+
+def _per_cycle(system: System, lattice_size: float, kpoints: float, components: int) -> tuple[float, float]:
+    """The bytes that a solver keeps of each cycle: at the k points, and as lattice matrices."""
+    spins, size = len(system.electrons_s), system.basis_size
+    if components > 1:
+        return 16 * kpoints * size * components * sum(system.bands_s), 8 * lattice_size * spins * components
+    return kpoints * spins * size**2 * _block_bytes(system) * 3, 16 * lattice_size * spins
+
+
+def _block_bytes(system: System) -> int:
+    return 8 if max(system.mesh.size) <= 2 and not any(system.mesh.shift) else 16
+
+
+def _needs(system: System, lattice_size: float, operations: int, kpoints: float, components: int) -> dict[str, float]:
     """Bytes, by the cure that would lower them. `components` is 1 for the SCF, and 3 or 6 for a response."""
     spins, size = len(system.electrons_s), system.basis_size
-    # Exact exchange reaches over the supercell of the mesh.
-    lattice_size = _lattice_matrix_size(system) + system.has_lattice_exchange * 1.5 * system.mesh.count * size**2
     variables = spins * (4 if system.functional.family == "GGA" else 1)
+    at_k, in_lattice = _per_cycle(system, lattice_size, kpoints, components)
     if components == 1:
-        per_point = size**2 * (16 + spins * (100 + 12 * _USUAL_HISTORY))
+        at_k = _SHORTEST_HISTORY * at_k + kpoints * size**2 * _block_bytes(system) * (1 + 4 * spins)
     else:
-        per_point = 16 * size * (size * spins + components * sum(system.bands_s) * (4 + _USUAL_HISTORY))
+        at_k = (6 + _SHORTEST_HISTORY) * at_k + kpoints * size**2 * 16 * spins
+    working = 8 * lattice_size * (4 + spins * (5 + thread_count() / 2 + 9 * (components > 1) * components))
+    workspace = (
+        size**2 * (4 * _block_bytes(system) + (components > 1) * 160 * components) * min(thread_count(), kpoints)
+    )
     return {
-        "a coarser k mesh": kpoints * per_point,
+        "a coarser k mesh": at_k,
         "a coarser k mesh or a smaller cell": _integral_stores(system, kpoints, components),
-        "a smaller cell or basis": 8 * lattice_size * (20 + spins * components * (6 + _USUAL_HISTORY))
-        + 16 * size**2 * (8 + 10 * components),
+        "a smaller cell or basis": working
+        + workspace
+        + _SHORTEST_HISTORY * in_lattice
+        + _products(system, lattice_size, operations),
         "less vacuum or a looser precision": 8 * grid_points(system) * (40 + variables * (variables + 3 * components)),
     }
 
 
 def spare_memory(system: System, components: int = 1) -> float:
-    """The bytes left for caches. Raises InputError if the job does not fit.
+    """The bytes left for keeping integrals. Raises InputError if the job does not fit.
 
     The first pass assumes the highest symmetry, so that a hopeless job does not wait for the search for it.
     """
+    # Exact exchange reaches over the supercell of the mesh.
+    size = _lattice_matrix_size(system) + system.has_lattice_exchange * 1.5 * system.mesh.count * system.basis_size**2
     available = _available(system)
-    _check(_needs(system, system.mesh.count / _MOST_K_IMAGES, components), available)
-    return _check(_needs(system, len(system.kpoints), components), available)
+    _check(_needs(system, size, 48 * len(system.species_a), system.mesh.count / _MOST_K_IMAGES, components), available)
+    return _check(_needs(system, size, len(system.symmetry), len(system.kpoints), components), available)
+
+
+def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:
+    """The cycles that a solver may keep, now that the size of the matrices is known."""
+    size, kpoints = hamiltonian.pairs.size, len(system.kpoints)
+    spare = _check(_needs(system, size, len(system.symmetry), kpoints, components), _available(system))
+    more = spare / sum(_per_cycle(system, size, kpoints, components))
+    return min(_SHORTEST_HISTORY + int(more), LONGEST_HISTORY)
 
 
 def _check(needs: dict[str, float], available: float) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcscf._parallel import batches, parallel_map
+from pbcscf._parallel import batches, divided_map
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError
 from pbcscf.hamiltonian.bloch import BlochSum
@@ -85,8 +85,7 @@ def levels_at(hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array, thresh
     def levels(points: slice) -> Array:
         return OrthonormalBasis.at(hamiltonian, vectors_k[points], threshold).levels(fock_sx)
 
-    parts = parallel_map(levels, k_batches(len(vectors_k), hamiltonian.pairs.basis_size), "bands")
-    return np.concatenate(list(parts), axis=1)
+    return np.concatenate(divided_map(levels, k_batches(len(vectors_k), hamiltonian.pairs.basis_size), "bands"), axis=1)
 
 
 def orbitals_at(system: System, hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array) -> tuple[Array, Array]:

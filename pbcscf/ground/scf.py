@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from pbcscf._parallel import blas_threads
+from pbcscf._ranks import gathered
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
@@ -17,8 +18,9 @@ from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
 from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.guess import starting_density
-from pbcscf.ground.memory import spare_memory
-from pbcscf.ground.problem import Built, KSpace, ScfProblem
+from pbcscf.ground.kspace import KSpace
+from pbcscf.ground.memory import longest_history, spare_memory
+from pbcscf.ground.problem import Built, ScfProblem
 from pbcscf.ground.stability import lowest_mode, walk_down
 from pbcscf.ground.state import GroundState
 from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap, summarise
@@ -81,7 +83,7 @@ def _restart(system: System) -> Snapshot | None:
     if (
         settings.checkpoint
         and Path(settings.checkpoint) == Path(settings.restart)
-        and not Path(settings.restart).exists()
+        and not all(gathered(Path(settings.restart).exists(), "restart"))
     ):
         return None
     snapshot = read_checkpoint(settings.restart, system)
@@ -92,12 +94,24 @@ def _restart(system: System) -> Snapshot | None:
 @blas_threads(1)
 def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Hamiltonian | None = None) -> GroundState:
     """`previous` is a state of the same atoms to start from, on any mesh."""
+    _require_one_job(system)
     spare = spare_memory(system)
     announce_system(system)
     hamiltonian = hamiltonian or assemble(system, spare)
     announce_hamiltonian(hamiltonian)
     with Checkpointer(system) as checkpointer:
         return _Scf(system, hamiltonian, checkpointer).solve(previous)
+
+
+def _require_one_job(system: System) -> None:
+    structure = system.given_structure
+    job = (structure.symbols, structure.positions.tolist(), structure.lattice.tolist(), structure.moments.tolist())
+    jobs = gathered((job, system.functional, system.mesh, system.electrons_s, system.basis_size), "start of an SCF")
+    if any(other != jobs[0] for other in jobs):
+        raise InputError(
+            "The ranks were given different structures or options, but they share one job. Seed random numbers alike "
+            "on all, or set PBCSCF_MPI=0 to let each run a job of its own."
+        )
 
 
 class _Scf:
@@ -108,7 +122,9 @@ class _Scf:
         self._response_focks: tuple[Array, ...] = ()
         self._settings = settings = system.settings
         smearing = Smearing(settings.smearing[0], settings.smearing[1] / EV_PER_HARTREE) if settings.smearing else None
-        self._problem = ScfProblem(system, hamiltonian, KSpace(system, hamiltonian), smearing)
+        self._problem = ScfProblem(
+            system, hamiltonian, KSpace(system, hamiltonian), smearing, longest_history(system, hamiltonian)
+        )
         self._history: list[Cycle] = []
         # The energy is second order in the error, but the response and the bands are first order in it.
         # Rounding limits the change that can be seen in the energy of many electrons.
@@ -180,6 +196,7 @@ class _Scf:
             settings.level_shift,
             precondition=problem.precondition if problem.smearing else None,
             can_rotate=not problem.smearing and not problem.is_open_shell,
+            history=problem.history,
         )
         return scf_steps(choice, problem, problem.trial_from(start.fock_sx, start.density_sx))
 
@@ -203,7 +220,9 @@ class _Scf:
         return has_gap(problem.system, self._problem.space.levels(fock_skmn), shared=not self._settings.needs_a_gap)
 
     def _use(self, system: System, smearing: Smearing | None) -> None:
-        self._problem = ScfProblem(system, self._problem.hamiltonian, self._problem.space, smearing)
+        self._problem = ScfProblem(
+            system, self._problem.hamiltonian, self._problem.space, smearing, self._problem.history
+        )
 
     def _converge_solid(self, start: Built) -> Point:
         """Whole bands are filled while there is a gap. Smearing comes on when there is none, and off if one opens."""

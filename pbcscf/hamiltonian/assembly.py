@@ -6,6 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from pbcscf._parallel import dense_threads
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.hamiltonian import precision
 from pbcscf.hamiltonian.atomic_grid import AtomicQuadrature
@@ -61,9 +63,10 @@ def _unique_pairs(system: System, reach: Reach, images: SupercellImages | None =
 def _least_overlap(system: System) -> float:
     """The least overlap eigenvalue that is kept, at a few dozen points of the mesh."""
     unique = _unique_pairs(system, overlap_reach(system.species, system.overlap_threshold / 100))
-    vectors: Array = system.kpoints.vectors[:: -(-len(system.kpoints) // 32)]
+    vectors: Array = system.kpoints.vectors[:: -(-len(system.kpoints) // (32 if system.basis_size < 1000 else 4))]
     overlap_kmn = BlochSum(unique.pairs, vectors).to_k(two_centre_matrix("int1e_ovlp", unique)[0])
-    return max(float(np.linalg.eigvalsh(overlap_kmn).min()), system.overlap_threshold)
+    with dense_threads(system.basis_size, 1):
+        return agreed(max(float(np.linalg.eigvalsh(overlap_kmn).min()), system.overlap_threshold), "overlap")
 
 
 @dataclass(eq=False)

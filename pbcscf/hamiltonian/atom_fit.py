@@ -11,7 +11,7 @@ from itertools import groupby
 import numpy as np
 from scipy.linalg import lapack
 
-from pbcscf._parallel import parallel_map
+from pbcscf._parallel import divided_map
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_rotations, harmonic_rotations
 from pbcscf.hamiltonian.pair_fit import Auxiliary, fit_along_z
@@ -79,7 +79,7 @@ class _Fitter:
         self._top = max(entry.shells[-1].l for entry in auxiliary.values())
         self._distances = np.linalg.norm(pairs.vectors, axis=1).round(10)
         needed = list(dict.fromkeys(self._key(site)[0] for site in np.flatnonzero(np.isin(pairs.left, atoms)).tolist()))
-        fits = parallel_map(lambda key: fit_along_z(key[0], key[1], auxiliary, key[2]), needed, "fitting products")
+        fits = divided_map(lambda key: fit_along_z(key[0], key[1], auxiliary, key[2]), needed, "fitting products")
         self._fits = dict(zip(needed, fits, strict=True))
 
     def _key(self, site: int) -> tuple[tuple[Species, Species, float], bool]:
@@ -152,7 +152,7 @@ def fit_atoms(pairs: PairList, symmetry: Symmetry, auxiliary: dict[Species, Auxi
     firsts = symmetry.images_ga.min(axis=0)
     fitter = _Fitter(pairs, auxiliary, np.unique(firsts), least)
     fits = dict(
-        zip(np.unique(firsts), parallel_map(fitter.compressed, np.unique(firsts), "compressing the fit"), strict=True)
+        zip(np.unique(firsts), divided_map(fitter.compressed, np.unique(firsts), "compressing the fit"), strict=True)
     )
     return [
         fits[atom]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcscf._parallel import parallel_map, parallel_sum, thread_count
+from pbcscf._parallel import divided_map, divided_sum, parallel_map, worker_count
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_radius
 from pbcscf.hamiltonian.integrals import basis_values
@@ -106,7 +106,7 @@ class _Cluster:
             contracted = density_cmn.take(block.rows, axis=1).take(block.rows, axis=2) @ values[0]
             return np.einsum("cmp,vmp->cvp", contracted, values)
 
-        samples = np.concatenate(list(parallel_map(sample_block, self._blocks, "density on the grid")), axis=-1)
+        samples = np.concatenate(divided_map(sample_block, self._blocks, "density on the grid"), axis=-1)
         samples[:, 1:] *= 2
         return samples
 
@@ -123,7 +123,8 @@ class _Cluster:
                 matrix_cmn[:, block.rows[:, None], block.rows] += scaled @ values[0].T
             return matrix_cmn
 
-        matrix_cmn = parallel_sum(integrate, [self._blocks[i :: thread_count()] for i in range(thread_count())])
+        shares = [self._blocks[i :: worker_count()] for i in range(worker_count())]
+        matrix_cmn = divided_sum(integrate, shares, "potential on the grid")
         return self._pairs.scatter(matrix_cmn + matrix_cmn.swapaxes(1, 2), self._indices)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.pairs import PairList
+from pbcscf.hamiltonian.pairs import PairList, PairRuns
 
 
 class BlochSum:
@@ -18,13 +18,11 @@ class BlochSum:
         angles = vectors_k @ pairs.structure.lattice.T
         self.is_real = bool(np.abs(np.sin(angles[:, : pairs.structure.dimension])).max(initial=0) < 1e-12)
         # One table for each lattice direction costs far less than an exponential for each pair.
-        span = np.abs(pairs.cells).max()
-        self._tables = np.exp(1j * angles.T[:, None] * np.arange(-span, span + 1)[:, None])
-        self._columns = pairs.cells.T + span
+        self._tables = np.exp(1j * angles.T[:, None] * np.arange(-pairs.span, pairs.span + 1)[:, None])
 
-    def _phases(self, run: slice) -> Array:
-        """[pair, k]"""
-        first, second, third = self._columns[:, run]
+    def _phases(self, runs: PairRuns) -> Array:
+        """[run, pair, k]"""
+        first, second, third = runs.cells + self._pairs.span
         return self._tables[0, first] * self._tables[1, second] * self._tables[2, third]
 
     def to_k(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
@@ -36,17 +34,17 @@ class BlochSum:
         copies = 1 if factors_cp is None else len(factors_cp)
         is_real = self.is_real and (factors_cp is None or not np.iscomplexobj(factors_cp))
         half = np.zeros((len(rows), copies * self._count, size, size), dtype=float if is_real else complex)
-        for run, left, right in pairs.half_runs:
-            phases = self._phases(run)
+        for runs in pairs.half_runs:
+            phases, shape = self._phases(runs), runs.pairs.shape
             if factors_cp is not None:
-                phases = np.ascontiguousarray(factors_cp[:, run].T[..., None] * phases[:, None]).reshape(
-                    len(phases), -1
+                phases = np.ascontiguousarray(factors_cp.T[runs.pairs][..., None] * phases[:, :, None]).reshape(
+                    *shape, -1
                 )
-            if left == right:
-                phases[0] /= 2  # the block of an atom with itself is its own reverse
-            blocks = rows[:, pairs.values_of(run)].reshape(len(rows), len(phases), -1).swapaxes(1, 2)
+            if runs.is_on_one_atom:
+                phases[:, 0] /= 2  # the block of an atom with itself is its own reverse
+            blocks = runs.group.blocks(rows)[:, runs.blocks].reshape(len(rows), *shape, -1).swapaxes(2, 3)
             summed = blocks @ phases.real.copy() if is_real else (blocks @ phases.view(float)).view(complex)
-            half[..., left, right] = summed.swapaxes(1, 2).reshape(*half.shape[:2], left.stop - left.start, -1)
+            half[..., runs.rows, runs.columns] = np.moveaxis(summed, 3, 1).reshape(*half.shape[:2], *runs.shape)
         join = np.add if parity > 0 else np.subtract
         result = join(half, half.conj().swapaxes(-1, -2)).reshape(*batch, copies, self._count, size, size)
         return result[..., 0, :, :, :] if factors_cp is None else np.moveaxis(result, -4, 0)
@@ -56,13 +54,12 @@ class BlochSum:
         pairs, batch = self._pairs, matrix_kmn.shape[:-3]
         rows = matrix_kmn.reshape(-1, *matrix_kmn.shape[-3:])
         result = np.empty((len(rows), pairs.size))
-        for run, left, right in pairs.half_runs:
-            phases = self._phases(run) * weights_k
-            block = np.ascontiguousarray(np.moveaxis(rows[..., left, right], 1, -1))
+        for runs in pairs.half_runs:
+            phases = self._phases(runs) * weights_k
+            block = np.ascontiguousarray(np.moveaxis(rows[..., runs.rows, runs.columns], 1, -1))
             phases = phases.view(float) if np.iscomplexobj(block) else phases.real.copy()
-            summed = phases @ block.view(float).reshape(len(rows), -1, phases.shape[1]).swapaxes(1, 2)
-            mirror = slice(pairs.reversed[run.stop - 1], pairs.reversed[run.start] + 1)
-            turned = summed.reshape(len(rows), -1, *block.shape[1:3])[:, ::-1].swapaxes(-1, -2)
-            result[:, pairs.values_of(mirror)] = parity * turned.reshape(len(rows), -1)
-            result[:, pairs.values_of(run)] = summed.reshape(len(rows), -1)
+            summed = phases @ block.view(float).reshape(len(rows), len(phases), -1, phases.shape[2]).swapaxes(2, 3)
+            summed = summed.reshape(len(rows), -1, *runs.shape[-2:])
+            runs.mirror_group.blocks(result)[:, runs.mirror_blocks] = (summed if parity > 0 else -summed).swapaxes(2, 3)
+            runs.group.blocks(result)[:, runs.blocks] = summed
         return result.reshape(*batch, pairs.size)

@@ -6,7 +6,8 @@ number of k points. The result is a lattice matrix, with exact bands and k-deriv
 
 import numpy as np
 
-from pbcscf._parallel import parallel_map
+from pbcscf._parallel import divided_map
+from pbcscf._ranks import summed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.atom_fit import fit_atoms
 from pbcscf.hamiltonian.exchange_contraction import AtomExchange, Coupling
@@ -40,7 +41,7 @@ class ExactExchange(Kernel):
         kernel = TruncatedKernel(system, tails=np.sqrt(32 / softest))
         far = PairList(structure, species, {(a, b): kernel.range for a in species for b in species})
 
-        def couple(entry: tuple[int, int]) -> Coupling:
+        def couple(entry: tuple[int, int]) -> tuple[Array, Array]:
             pair, copies = entry
             left, right, vector = far.left[pair], far.right[pair], far.vectors[pair]
             integrals = kernel.integrals(
@@ -50,14 +51,14 @@ class ExactExchange(Kernel):
             least = accuracy.least_coupling * max(1, distance / _BOND_RANGE) ** 4
             kind = np.float32 if min(distance, kernel.radius) > accuracy.double_precision_range else np.float64
             first, second = _low_rank(fits[left].auxiliary_mu.T @ integrals @ fits[right].auxiliary_mu, least)
-            return Coupling(fits[right], far.cells[pair], (copies * first).astype(kind), second.astype(kind))
+            return (copies * first).astype(kind), second.astype(kind)
 
         partners, copies = UniquePairs(far, unique.symmetry).multiplicities()
         couplings: dict[int, list[Coupling]] = {}
-        for pair, coupling in zip(
-            partners, parallel_map(couple, zip(partners, copies, strict=True), "exchange kernel"), strict=True
-        ):
-            if len(coupling.left_su):
+        factors = divided_map(couple, zip(partners, copies, strict=True), "exchange kernel")
+        for pair, (first, second) in zip(partners, factors, strict=True):
+            if len(first):
+                coupling = Coupling(fits[far.right[pair]], far.cells[pair], first, second)
                 couplings.setdefault(far.left[pair], []).append(coupling)
         self._rim_x = unique.pairs.spread(np.linalg.norm(unique.pairs.vectors, axis=1) > _RIM * kernel.radius)
         self._is_cut_by_mesh = kernel.is_cut_by_mesh
@@ -91,7 +92,7 @@ class ExactExchange(Kernel):
         for atom in self._atoms:
             atom.add_exchange(density, exchange)
         exchange_cx = pairs.from_blocks(lambda group: np.subtract(*np.split(exchange[group], 2, axis=1))[:, None])
-        return exchange_cx.reshape(field.shape) * (-field.shape[1] / 2)
+        return summed(exchange_cx, "exact exchange").reshape(field.shape) * (-field.shape[1] / 2)
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
         unique = self._unique

@@ -11,13 +11,15 @@ from itertools import product
 import numpy as np
 from scipy.sparse import csr_array
 
-from pbcscf._parallel import batches, parallel_map
+from pbcscf._parallel import balanced_share, batches, own_share, parallel_map
+from pbcscf._ranks import summed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.atom_fit import AtomFit
 from pbcscf.hamiltonian.pairs import PairGroup, PairList, joined_ranges, runs_of
 from pbcscf.hamiltonian.supercell_images import SupercellImages
 
 _ELEMENTS_IN_TILE = 600_000
+_FIXED_COST = 20
 SignedBlocks = dict[PairGroup, Array]
 """For each group the rows of its blocks, [c, block·m, n], followed by the same with a minus sign."""
 
@@ -33,6 +35,11 @@ class Coupling:
     cell: Array
     left_su: Array
     right_su: Array
+
+    @property
+    def cost(self) -> float:
+        """In units of the time for one singular value."""
+        return (len(self.left_su) + _FIXED_COST) * self.left_su.itemsize
 
     def contract(self, fit: AtomFit, seen_cne: Array) -> Array:
         """[c, n, e]: K from D, both with n on the other atom's neighbours and e in the first atom's basis."""
@@ -76,12 +83,15 @@ class _Tile:
 
 
 class AtomExchange:
-    """One atom with its symmetry-unique couplings, and the sites that they see: the neighbours of its partners."""
+    """One atom with its symmetry-unique couplings, and the sites that they see: the neighbours of its partners.
+
+    Each rank keeps its share of the couplings and of the tiles.
+    """
 
     def __init__(
         self, pairs: PairList, near: PairList, images: SupercellImages, fit: AtomFit, couplings: Sequence[Coupling]
     ) -> None:
-        self._fit, self._couplings = fit, couplings
+        self._fit = fit
         elements_a = np.unique(pairs.structure.symbols, return_inverse=True)[1]
         lists = [(near.right[c.other.sites], near.cells[c.other.sites] + c.cell) for c in couplings]
         labels = np.concatenate([np.column_stack([elements_a[atoms], atoms, cells]) for atoms, cells in lists])
@@ -90,9 +100,9 @@ class AtomExchange:
         starts = np.append(0, np.cumsum(sizes))
         self._size = int(starts[-1])
         chosen = np.split(places.ravel(), np.cumsum([len(c.other.sites) for c in couplings])[:-1])
-        self._rows = [
-            joined_ranges(starts[i], sizes[i])[c.other.functions] for i, c in zip(chosen, couplings, strict=True)
-        ]
+        own = balanced_share([coupling.cost for coupling in couplings])
+        self._couplings = [couplings[i] for i in own]
+        self._rows = [joined_ranges(starts[chosen[i]], sizes[chosen[i]])[couplings[i].other.functions] for i in own]
 
         groups = {(group.left, group.right): group for group in pairs.groups}
         neighbours, neighbour_cells = near.right[fit.sites], near.cells[fit.sites]
@@ -103,7 +113,9 @@ class AtomExchange:
             sites, site_of = np.unique(site_n[across], return_inverse=True)
             group = groups[pairs.species_a[neighbours[sites[0]]], pairs.species_a[atoms[run.start]]]
             transfer_rn = np.ascontiguousarray(fit.transfer_rn[:, across])
-            for part in batches(run.stop - run.start, _ELEMENTS_IN_TILE // (group.right.size * len(site_of))):
+            for part in own_share(
+                batches(run.stop - run.start, _ELEMENTS_IN_TILE // (group.right.size * len(site_of)))
+            ):
                 down = slice(run.start + part.start, run.start + part.stop)
                 steps = cells[down] - neighbour_cells[sites, None]
                 indices, signs = images.locate(pairs, neighbours[sites, None], atoms[None, down], steps)
@@ -112,9 +124,10 @@ class AtomExchange:
                 self._tiles.append(_Tile(group, slice(starts[down.start], starts[down.stop]), transfer_rn, places_ns))
 
     def add_exchange(self, density: SignedBlocks, exchange: SignedBlocks) -> None:
-        density_cne = np.zeros((len(density[self._tiles[0].group]), self._size, len(self._fit.transfer_rn)))
+        density_cne = np.zeros((len(next(iter(density.values()))), self._size, len(self._fit.transfer_rn)))
         for tile, part in zip(self._tiles, parallel_map(lambda tile: tile.gather(density), self._tiles), strict=True):
             density_cne[:, tile.rows] += part
+        density_cne = summed(density_cne, "density for exchange")
 
         def contract(index: int) -> Array:
             return self._couplings[index].contract(self._fit, density_cne.take(self._rows[index], axis=1))
@@ -125,6 +138,7 @@ class AtomExchange:
         ):
             for total, values in zip(exchange_cne, part, strict=True):
                 total[rows] += values
+        exchange_cne = summed(exchange_cne, "exact exchange")
         for tile, sums in zip(
             self._tiles, parallel_map(lambda tile: tile.scatter(exchange_cne), self._tiles), strict=True
         ):

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import GradientOf
 from pbcscf.hamiltonian.one_electron import position_matrix
@@ -22,7 +23,10 @@ def _matrix(potentials: Iterable[tuple[Space, Array]], rank: int, shape: tuple[i
     totals: dict[Space, Array] = {}
     for space, potential in potentials:
         totals[space] = totals[space] + potential if space in totals else potential
-    return sum((space.matrix(total, rank) for space, total in totals.items()), np.zeros(shape))
+    matrix = np.zeros(shape)
+    for space, total in totals.items():
+        matrix += space.matrix(total, rank)
+    return agreed(matrix, "Fock matrix")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,7 @@ class Hamiltonian:
         energies = dict.fromkeys((term.name for term in self.terms), 0.0)
         for term, energy, _ in results:
             energies[term.name] += energy
-        return energies, fock_csx[0]
+        return agreed(energies, "energy"), fock_csx[0]
 
     def linearise(self, density_sx: Array) -> "ResponseKernel":
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)
@@ -75,7 +79,8 @@ class ResponseKernel:
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
         """The same for the anti-Hermitian part that a density has when it varies in time."""
-        return np.sum([kernel.anti_hermitian(density_csx, rank) for _, kernel in self.kernels], axis=0)
+        fock_csx = np.sum([kernel.anti_hermitian(density_csx, rank) for _, kernel in self.kernels], axis=0)
+        return agreed(fock_csx, "Fock matrix")
 
     def truncation_error(self, density_csx: Array, rank: int) -> Array:
         return np.sum([kernel.truncation_error(density_csx, rank) for _, kernel in self.kernels], axis=0)

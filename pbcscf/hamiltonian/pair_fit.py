@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.even_tempered import even_tempered, orthonormaliser
 from pbcscf.hamiltonian.harmonics import radial_coefficients
@@ -42,7 +43,7 @@ class Auxiliary:
             on_site = [a + b for i, a in tightest.items() for j, b in tightest.items() if abs(i - j) <= l <= i + j]
             highest = max([3.0, *on_site])
             shells += even_tempered(l, 1.2 * softest, highest, accuracy.ratio - 0.2 * bool(on_site) - 0.15 * (l == 0))
-        orthonormal = orthonormaliser(two_centre("int2c2e", shells, shells, _ORIGIN)[0, 0])
+        orthonormal = agreed(orthonormaliser(two_centre("int2c2e", shells, shells, _ORIGIN)[0, 0]), "auxiliary basis")
         charges = [radial_coefficients(s)[0, 0] * np.pi / 2 / s.exponents[0] ** 1.5 for s in shells if s.l == 0]
         return cls(tuple(shells), orthonormal, charges @ orthonormal[: len(charges)])
 

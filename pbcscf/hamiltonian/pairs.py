@@ -21,6 +21,7 @@ Reach = Mapping[tuple[str, str], float]
 """The longest distance that is kept, for each ordered pair of elements."""
 _CELL_SPAN = 1024
 """Cell indices run from −512 to 511 in the search keys."""
+_PAIRS_IN_RUNS = 1000
 
 
 class Layout(NamedTuple):
@@ -55,6 +56,25 @@ class PairGroup:
         return matrix_x[..., self.values].reshape(*matrix_x.shape[:-1], -1, self.left.size, self.right.size)
 
 
+class PairRuns(NamedTuple):
+    """All the pairs of some couples of atoms, which have as many pairs each."""
+
+    group: PairGroup
+    mirror_group: PairGroup
+    pairs: Array
+    """[run, pair]"""
+    cells: Array
+    """[axis, run, pair]"""
+    is_on_one_atom: bool
+    blocks: Array | slice
+    """Their places in the group, and below those of their reverses."""
+    mirror_blocks: Array
+    rows: Array | slice
+    """With `columns` it picks an array of this `shape` from a dense matrix."""
+    columns: Array | slice
+    shape: tuple[int, ...]
+
+
 class PairList:
     """Ordered pairs (atom `left` in cell 0, atom `right` in `cells`), sorted by elements, atoms and cell."""
 
@@ -86,6 +106,7 @@ class PairList:
         order = np.argsort(self._key(left, right, cells))
         self.left, self.right, self.cells, self.vectors = left[order], right[order], cells[order], vectors[order]
         self._keys = self._key(self.left, self.right, self.cells)
+        self.span = int(np.abs(self.cells).max(initial=0))
 
         self._block_sizes = self.sizes_a[self.left] * self.sizes_a[self.right]
         self.offsets = np.append(0, np.cumsum(self._block_sizes))
@@ -122,22 +143,47 @@ class PairList:
         return self.find(self.right, self.left, -self.cells)
 
     @cached_property
-    def half_runs(self) -> list[tuple[slice, slice, slice]]:
-        """For each two atoms, their pairs and their functions. The reverse of a pair is left out."""
-        found = []
-        for run in runs_of(self.left * len(self.species_a) + self.right):
-            left, right = self.left[run.start], self.right[run.start]
-            if left <= right:
-                kept = run if left < right else slice((run.start + run.stop) // 2, run.stop)
-                found.append((kept, self.functions_of(left), self.functions_of(right)))
+    def half_runs(self) -> list[PairRuns]:
+        """For each two atoms, their pairs. The reverse of a pair is left out."""
+        atoms, found = len(self.species_a), []
+        for group in self.groups:
+            alike: dict[tuple[int, bool], list[int]] = {}
+            for run in runs_of((self.left * atoms + self.right)[group.pairs]):
+                start, stop = group.pairs.start + run.start, group.pairs.start + run.stop
+                if self.left[start] <= self.right[start]:
+                    start = (start + stop) // 2 if (is_own := self.left[start] == self.right[start]) else start
+                    alike.setdefault((stop - start, is_own), []).append(start)
+            for (length, _), starts in alike.items():
+                # In a small cell the runs are few and long, and are best taken one by one, as views.
+                step = max(_PAIRS_IN_RUNS // length, 1) if len(starts) > 4 else 1
+                found += [
+                    self._runs(group, np.add.outer(starts[i : i + step], range(length)))
+                    for i in range(0, len(starts), step)
+                ]
         return found
+
+    def _runs(self, group: PairGroup, pairs: Array) -> PairRuns:
+        mirror = self.mirror_of(group)
+        blocks, mirror_blocks = pairs.ravel() - group.pairs.start, self.reversed[pairs.ravel()] - mirror.pairs.start
+        left, right, shape = self.left[pairs[:, 0]], self.right[pairs[:, 0]], (group.left.size, group.right.size)
+        common = (group, mirror, pairs, np.moveaxis(self.cells[pairs], 2, 0).copy(), bool(left[0] == right[0]))
+        if len(pairs) == 1:
+            own = slice(blocks[0], blocks[-1] + 1)
+            return PairRuns(*common, own, mirror_blocks, self.functions_of(left[0]), self.functions_of(right[0]), shape)
+        rows, columns = (
+            self.starts_a[atoms, None, None] + within
+            for atoms, within in zip((left, right), np.indices(shape, sparse=True), strict=True)
+        )
+        return PairRuns(*common, blocks, mirror_blocks, rows, columns, (len(pairs), *shape))
+
+    def mirror_of(self, group: PairGroup) -> PairGroup:
+        return next(other for other in self.groups if (other.right, other.left) == (group.left, group.right))
 
     def hermitian_part(self, matrix_x: Array, parity: int = 1) -> Array:
         """(M[R] ± M[−R]ᵀ)/2"""
-        mirrors = {(group.right, group.left): group for group in self.groups}
 
         def blocks(group: PairGroup) -> Array:
-            mirror = mirrors[group.left, group.right]
+            mirror = self.mirror_of(group)
             turned = mirror.blocks(matrix_x)[..., self.reversed[group.pairs] - mirror.pairs.start, :, :]
             return (group.blocks(matrix_x) + parity * turned.swapaxes(-1, -2)) / 2
 

@@ -25,10 +25,9 @@ def _collectors(left: int, right: int) -> tuple[Array, Array]:
     return places[monomial_index(powers)], lowered.reshape(len(powers), -1)
 
 
-def product_gradients(products: Products, blocks_pmn: Array, moments_pm: Array) -> tuple[Array, Array, Array]:
-    """The derivatives for the left atom [p, x], for the right one, and for strain [x, y]."""
-    (a, b), powers, count = products.exponents, monomials(products.degree), len(blocks_pmn)
-    matrices = (products.left_pmk.swapaxes(1, 2) @ blocks_pmn @ products.right_pnl).reshape(count, -1)
+def product_gradients(products: Products, matrices: Array, moments_pm: Array) -> tuple[Array, Array, Array]:
+    """From the density [p, k·l]: the derivatives for the left atom [p, x], the right one, and strain [x, y]."""
+    (a, b), powers, count = products.exponents, monomials(products.degree), len(matrices)
     whole, lowered = _collectors(*products.degrees)
     polynomials, left_slopes = matrices @ whole, (matrices @ lowered).reshape(count, 3, -1)
 

@@ -6,7 +6,7 @@ from math import gamma
 import numpy as np
 from scipy.linalg import block_diag
 
-from pbcscf._parallel import batches, parallel_map
+from pbcscf._parallel import batches, divided_map
 from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals import two_centre
@@ -56,6 +56,7 @@ class _Neighbours:
         ranges = {name: overlap_range(entry.shells, shells, threshold / 100) for name, entry in species.items()}
         reach = {(a, b): ranges[a] if b == centre.symbol else -1.0 for a in species for b in species}
         self.sites = sites = PairList(pairs.structure, species, reach)
+        self._ranges = ranges
         self.counts_a = np.bincount(sites.left, minlength=len(pairs.species_a))
         self.first_a = np.zeros_like(self.counts_a)
         atoms, firsts = np.unique(sites.left, return_index=True)
@@ -74,6 +75,12 @@ class _Neighbours:
         counts = self.counts_a[pairs.left[indices]]
         owner = np.repeat(np.arange(len(indices)), counts)
         left = joined_ranges(self.first_a[pairs.left[indices]], counts)
+        # Each overlap falls as a Gaussian, so their product is negligible well before either is.
+        from_left = self.sites.vectors[left]
+        from_right = from_left - pairs.vectors[indices][owner]
+        decay = np.einsum("px,px->p", from_left, from_left) / self._ranges[group.left.symbol] ** 2
+        near = decay + np.einsum("px,px->p", from_right, from_right) / self._ranges[group.right.symbol] ** 2 < 1
+        owner, left = owner[near], left[near]
         cells = self.sites.cells[left] - pairs.cells[indices][owner]
         right = self.sites.find(pairs.right[indices][owner], self.sites.right[left], cells)
         owner, left, right = owner[right >= 0], left[right >= 0], right[right >= 0]
@@ -95,21 +102,24 @@ class NonlocalPotential:
         ]
 
     def matrix(self) -> Array:
+        by_projector = [
+            {name: [o.swapaxes(1, 2).copy() for o in (own @ c.coupling, own)] for name, own in c.overlaps.items()}
+            for c in self._neighbours
+        ]
+
         def blocks(group: UniqueGroup, indices: Array) -> Array:
             result = np.zeros((len(indices), group.left.size, group.right.size))
-            for centres in self._neighbours:
+            for centres, sides in zip(self._neighbours, by_projector, strict=True):
                 for row, left, right in centres.shared(self._unique.pairs, group, indices):
-                    left_pmi = centres.overlaps[group.left.symbol][left] @ centres.coupling
-                    result[row] += np.tensordot(
-                        left_pmi, centres.overlaps[group.right.symbol][right], axes=((0, 2), (0, 2))
-                    )
+                    left_pim, right_pin = sides[group.left.symbol][0][left], sides[group.right.symbol][1][right]
+                    result[row] += left_pim.reshape(-1, group.left.size).T @ right_pin.reshape(-1, group.right.size)
             return result
 
         def all_blocks(group: UniqueGroup) -> Array:
-            parts = parallel_map(
+            parts = divided_map(
                 lambda rows: blocks(group, group.pairs[rows]), batches(len(group.pairs), 200), "pseudopotential"
             )
-            return np.concatenate(list(parts))
+            return np.concatenate(parts)
 
         return self._unique.expand([all_blocks(group) for group in self._unique.groups])
 
@@ -120,9 +130,11 @@ class NonlocalPotential:
             # D times the overlaps on the other side, which with h is the derivative with respect to each overlap.
             pulls = {name: np.zeros_like(overlaps) for name, overlaps in centres.overlaps.items()}
             for group, (blocks,) in zip(unique.groups, folded, strict=True):
-                for row, left, right in centres.shared(unique.pairs, group, group.pairs):
-                    pulls[group.left.symbol][left] += blocks[row] @ centres.overlaps[group.right.symbol][right]
-                    pulls[group.right.symbol][right] += blocks[row].T @ centres.overlaps[group.left.symbol][left]
+                for rows in batches(len(group.pairs), 2000):
+                    for row, left, right in centres.shared(unique.pairs, group, group.pairs[rows]):
+                        block = blocks[rows.start + row]
+                        pulls[group.left.symbol][left] += block @ centres.overlaps[group.right.symbol][right]
+                        pulls[group.right.symbol][right] += block.T @ centres.overlaps[group.left.symbol][left]
             for name, sites in centres.groups.items():
                 slopes = projector_overlaps(
                     sites.left, centres.potential, centres.sites.vectors[sites.pairs], gradient=True

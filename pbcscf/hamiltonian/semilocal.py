@@ -6,7 +6,7 @@ V_mn = Σ_lm ∫ r² (U_local + U_l)(r) χ_m,lm(r) χ_n,lm(r) dr.
 
 import numpy as np
 
-from pbcscf._parallel import parallel_sum
+from pbcscf._parallel import divided_sum
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_radius, sphere_quadrature, spherical_harmonics
 from pbcscf.hamiltonian.integrals import basis_values
@@ -64,5 +64,5 @@ def semilocal_matrix(unique: UniquePairs, threshold: float) -> Array:
         for atom, copies in zip(*np.unique(unique.symmetry.images_ga.min(axis=0), return_counts=True), strict=True)
         if isinstance(core := unique.pairs.species_a[atom].core, Ecp) and core.terms
     ]
-    total = parallel_sum(lambda entry: entry[1] * _one_core(unique, entry[0], entry[2], threshold), cores, "ECP")
+    total = divided_sum(lambda entry: entry[1] * _one_core(unique, entry[0], entry[2], threshold), cores, "ECP")
     return unique.symmetrise(total + np.zeros((1, unique.pairs.size)))[0]

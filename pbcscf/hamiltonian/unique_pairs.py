@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from pbcscf._parallel import parallel_map
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_rotations
 from pbcscf.hamiltonian.pairs import PairList
 from pbcscf.system.species import Species
 from pbcscf.system.symmetry import Symmetry
+
+_ELEMENTS_IN_CHUNK = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,14 @@ class _Images:
     operations: Array
     targets: Array
     flipped: Array
+
+    def chunks(self, elements: int) -> list["_Images"]:
+        """Parts small enough for the cache, if each image has so many elements."""
+        step, arrays = (
+            max(_ELEMENTS_IN_CHUNK // elements, 1),
+            (self.sources, self.operations, self.targets, self.flipped),
+        )
+        return [_Images(*(array[i : i + step] for array in arrays)) for i in range(0, len(self.sources), step)]
 
 
 def pair_images(pairs: PairList, symmetry: Symmetry, operations: Array, indices: Array) -> Array:
@@ -97,12 +108,19 @@ class UniquePairs:
     def expand(self, blocks_by_group: list[Array], rank: int = 0, parity: int = 1) -> Array:
         """The whole lattice matrix from the blocks [c, ..., unique pair, m, n] of a symmetric operator."""
         matrix_x = np.empty((*blocks_by_group[0].shape[:-3], self.pairs.size))
-        for group, orbit, blocks in zip(self.groups, self._orbits, blocks_by_group, strict=True):
-            turned = self._turn(group, orbit, blocks[..., orbit.sources, :, :], rank, parity, back=False)
+
+        def fill(job: tuple[UniqueGroup, _Images, Array]) -> None:
+            group, orbit, blocks = job
+            turned = self._turn(group, orbit, blocks.take(orbit.sources, axis=-3), rank, parity, back=False)
             home, mirror = self._lookup[group.left.symbol, group.right.symbol], self.pairs.reversed[orbit.targets]
             away = self._lookup[group.right.symbol, group.left.symbol]
             away.blocks(matrix_x)[..., mirror - away.pairs.start, :, :] = parity * turned.swapaxes(-1, -2)
             home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :] = turned
+
+        whole = zip(self.groups, self._orbits, map(np.ascontiguousarray, blocks_by_group), strict=True)
+        list(
+            parallel_map(fill, [(g, part, b) for g, orbit, b in whole for part in orbit.chunks(b.size // len(g.pairs))])
+        )
         return matrix_x
 
     def fold(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> list[Array]:
@@ -112,7 +130,10 @@ class UniquePairs:
             home = self._lookup[group.left.symbol, group.right.symbol]
             blocks = home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :]
             copies = np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1.0, 2.0)
-            folded.append(_add_by_source(orbit, self._turn(group, orbit, blocks, rank, parity, back=True), copies))
+            if len(self.symmetry) == 1:
+                folded.append(np.multiply(blocks, copies[:, None, None], out=blocks))
+            else:
+                folded.append(_add_by_source(orbit, self._turn(group, orbit, blocks, rank, parity, back=True), copies))
         return folded
 
     def symmetrise(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> Array:

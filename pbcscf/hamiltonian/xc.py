@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy.special import erfc, erfcx
 
-from pbcscf._parallel import batches, parallel_map
+from pbcscf._parallel import batches, divided_map, own_share, parallel_map
+from pbcscf._ranks import summed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.term import Kernel, Space
@@ -125,11 +126,13 @@ class ExchangeCorrelation:
             np.zeros_like(samples[0]).reshape(-1, samples.shape[-1]),
         )
 
-        def integrate(points: Array) -> float:
-            energy_p, potential_ip[:, points] = derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
-            return float(energy_p @ self._quadrature.weights_p[points])
+        def integrate(points: Array) -> tuple[float, Array]:
+            energy_p, derivative_ip = derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
+            return float(energy_p @ self._quadrature.weights_p[points]), derivative_ip
 
-        energy = sum(parallel_map(integrate, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)))
+        energy, parts = 0.0, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)
+        for points, (part, derivative_ip) in zip(parts, divided_map(integrate, parts, "functional"), strict=True):
+            energy, potential_ip[:, points] = energy + part, derivative_ip
         derivative_csvp = potential_ip.reshape(samples.shape)
         if samples.shape[1:3] == (2, 4):
             # Where the spins' gradients cancel on a pseudo-nucleus, as on the oxygen of NiO, the energy has a cusp
@@ -158,7 +161,7 @@ class _XcKernel(Kernel):
         self._spins = field.shape[1]
         sample_ip = self._sample(field)[0]
         total_vp = sample_ip.reshape(self._spins, -1, sample_ip.shape[1]).sum(axis=0)
-        self._batches = _batches_above(total_vp[0] * quadrature.trusted(total_vp), _LEAST_DENSITY)
+        self._batches = own_share(_batches_above(total_vp[0] * quadrature.trusted(total_vp), _LEAST_DENSITY))
         self._samples = [sample_ip.take(points, axis=-1) for points in self._batches]
         self._kernels = list(parallel_map(derivatives.kernel, self._samples))
 
@@ -174,6 +177,7 @@ class _XcKernel(Kernel):
             result_cip[..., self._batches[batch]] = function(batch, change_cip.take(self._batches[batch], axis=-1))
 
         list(parallel_map(fill, range(len(self._batches)), "exchange-correlation kernel"))
+        result_cip = summed(result_cip, "exchange-correlation kernel")
         return self._quadrature.potential(result_cip.reshape(components, self._spins, -1, result_cip.shape[-1]))
 
     def linear(self, field: Array, rank: int) -> Array:
@@ -191,4 +195,4 @@ class _XcKernel(Kernel):
             return self._derivatives.quartic(self._samples[batch], change_aip.take(points, axis=-1), weights_p)
 
         parts = parallel_map(integrate, range(len(self._batches)), "fourth derivative")
-        return unpack_pairs(sum(parts, np.zeros((6, 3, 3))))
+        return unpack_pairs(summed(sum(parts, np.zeros((6, 3, 3))), "fourth derivative"))

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pbcscf._files import check_writable
+from pbcscf._ranks import is_writer
 
 
 class _Lines(logging.Handler):
@@ -19,6 +20,8 @@ class _Lines(logging.Handler):
         self.target = target
 
     def emit(self, record: logging.LogRecord) -> None:
+        if not is_writer():
+            return
         text = ("WARNING: " if record.levelno >= logging.WARNING else "") + record.getMessage()
         if self.target != "-":
             with open(self.target, "a", encoding="utf-8") as file:
@@ -52,7 +55,8 @@ def logging_to(target: str | Path | None, level: int = logging.INFO) -> Iterator
 
 class _Warnings(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
-        warnings.warn(record.getMessage(), stacklevel=1)
+        if is_writer():
+            warnings.warn(record.getMessage(), stacklevel=1)
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from ase.spectrum.band_structure import BandStructure
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pbcscf._files import replacing
+from pbcscf._files import on_one_rank, replacing
 from pbcscf._types import Array
 from pbcscf.ground.state import GroundState
 from pbcscf.response.result import Response
@@ -20,6 +20,7 @@ def _save(figure: Figure, path: str | Path) -> None:
         figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=120)
 
 
+@on_one_rank
 def plot_run(path: str | Path, result: GroundState | Response) -> None:
     if isinstance(result, GroundState):
         _plot_convergence(path, {"SCF": result.history})
@@ -64,6 +65,7 @@ def _plot_convergence(path: str | Path, histories: Mapping[str, Sequence[Cycle]]
     _save(figure, path)
 
 
+@on_one_rank
 def plot_relaxation(path: str | Path, energies: Sequence[float], forces: Sequence[float]) -> None:
     figure = Figure(figsize=(7.5, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -75,6 +77,7 @@ def plot_relaxation(path: str | Path, energies: Sequence[float], forces: Sequenc
     _save(figure, path)
 
 
+@on_one_rank
 def plot_bands(path: str | Path, bands: BandStructure, energies: Array, states_se: Array, title: str) -> None:
     """The bands beside the density of states, both from the Fermi level."""
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")

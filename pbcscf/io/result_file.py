@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pbcscf._files import replacing
+from pbcscf._files import on_one_rank, replacing
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
 from pbcscf.ground.state import GroundState
@@ -126,6 +126,7 @@ def write_json(path: str | Path, result: GroundState | Response | Excitations) -
         write_result(path, result, {})
 
 
+@on_one_rank
 def write_result(path: str | Path, result: GroundState | Response, more: Mapping[str, Any]) -> None:
     if isinstance(result, Response):
         entries = _ground_entries(result.ground) | _response_entries(result)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from pbcscf._files import check_writable, replacing
+from pbcscf._files import check_writable, on_one_rank, replacing
 from pbcscf._parallel import blas_threads
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
@@ -43,6 +43,7 @@ def _values(grid: Grid, result: GroundState | Response, ground: GroundState, kin
     return grid.orbital(orbitals_mn[:, index])
 
 
+@on_one_rank
 @blas_threads(1)
 def write_cube(
     path: str | Path, result: GroundState | Response, what: str = "density", spacing: float = SPACING
@@ -73,6 +74,7 @@ def check_molden(system: System) -> None:
         raise InputError("A Molden file holds no functions beyond g. Use a smaller basis, or cube files.")
 
 
+@on_one_rank
 def write_molden(path: str | Path, ground: GroundState) -> None:
     """Writes a molecule's basis and orbitals."""
     from pyscf.tools import molden

@@ -7,6 +7,7 @@ import numpy as np
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from pbcscf._parallel import blas_threads
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import InputError
@@ -96,4 +97,4 @@ def forces_and_stress(ground: GroundState, forces: bool, stress: bool) -> dict[s
         results["forces"] = -gradient.atoms_ax * EV_PER_HARTREE / ANGSTROM_PER_BOHR + 0.0
     if (stress or is_analytic) and atoms.pbc.any() and atoms.cell.rank == 3:
         results["stress"] = full_3x3_to_voigt_6_stress(gradient.strain_xy) * EV_PER_HARTREE / atoms.get_volume()
-    return results
+    return agreed(results, "forces")

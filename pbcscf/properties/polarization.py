@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from pbcscf._parallel import blas_threads, parallel_map
+from pbcscf._parallel import blas_threads, divided_map
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground.orbitals import OrthonormalBasis
@@ -71,9 +71,7 @@ def cell_dipole(ground: GroundState, density: float = 1.0) -> Array:
         weights = {n: 1 + (n != mirror) for n, mirror in mirrors.items() if n <= mirror}
         starts = np.array(list(weights)) / across @ reciprocal
         waves = [wave_matrices(ground._hamiltonian.pairs, stride * vector / (2 * steps)) for stride in (1, 2)]
-        phases = np.array(
-            list(parallel_map(partial(_string_phases, ground, vector, steps, waves), starts, "Berry phase"))
-        )
+        phases = np.array(divided_map(partial(_string_phases, ground, vector, steps, waves), starts, "Berry phase"))
         centre = np.angle(np.exp(1j * phases).sum(axis=0))
         phase_s = centre + np.average(np.angle(np.exp(1j * (phases - centre))), axis=0, weights=list(weights.values()))
         turns.append(

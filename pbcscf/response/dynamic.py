@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pbcscf._parallel import parallel_sum
+from pbcscf._parallel import divided_sum
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
@@ -83,7 +83,7 @@ def _betas(transitions: Transitions, static: StaticResponse, frequency: complex,
     ground, (fock_asx, density_asx) = transitions.ground, (static.focks[0], static.density_asx)
     waves = [Wave(n * frequency, transitions.focks(solutions)) for n, solutions in enumerate(both, 1)]
     zero = Wave(0, np.array([fock_asx, 0 * fock_asx]))
-    betas = parallel_sum(lambda frame: band_betas(FieldCoupling(ground, frame), zero, *waves), transitions.frames)
+    betas = divided_sum(lambda frame: band_betas(FieldCoupling(ground, frame), zero, *waves), transitions.frames, "β")
     single, double = (transitions.density(solutions.vectors[0].reshape(3, -1)) for solutions in both)
     potential = xc_potential(transitions.kernel, single)
     return betas - [np.einsum("asx,bcsx->abc", double, potential), np.einsum("absx,csx->abc", potential, density_asx)]

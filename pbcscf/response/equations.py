@@ -7,12 +7,13 @@ from itertools import islice
 
 import numpy as np
 
-from pbcscf._parallel import parallel_map
+from pbcscf._parallel import divided_map
 from pbcscf._types import Array
+from pbcscf.ground.memory import longest_history
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.adapted import SymmetryAdapted
-from pbcscf.response.frame import Frame
+from pbcscf.response.frame import Frame, summed_over_k
 from pbcscf.solvers.error_vectors import error_vector
 from pbcscf.solvers.iteration import Step, iterate
 from pbcscf.solvers.selection import SolverChoice, linear_mixer
@@ -25,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    blocks: list[Array]
+    blocks: Sequence[Array]
     """P [c, k, v, o] for each frame."""
     density_csx: Array
     fock_csx: Array
@@ -50,19 +51,16 @@ class Equation:
         def respond(index: int) -> tuple[Array, Array]:
             frame = self.frames[index]
             block = -(self.sources[index] + frame.block(trial_csx[:, frame.spin])) / frame.excitations
-            return block, frame.density(block)
+            return block, frame.trace(block, frame.excitations * block + 2 * self.sources[index])
 
-        blocks, density_csx, energy_cc = [], self.fixed_density_csx.copy(), self.fixed_energy_cc.copy()
-        for index, (block, part_cx) in enumerate(parallel_map(respond, range(len(self.frames)), "response")):
-            frame = self.frames[index]
-            blocks.append(block)
-            density_csx[:, frame.spin] += part_cx
-            energy_cc += frame.trace(block, frame.excitations * block + 2 * self.sources[index])
+        blocks, energies = zip(*divided_map(respond, range(len(self.frames)), "response"), strict=True)
+        density_csx = self.fixed_density_csx + summed_over_k(self.frames, lambda i: self.frames[i].density(blocks[i]))
+        energy_cc = self.fixed_energy_cc + np.sum(energies, axis=0)
         fock_csx = self.kernel.linear(density_csx, self.rank) + self.fixed_fock_csx
         energy_cc += lattice_trace(fock_csx + self.fixed_fock_csx, density_csx) / 2
         # With the new F, the equation is off by F − F_trial (Maschio 2018, equations 12 and 14).
         change_csx = fock_csx - trial_csx
-        errors = list(parallel_map(lambda frame: frame.block(change_csx[:, frame.spin]), self.frames))
+        errors = divided_map(lambda frame: frame.block(change_csx[:, frame.spin]), self.frames, "error")
         return Step(fock_csx, self.by_k_point(errors), Solution(blocks, density_csx, fock_csx, energy_cc))
 
     def by_k_point(self, blocks: Sequence[Array]) -> Array:
@@ -93,7 +91,8 @@ def solve(
     options, kpoints = ground.settings, ground._system.kpoints
     reduce = SymmetryAdapted(ground, equation.frames, equation.rank) if options.symmetry_adapted else None
     vector = error_vector(options.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
-    mixer = linear_mixer(SolverChoice(settings.response_solver, vector, kpoints.weights, options.damping))
+    kept = longest_history(ground._system, ground._hamiltonian, len(start_csx))
+    mixer = linear_mixer(SolverChoice(settings.response_solver, vector, kpoints.weights, options.damping, history=kept))
     scale = np.sqrt(kpoints.weights @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1))
     rule, history = StoppingRule(error=settings.response_tolerance), []
     name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pbcscf._parallel import blas_threads
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground.gap import direct_gap, require_gap
@@ -55,7 +56,7 @@ def run_excitations(ground: GroundState, count: int = 5) -> Excitations:
         raise InputError(f"This basis has {available} excitations, not {count}. Ask for fewer, or use a larger basis.")
     _log.info("\nExcitations")
     _start(transitions, count + _SPARE_ROOTS)
-    roots = transitions.subspace.lowest(count, _SPARE_ROOTS, _TOLERANCE)
+    roots = agreed(transitions.subspace.lowest(count, _SPARE_ROOTS, _TOLERANCE), "excitations")
     energies, moments = roots.frequency[:, 0], roots.vectors[0] @ transitions.sources_ax.T
     dipoles = ground.dipole - _field_slopes(transitions, roots) if ground.dipole is not None else None
     return Excitations(energies, 2 / 3 * energies * (moments**2).sum(axis=1), moments, dipoles, ground)

@@ -7,14 +7,15 @@ frame is kept orthonormal with X = S^(−1/2). For a molecule all k-derivatives 
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
-from pbcscf._parallel import parallel_map
+from pbcscf._parallel import divided_map
 from pbcscf._types import Array
 from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.state import GroundState
-from pbcscf.response.frame import Frame, frames_at
+from pbcscf.response.frame import Frame, frames_from
 from pbcscf.response.quadratic import FirstOrder
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.kmesh import KPoints
@@ -92,13 +93,16 @@ class FieldCoupling:
 def frames_with_sources(ground: GroundState, kpoints: KPoints) -> tuple[list[Frame], list[Array]]:
     """Batch by batch, with the spins of a batch side by side; and the first-order source of each."""
 
-    def prepare(points: slice) -> list[tuple[Frame, Array]]:
-        frames = frames_at(ground, kpoints.vectors[points], kpoints.weights[points])
-        return [(frame, FieldCoupling(ground, frame).first_source()) for frame in frames]
+    def prepare(points: slice) -> tuple[tuple[Array, Array], list[Array]]:
+        orbitals = ground._orbitals_at(kpoints.vectors[points])
+        return orbitals, [FieldCoupling(ground, frame).first_source() for frame in frames(points, orbitals)]
+
+    def frames(points: slice, orbitals: tuple[Array, Array]) -> list[Frame]:
+        return frames_from(ground, kpoints.vectors[points], kpoints.weights[points], *orbitals)
 
     batches = k_batches(len(kpoints), ground._system.basis_size, kpoints.real_count)
-    prepared = [pair for part in parallel_map(prepare, batches, "orbitals") for pair in part]
-    return [frame for frame, _ in prepared], [source for _, source in prepared]
+    orbitals, sources = zip(*divided_map(prepare, batches, "orbitals"), strict=True)
+    return list(chain(*map(frames, batches, orbitals))), list(chain(*sources))
 
 
 def squared_density(frame: Frame, p1: Array) -> Array:

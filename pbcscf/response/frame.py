@@ -3,12 +3,13 @@
 There H0 = diag(ε), and a Hermitian perturbation of the density is fixed by its virtual–occupied block [k, v, o].
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from pbcscf._parallel import divided_sum
 from pbcscf._types import Array
-from pbcscf.ground.orbitals import OrthonormalBasis
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.bloch import BlochSum
 from pbcscf.solvers.roothaan import dagger
@@ -70,12 +71,27 @@ class Frame:
         return (weighted.reshape(len(left_c), -1) @ right_d.reshape(len(right_d), -1).T).real
 
 
-def frames_at(ground: GroundState, vectors_k: Array, weights_k: Array) -> list[Frame]:
-    """One frame for each spin. The lattice Fock matrix gives orbitals at any k, on the SCF's mesh or off it."""
-    system = ground._system
-    basis = OrthonormalBasis.at(ground._hamiltonian, vectors_k, system.overlap_threshold)
-    levels_skn, orbitals_skmn = basis.orbitals(ground._fock_sx)
+def frames_from(
+    ground: GroundState, vectors_k: Array, weights_k: Array, levels_skn: Array, orbitals_skmn: Array
+) -> list[Frame]:
+    """One frame for each spin."""
+    system, bloch = ground._system, BlochSum(ground._hamiltonian.pairs, vectors_k)
     return [
-        Frame(basis.bloch, spin, filled, system.occupation * weights_k, levels_skn[spin], orbitals_skmn[spin])
+        Frame(bloch, spin, filled, system.occupation * weights_k, levels_skn[spin], orbitals_skmn[spin])
         for spin, filled in enumerate(system.bands_s)
     ]
+
+
+def frames_at(ground: GroundState, vectors_k: Array, weights_k: Array) -> list[Frame]:
+    """The lattice Fock matrix gives orbitals at any k, on the SCF's mesh or off it."""
+    return frames_from(ground, vectors_k, weights_k, *ground._orbitals_at(vectors_k))
+
+
+def summed_over_k(frames: Sequence[Frame], lattice_matrix: Callable[[int], Array]) -> Array:
+    """[c, s, x], from the part [c, x] of each frame, by its index."""
+    spins = frames[-1].spin + 1
+
+    def of_batch(first: int) -> Array:
+        return np.stack([lattice_matrix(first + spin) for spin in range(spins)], axis=1)
+
+    return divided_sum(of_batch, range(0, len(frames), spins), "density")

@@ -6,7 +6,7 @@ fixed, and only those sums are taken again on a finer mesh: one pass, with no Fo
 
 import numpy as np
 
-from pbcscf._parallel import parallel_map
+from pbcscf._parallel import divided_map
 from pbcscf._types import Array
 from pbcscf.ground.orbitals import k_batches
 from pbcscf.response.dynamic import Wave, band_betas, frequencies_of
@@ -70,7 +70,7 @@ def _band_sums(response: StaticResponse, mesh: Mesh, frequencies: Array) -> dict
         ]
 
     batches = k_batches(len(kpoints), system.basis_size)
-    parts = [row for part in parallel_map(sums, batches, "k-mesh error") for row in part]
+    parts = [row for part in divided_map(sums, batches, "k-mesh error") for row in part]
     return {name: _averaged(name, np.sum([part[name] for part in parts], axis=0), system) for name in parts[0]}
 
 

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pbcscf._parallel import parallel_map
+from pbcscf._parallel import divided_map, divided_sum
 from pbcscf._types import Array
 from pbcscf.ground.checkpoint import Checkpointer
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.equations import Equation, Solution, lattice_trace, solve, unpack_both
 from pbcscf.response.field import FieldCoupling, frames_with_sources, squared_density, squared_energy
-from pbcscf.response.frame import Frame
+from pbcscf.response.frame import Frame, summed_over_k
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import symmetrise, unpack_pairs
@@ -68,7 +68,7 @@ def solve_static(ground: GroundState, settings: ResponseSettings) -> StaticRespo
     def second_source(frame: Frame) -> tuple[Array, Array]:
         return FieldCoupling(ground, frame).second_source(first.fock_csx[:, frame.spin])
 
-    blocks, second_sources = zip(*parallel_map(second_source, frames, "second-order source"), strict=True)
+    blocks, second_sources = zip(*divided_map(second_source, frames, "second-order source"), strict=True)
     # E₃ = ⟨P1, [F1, P1] + R1⟩ + ∫ k_xc ρ1³/6
     driven = np.sum([f.trace(m, p1) for f, m, p1 in zip(frames, second_sources, blocks, strict=True)], axis=0)
     xc_source = kernel.quadratic(first.density_csx)
@@ -76,12 +76,8 @@ def solve_static(ground: GroundState, settings: ResponseSettings) -> StaticRespo
     if settings.upto == "beta":
         return result
 
-    squared = np.zeros_like(xc_source)
-    for frame, part in zip(
-        frames, parallel_map(lambda i: squared_density(frames[i], blocks[i]), range(len(frames))), strict=True
-    ):
-        squared[:, frame.spin] += part
-    fixed_energy = np.sum([squared_energy(frame, p1) for frame, p1 in zip(frames, blocks, strict=True)], axis=0)
+    squared = summed_over_k(frames, lambda i: squared_density(frames[i], blocks[i]))
+    fixed_energy = divided_sum(lambda i: squared_energy(frames[i], blocks[i]), range(len(frames)), "second order")
     equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
     second = result._solve(equation, settings)
     result._store("gamma", -24 * (unpack_both(second.energy_cc) + kernel.quartic(first.density_csx)))

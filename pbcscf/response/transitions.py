@@ -4,15 +4,18 @@ Time reversal ties −k to k, so the real and imaginary parts of the blocks [k, 
 A vector stands for a Hermitian density (parity +1) or an anti-Hermitian one (−1), which only exchange sees.
 """
 
+from functools import partial
+
 import numpy as np
 
-from pbcscf._parallel import parallel_map, parallel_sum
+from pbcscf._parallel import divided_map
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.field import frames_with_sources
-from pbcscf.response.frame import Frame
+from pbcscf.response.frame import Frame, summed_over_k
 from pbcscf.solvers.paired import PairedSubspace, Solutions
 
 _DIRECTIONS_AT_ONCE = 6
@@ -33,7 +36,9 @@ class Transitions:
         self._focks: dict[int, list[Array]] | None = {1: [], -1: []} if keep_focks else None
         per_vector = 24 * len(self.diagonal) + keep_focks * 3**self._rank * ground._fock_sx.nbytes
         most = 2 * spare_memory(system, 3) / max(per_vector, 1)
-        self.subspace = PairedSubspace(self.diagonal, self._couple, ground.settings.max_cycles, most)
+        self.subspace = PairedSubspace(
+            self.diagonal, self._couple, ground.settings.max_cycles, most, partial(agreed, occasion="trial vectors")
+        )
 
     @property
     def sources(self) -> Array:
@@ -55,13 +60,7 @@ class Transitions:
         """[c, s, x]"""
         if np.iscomplexobj(vectors_cx):
             return self.density(vectors_cx.real, parity) + 1j * self.density(vectors_cx.imag, parity)
-        spins = len(self.ground._fock_sx)
-
-        def of_batch(first: int) -> Array:
-            both = range(first, first + spins)
-            return np.stack([self.frames[i].density(self.block(i, vectors_cx), parity) for i in both], axis=1)
-
-        return parallel_sum(of_batch, range(0, len(self.frames), spins))
+        return summed_over_k(self.frames, lambda i: self.frames[i].density(self.block(i, vectors_cx), parity))
 
     def _couple(self, vectors: Array, parity: int) -> Array:
         if parity < 0 and not self.ground._system.functional.is_hybrid:
@@ -80,7 +79,7 @@ class Transitions:
             frame = self.frames[index]
             return self._flat(index, frame.block(fock_csx[:, frame.spin], parity=parity))
 
-        return np.hstack(list(parallel_map(image, range(len(self.frames)))))
+        return np.hstack(divided_map(image, range(len(self.frames)), "response"))
 
     def focks(self, solutions: Solutions) -> Array:
         """[2, c, s, x]: the Hermitian and the anti-Hermitian Fock matrix, from those of the trial vectors."""

@@ -1,7 +1,7 @@
 """Pulay's DIIS, with the rules of Maschio 2018 (doi:10.1007/s00214-018-2238-8)."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -31,8 +31,9 @@ class Diis:
         weights_k: Array,
         fallback: Damping,
         precondition: Callable[[Array], Array] | None = None,
+        history: int = LONGEST_HISTORY,
     ) -> None:
-        self._precondition = precondition
+        self._precondition, self.history = precondition, history
         self.error_vector = error_vector
         self._weights_k = weights_k
         self._fallback = fallback
@@ -65,10 +66,10 @@ class Diis:
             if self._precondition:
                 extrapolated = trial + self._precondition(extrapolated - trial)
         else:
-            extrapolated = np.asarray(sum(c * fock for c, fock in zip(coefficients, self._focks, strict=True)))
+            extrapolated = combination(coefficients, self._focks)
             if self._precondition:
                 extrapolated = extrapolated[0] + self._precondition(extrapolated[1])
-        self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - LONGEST_HISTORY :])
+        self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - self.history :])
         return extrapolated
 
     def _remember(self, fock: Array, error: Array) -> None:
@@ -81,6 +82,15 @@ class Diis:
         self._focks = [self._focks[i] for i in entries]
         self._errors = [self._errors[i] for i in entries]
         self._products = self._products[np.ix_(entries, entries)]
+
+
+def combination(coefficients: Array, matrices: Sequence[Array]) -> Array:
+    """In parts that fit the cache, as a large cell's matrices do not."""
+    flat, total = [matrix.ravel() for matrix in matrices], np.zeros(matrices[0].size, dtype=np.result_type(*matrices))
+    for part in (slice(start, start + 30_000) for start in range(0, total.size, 30_000)):
+        for coefficient, values in zip(coefficients, flat, strict=True):
+            total[part] += coefficient * values[part]
+    return total.reshape(matrices[0].shape)
 
 
 def least_error_coefficients(products: Array) -> Array:

@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.solvers.diis import Diis
+from pbcscf.solvers.diis import Diis, combination
 from pbcscf.solvers.problem import Point
 
 _HISTORY = 8
@@ -53,14 +53,16 @@ class EnergyDiis:
 
     def next_trial(self, trial: Array, step: Point) -> Array:
         extrapolated = self._pulay.next_trial(trial, step)
-        if len(self._history) == _HISTORY:
+        if len(self._history) == min(_HISTORY, self._pulay.history):
             # The oldest entry goes, unless it is the lowest.
             del self._history[int(self._history[0][0] == min(entry[0] for entry in self._history))]
         self._history.append((step.energy, step.entropy_term, step.fock, step.density))
         share = np.clip((step.error_norm(self._weights_k) - _PULAY_ALONE) / (_MODEL_ALONE - _PULAY_ALONE), 0, 1)
+        if step.error_norm(self._weights_k) < _PULAY_ALONE / 10:
+            self._history.clear()  # so near the solution the model is done with, and its densities take much memory
         if not share:
             return extrapolated
         energies, entropy_terms, focks, densities = zip(*self._history, strict=True)
         products = np.array([[np.vdot(fock, density) for density in densities] for fock in focks])
         mixture = least_on_simplex(*self._model(np.array(energies), np.array(entropy_terms), products))
-        return (1 - share) * extrapolated + share * sum(c * fock for c, fock in zip(mixture, focks, strict=True))
+        return combination(np.append(1 - share, share * mixture), [extrapolated, *focks])

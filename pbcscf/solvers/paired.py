@@ -91,10 +91,18 @@ def _combined(coefficients: Array, rows: Array) -> Array:
 
 class PairedSubspace:
     def __init__(
-        self, diagonal: Array, couple: Callable[[Array, int], Array], most_cycles: int, most_vectors: float
+        self,
+        diagonal: Array,
+        couple: Callable[[Array, int], Array],
+        most_cycles: int,
+        most_vectors: float,
+        agree: Callable[[Array], Array],
     ) -> None:
-        """A ± B = diagonal + couple(·, ±1), where `couple` takes a stack of vectors."""
-        self._diagonal, self._couple = diagonal, couple
+        """A ± B = diagonal + couple(·, ±1), where `couple` takes a stack of vectors.
+
+        New vectors pass through `agree`, so that copies of this space on other machines stay the same.
+        """
+        self._diagonal, self._couple, self._agree = diagonal, couple, agree
         self._most_cycles, self._most_vectors = most_cycles, most_vectors
         self._bases = (_Basis(len(diagonal)), _Basis(len(diagonal)))
         self._overlap = np.zeros((0, 0))
@@ -106,7 +114,7 @@ class PairedSubspace:
         """Whether anything new was in them."""
         old_u, old_v = self._overlap.shape
         for basis, candidates, parity in zip(self._bases, (for_u, for_v), (1, -1), strict=True):
-            if len(new := basis.new_directions(candidates, least_share)):
+            if len(new := self._agree(basis.new_directions(candidates, least_share))):
                 basis.add(new, self._diagonal * new + self._couple(new, parity))
         u, v = (basis.vectors for basis in self._bases)
         self._overlap = np.block([[self._overlap, u[:old_u] @ v[old_v:].T], [u[old_u:] @ v.T]])

@@ -39,6 +39,10 @@ class Problem(Protocol):
     @property
     def bands_s(self) -> Sequence[int]: ...
 
+    @property
+    def history(self) -> int:
+        """How many earlier points the memory holds."""
+
     def evaluate(self, trial: Array) -> Point:
         """Fills the orbitals of a trial Fock matrix, and builds."""
 

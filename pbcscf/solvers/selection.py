@@ -7,7 +7,7 @@ from pbcscf._types import Array
 from pbcscf.solvers.arh import arh
 from pbcscf.solvers.auto import automatic
 from pbcscf.solvers.damping import DampedStart, Damping
-from pbcscf.solvers.diis import Diis
+from pbcscf.solvers.diis import LONGEST_HISTORY, Diis
 from pbcscf.solvers.energy_diis import EnergyDiis
 from pbcscf.solvers.error_vectors import ErrorVector
 from pbcscf.solvers.iteration import Mixer, Step, iterate
@@ -28,11 +28,11 @@ class SolverChoice:
     precondition: Callable[[Array], Array] | None = None
     can_rotate: bool = True
     """Whether the occupations are whole and each spin has its own orbitals, as a minimiser needs."""
+    history: int = LONGEST_HISTORY
 
     def diis(self, preconditioned: bool = False) -> Diis:
-        return Diis(
-            self.error_vector, self.weights_k, Damping(self.kept), self.precondition if preconditioned else None
-        )
+        precondition = self.precondition if preconditioned else None
+        return Diis(self.error_vector, self.weights_k, Damping(self.kept), precondition, self.history)
 
 
 def linear_mixer(choice: SolverChoice) -> Mixer[Step]:

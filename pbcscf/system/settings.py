@@ -138,7 +138,11 @@ class Settings(_Options):
         unset="1e-7; 2e-6 with periodic exact exchange",
     )
     memory: float | None = _option(
-        None, "the memory that the job may use, in GB", kind=float, bounds=(0.01, 1e6), unset="what is free"
+        None,
+        "the memory that the job may use, in GB; with MPI, each rank",
+        kind=float,
+        bounds=(0.01, 1e6),
+        unset="what is free",
     )
 
     checkpoint: str | Path | None = _option(None, "keep the state in this HDF5 file during the run", unset="none")

@@ -1,0 +1,110 @@
+"""Between lattice matrices and orthonormal blocks at the k points, batch by batch."""
+
+import logging
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from pbcscf._parallel import dense_threads, divided_map, divided_sum
+from pbcscf._types import Array
+from pbcscf.errors import InputError
+from pbcscf.ground.orbitals import OrthonormalBasis, k_batches
+from pbcscf.hamiltonian.bloch import BlochSum
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.little_group import little_group
+from pbcscf.solvers.irreps import IrrepBlock, irrep_blocks
+from pbcscf.solvers.roothaan import dagger, packed, unpacked
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+
+
+class KSpace:
+    """Lattice matrices as orthonormal blocks [s, k, i, j] on the irreducible k points, and back."""
+
+    def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
+        self._hamiltonian, kpoints = hamiltonian, system.kpoints
+        self._kpoints, self.batches = kpoints, k_batches(len(kpoints), system.basis_size, kpoints.real_count)
+
+        def prepare(batch: int) -> tuple[Array, Array, Array]:
+            basis = OrthonormalBasis.at(hamiltonian, kpoints.vectors[self.batches[batch]], system.overlap_threshold)
+            return basis.vectors_kmi, basis.overlaps_ki, basis.dropped_ki
+
+        self._bases = [
+            OrthonormalBasis(BlochSum(hamiltonian.pairs, kpoints.vectors[points]), *arrays)
+            for points, arrays in zip(self.batches, self._each(prepare, "overlap"), strict=True)
+        ]
+        dropped = max(basis.dropped_ki.sum(axis=1).max() for basis in self._bases)
+        least = min(basis.overlaps_ki.min() for basis in self._bases)
+        _log.info("%-16s%d functions; least overlap eigenvalue %.1e", "basis", system.basis_size, least)
+        if system.basis_size - dropped < max(system.bands_s):
+            raise InputError("Too few independent basis functions are left for the electrons. Lower overlap_threshold.")
+        if dropped:
+            _log.warning(
+                "The basis is nearly dependent: dropped up to %d combinations with overlap eigenvalues below %g.",
+                *(dropped, system.overlap_threshold),
+            )
+        self._irrep_blocks = cache(self._find_irrep_blocks)
+
+    def part(self, blocks_skmn: Array, batch: int) -> Array:
+        chosen = blocks_skmn[:, self.batches[batch]]
+        return np.ascontiguousarray(chosen.real) if self._bases[batch].bloch.is_real else chosen
+
+    def _each(self, function: Callable[[int], Any], phase: str, divide: Callable[..., Any] = divided_map) -> Any:
+        with dense_threads(self._hamiltonian.pairs.basis_size, len(self.batches)):
+            return divide(function, range(len(self.batches)), phase)
+
+    def joined(self, function: Callable[[int], Array], phase: str = "k points") -> Array:
+        return np.concatenate(self._each(function, phase), axis=1)
+
+    def blocks(self, fock_sx: Array) -> Array:
+        return self.joined(lambda batch: self._bases[batch].fock_blocks(fock_sx))
+
+    def levels(self, fock_skmn: Array) -> Array:
+        return self.joined(lambda batch: np.linalg.eigvalsh(self.part(fock_skmn, batch)))
+
+    def eigenpairs(self, fock_skmn: Array) -> tuple[Array, Array]:
+        parts = self._each(lambda batch: np.linalg.eigh(self.part(fock_skmn, batch)), "diagonalising")
+        levels, orbitals = zip(*parts, strict=True)
+        return np.concatenate(levels, axis=1), np.concatenate(orbitals, axis=1)
+
+    def lattice_density(self, density_skmn: Array) -> Array:
+        weights_k = 2 / len(density_skmn) * self._kpoints.weights
+
+        def of_batch(batch: int) -> Array:
+            return self._bases[batch].lattice_density(self.part(density_skmn, batch), weights_k[self.batches[batch]])
+
+        return self._each(of_batch, "density", divided_sum)
+
+    def energy_weighted_density(self, fock_sx: Array, density_skmn: Array, is_smeared: bool) -> Array:
+        """[x]: W, with which a change of the overlap changes the energy by −Tr(W δS)."""
+        weights_k = 2 / len(density_skmn) * self._kpoints.weights
+
+        def of_batch(batch: int) -> Array:
+            basis, density, weights = self._bases[batch], self.part(density_skmn, batch), weights_k[self.batches[batch]]
+            product = basis.fock_blocks(fock_sx) @ density
+            weighted = (product + dagger(product)) / 2 if is_smeared else density @ product
+            weighted_x = basis.lattice_density(weighted.sum(axis=0), weights)
+            if basis.dropped_ki.any():
+                weighted_x += basis.turning_term(self._hamiltonian.overlap_x, fock_sx, density, weights)
+            return weighted_x
+
+        return self._each(of_batch, "energy-weighted density", divided_sum)
+
+    def _find_irrep_blocks(self, point: int) -> list[IrrepBlock]:
+        batch = next(i for i, points in enumerate(self.batches) if point < points.stop)
+        basis, row = self._bases[batch], point - self.batches[batch].start
+        frame, matrices = (
+            basis.vectors_kmi[row],
+            little_group(self._hamiltonian.unique, self._kpoints.vectors[point])[1],
+        )
+        matrices = dagger(frame * basis.overlaps_ki[row]) @ matrices @ frame
+        return irrep_blocks(matrices, matrices)
+
+    def symmetry_adapted(self, point: int, error_x: Array) -> Array:
+        """The error at one k point as one real block for each irreducible representation of its little group."""
+        size = self._hamiltonian.pairs.basis_size
+        matrices = unpacked(error_x.reshape(-1, size, size))
+        return np.concatenate([packed(block.of(matrices)).ravel() for block in self._irrep_blocks(point)])

@@ -54,7 +54,8 @@ def _run(options: dict[str, Any]) -> None:
     settings, response_settings = _settings_from(options)
     _check_outputs(options)
     _log.info("pbcscf %s", __version__)
-    atoms = read_structure(options["structure"])
+    with quick_imports():
+        atoms = read_structure(options["structure"])
     if "output" in options:
         options["output_format"] = _STRUCTURE_FORMATS[Path(options["output"]).suffix.lower()]
         if options["output_format"] != "extxyz" and not (atoms.pbc.all() and settings.pbc in (None, "xyz")):

@@ -30,8 +30,9 @@ from pbcscf.hamiltonian.projectors import NonlocalPotential
 from pbcscf.hamiltonian.semilocal import semilocal_matrix
 from pbcscf.hamiltonian.supercell_images import SupercellImages
 from pbcscf.hamiltonian.term import FixedOperator, Term
+from pbcscf.hamiltonian.uniform_grid import UniformQuadrature
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
-from pbcscf.hamiltonian.xc import ExchangeCorrelation, UniformQuadrature
+from pbcscf.hamiltonian.xc import ExchangeCorrelation
 from pbcscf.system.species import Ecp
 from pbcscf.system.system import System
 
@@ -117,7 +118,7 @@ class _Builder:
         space, functional = self._plane_wave_density(None), self.system.functional
         yield (hartree := Hartree(self.system, space))
         if functional.family != "HF":
-            quadrature = UniformQuadrature(space, functional.family == "GGA", 1e-3 * self.system.settings.precision)
+            quadrature = UniformQuadrature(self.system, space)
             yield (xc := ExchangeCorrelation(functional, quadrature))
             self.gradients.append(partial(plane_wave_gradient, hartree, xc, quadrature))
 

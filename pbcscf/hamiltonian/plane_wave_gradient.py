@@ -3,7 +3,8 @@
 from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.hartree import Hartree
-from pbcscf.hamiltonian.xc import ExchangeCorrelation, UniformQuadrature
+from pbcscf.hamiltonian.uniform_grid import UniformQuadrature
+from pbcscf.hamiltonian.xc import ExchangeCorrelation
 
 
 def plane_wave_gradient(

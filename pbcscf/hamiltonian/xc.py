@@ -4,12 +4,10 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.special import erfc, erfcx
 
 from pbcscf._parallel import batches, divided_map, own_share, parallel_map
 from pbcscf._ranks import summed
 from pbcscf._types import Array
-from pbcscf.hamiltonian.pair_transform import PlaneWaveDensity
 from pbcscf.hamiltonian.term import Kernel, Space
 from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
 from pbcscf.system.functional import Functional
@@ -17,9 +15,6 @@ from pbcscf.system.tensors import unpack_pairs
 
 _POINTS_IN_BATCH = 8192
 _LEAST_DENSITY = 1e-12
-_DEEPEST_HOLE, _BOTTOM_OF_HOLE, _LEAST_VALENCE_GRADIENT = 0.25, 0.005, 0.02
-_FADE_MIDDLE, _FADE_WIDTH = 0.9, 0.04
-"""As shares of the cutoff."""
 
 
 class Quadrature(Protocol):
@@ -42,74 +37,6 @@ class Quadrature(Protocol):
 
     def potential(self, derivative_csvp: Array) -> Array:
         """The potential in the space, from the derivative of the energy density at each point."""
-
-
-class UniformQuadrature:
-    """The FFT grid. Gradients are taken in G, so no gradient of a basis function is needed.
-
-    A sharp edge at the cutoff would ring through the vacuum, where the functional magnifies it. So the last waves,
-    which hold next to nothing, are faded out.
-    """
-
-    def __init__(self, space: PlaneWaveDensity, gradient: bool, noise: float) -> None:
-        self.space, self._waves, self._noise = space, space.waves, noise
-        points = int(np.prod(self._waves.shape))
-        self.weights_p = np.broadcast_to(self._waves.volume / points, points)
-        self._factors_vg = np.vstack([np.ones(len(self._waves)), *(1j * self._waves.vectors if gradient else [])])
-        fading = (np.sqrt(self._waves.squares) / self._waves.cutoff - _FADE_MIDDLE) / _FADE_WIDTH
-        self._factors_vg *= erfc(fading) / 2
-        # d ln(factor)/d|G|
-        self._fade_slope_g = -2 / (np.sqrt(np.pi) * erfcx(fading) * _FADE_WIDTH * self._waves.cutoff)
-
-    def trusted(self, sample_vp: Array) -> Array:
-        """Not where ρ is noise, nor at the bottom of a hole that is narrower than the grid.
-
-        At the nucleus of a pseudo-atom ρ and ∇ρ can both nearly vanish. The derivatives have a spike there that
-        holds no weight, but one point on it can change a GGA's γ a hundredfold. The LDA's spike is far milder.
-        """
-        scale, around = self._scales(sample_vp)
-        depth = _DEEPEST_HOLE if len(sample_vp) > 1 else _BOTTOM_OF_HOLE
-        return (sample_vp[0] > self._noise) & (scale > depth * around)
-
-    def on_a_nucleus(self, sample_vp: Array) -> Array:
-        scale, around = self._scales(sample_vp)
-        return (scale < _BOTTOM_OF_HOLE * around) & (around > _LEAST_VALENCE_GRADIENT)
-
-    def _scales(self, sample_vp: Array) -> tuple[Array, Array]:
-        """On which the functional varies (ρ, or that of the reduced gradient): at each point, and at its neighbours."""
-        scale = np.abs(sample_vp[0])
-        if len(sample_vp) > 1:
-            scale = np.linalg.norm(sample_vp[1:], axis=0) + 6 * scale ** (4 / 3)
-        grid = scale.reshape(self._waves.shape)
-        around = np.mean([np.roll(grid, step, axis) for axis in range(3) for step in (1, -1)], axis=0)
-        return scale, around.ravel()
-
-    def sample(self, field: Array) -> Array:
-        samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
-        for index in np.ndindex(field.shape[:2]):
-            samples[index] = self._waves.to_grid(field[index] * self._factors_vg).reshape(samples.shape[2:])
-        return samples
-
-    def potential(self, derivative_csvp: Array) -> Array:
-        potential = np.empty((*derivative_csvp.shape[:2], 1, len(self._waves)), dtype=complex)
-        for index in np.ndindex(potential.shape[:2]):
-            parts_vg = self._waves.from_grid(derivative_csvp[index].reshape(-1, *self._waves.shape))
-            potential[index] = (parts_vg * self._factors_vg.conj()).sum(axis=0)
-        return potential
-
-    def strain_slope(
-        self, field: Array, energy: float, samples_svp: Array, derivative_svp: Array, potential: Array
-    ) -> Array:
-        """[x, y] at a fixed number of electrons in each wave: ρ falls with the volume, and each G shortens."""
-        waves = self._waves
-        strain_xy = np.eye(3) * (energy - waves.integral(potential, field))
-        if len(self._factors_vg) > 1:
-            strain_xy -= self.weights_p[0] * np.einsum("sxp,syp->xy", samples_svp[:, 1:], derivative_svp[:, 1:])
-        faded = (potential.conj() * field).real.sum(axis=(0, 1, 2)) * waves.weights * self._fade_slope_g
-        return (
-            strain_xy
-            - waves.volume * (waves.vectors * faded / np.sqrt(np.maximum(waves.squares, 1e-30))) @ waves.vectors.T
-        )
 
 
 class ExchangeCorrelation:

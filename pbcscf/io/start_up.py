@@ -9,6 +9,7 @@ import importlib
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -16,7 +17,17 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for mallopt
 
 
 class _Deferred(ModuleType):
-    """Stands in for a module until something in it is used."""
+    """Stands in for a module until something in it is used. Its `functions` can be imported even before that."""
+
+    def __init__(self, name: str, *functions: str) -> None:
+        super().__init__(name)
+        if functions:
+            self.__path__: list[str] = []  # "from ... import" asks for it
+        for function in functions:
+            setattr(self, function, partial(self._call, function))
+
+    def _call(self, function: str, *arguments: Any, **keywords: Any) -> Any:
+        return self.__getattr__(function)(*arguments, **keywords)
 
     def __getattr__(self, name: str) -> Any:
         if sys.modules.get(self.__name__) is self:
@@ -26,12 +37,17 @@ class _Deferred(ModuleType):
 
 @contextmanager
 def quick_imports() -> Iterator[None]:
-    # PySCF imports scipy.optimize for solvers that are never called here, which takes a seventh of a second.
-    sys.modules.setdefault("scipy.optimize", _Deferred("scipy.optimize"))
+    # PySCF and ASE import these for functions that are never called here, which takes a fifth of a second.
+    deferred = [_Deferred("scipy.optimize"), _Deferred("scipy.integrate", "trapezoid")]
+    for module in deferred:
+        sys.modules.setdefault(module.__name__, module)
     gc.disable()
     try:
         yield
     finally:
+        for module in deferred:
+            if sys.modules.get(module.__name__) is module:
+                del sys.modules[module.__name__]
         gc.freeze()
         gc.enable()
 

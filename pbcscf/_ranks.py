@@ -5,12 +5,13 @@ rank that has left, or has gone another way, ends the job with an error and not 
 """
 
 import atexit
+import ctypes
 import os
 import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from pbcscf.errors import InputError
 
 _Value = TypeVar("_Value")
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_OPEN_MPI = "libmpi.so.40"
 _SECONDS_FOR_OTHERS_TO_FAIL = 3.0
 _LARGEST_MESSAGE = 1 << 27
 _state = {"alone": 0, "left": False}
@@ -32,6 +34,10 @@ def is_launched() -> bool:
 def _world() -> Any:
     if not is_launched():
         return None
+    if "OMPI_COMM_WORLD_SIZE" in os.environ:
+        with suppress(OSError):  # mpi4py would prefer an mpich wheel, which this launcher cannot connect
+            ctypes.CDLL(_OPEN_MPI)
+            os.environ.setdefault("MPI4PY_LIBMPI", _OPEN_MPI)
     try:
         from mpi4py import MPI
         from mpi4py.util import pkl5

@@ -1,4 +1,4 @@
-"""PySCF on ./crystal.cif, for speed.py. Usage: pyscf_peer.py XC BASIS MESH SETTING SECONDS"""
+"""PySCF on ./cell.xyz, for speed.py. Usage: pyscf_peer.py XC BASIS MESH SETTING SECONDS"""
 
 import json
 import os
@@ -11,7 +11,7 @@ from pyscf.pbc import dft, gto
 
 
 def finish(energy: float | None) -> None:
-    Path("result.json").write_text(json.dumps({"energy_hartree": energy}))
+    Path("result.json").write_text(json.dumps({} if energy is None else {"energy": energy}))
     os._exit(0)
 
 
@@ -20,7 +20,7 @@ limit = threading.Timer(float(seconds), finish, [None])
 limit.daemon = True
 limit.start()
 
-atoms, symmetric = read("crystal.cif"), "symmetry" in setting
+atoms, symmetric = read("cell.xyz"), "symmetry" in setting
 pseudo = ("gth-pade" if xc.startswith("lda") else "gth-pbe") if "gth" in basis.lower() else None
 cell = gto.M(
     atom=list(zip(atoms.symbols, atoms.positions, strict=True)),

@@ -1,112 +1,150 @@
-"""Times whole processes of pbcscf beside PySCF, and prints ratios and peak memory. Run it on an idle machine.
+"""Times whole processes of pbcscf beside the peers that are installed, and prints ratios and peak memory.
 
-    python examples/benchmarks/speed.py [GROUP ...]
+    python examples/benchmarks/speed.py [--repeats N] [GROUP ...]
 
-The groups are scf, response, hybrid, all-electron, diamond and relaxation. Timings of pbcscf are medians of three.
+Run it on an idle Linux machine. Every program gets all cores. docs/speed.md gives the figures.
 """
 
-import json
-import os
-import statistics
-import subprocess
-import sys
-import tempfile
+import argparse
 import time
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from ase.build import bulk
+import numpy as np
+import programs
+from ase.build import bulk, fcc111
 from ase.optimize import BFGS
+from fock_build import fock_build, gemm_rate
+from programs import Case, ours
+from timing import Job, measure
 
 from pbcscf import PBCSCF
 
-HERE = Path(__file__).resolve().parent
-CARBON_BASIS = HERE.parent.parent / "tests" / "oracles" / "diamond-carbon.nw"
-CRYSTALS = {"Si": bulk("Si", a=5.43), "MgO": bulk("MgO", "rocksalt", a=4.2684435), "diamond": bulk("C", a=3.5448112)}
+MOLOPT = "DZVP-MOLOPT-SR-GTH"
+ALP = bulk("AlP", "zincblende", a=5.45)
 
 
-@dataclass
-class Timing:
-    seconds: float
-    gigabytes: float
-    energy: float | None
-    """None if the run was stopped at its time limit."""
+def silicon(mesh: int, **options: str) -> Case:
+    return Case(f"Si {mesh}³ {options.get('xc', '')}".strip(), bulk("Si", a=5.43), (mesh,) * 3, **options)  # type: ignore[arg-type]
 
 
-def measure(label: str, crystal: str, command: list[str], repeats: int = 1) -> Timing:
-    runs = []
-    with tempfile.TemporaryDirectory() as folder:
-        CRYSTALS[crystal].write(Path(folder) / "crystal.cif")
-        for _ in range(repeats):
-            started = time.perf_counter()
-            process = subprocess.Popen([sys.executable, *command], cwd=folder, stdout=subprocess.DEVNULL)
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                sys.exit(f"{label} failed")
-            runs.append((time.perf_counter() - started, usage.ru_maxrss / 1e6))
-        energy = json.loads((Path(folder) / "result.json").read_text())["energy_hartree"]
-    timing = Timing(statistics.median(run[0] for run in runs), max(run[1] for run in runs), energy)
-    outcome = "stopped unfinished" if energy is None else f"{energy:.7f} Ha"
-    print(f"  {label:58}{timing.seconds:8.2f} s{timing.gigabytes:7.2f} GB  {outcome}", flush=True)
-    return timing
-
-
-def ours(crystal: str, xc: str, basis: str, size: int, response: str = "", repeats: int = 3) -> Timing:
-    options = [
-        "--xc",
-        xc,
-        "--basis",
-        basis,
-        "--kmesh",
-        *[str(size)] * 3,
-        *(["--response", response] if response else []),
-    ]
-    command = ["-m", "pbcscf", "run", "crystal.cif", "--json", "result.json", *options]
-    return measure(f"pbcscf {crystal} {xc} {size}³ {response}", crystal, command, repeats)
-
-
-def pyscf(crystal: str, xc: str, basis: str, size: int, settings: list[str], limit: float = 3600) -> float:
-    """The time of the best setting. Each one is stopped when it can no longer win."""
-    for setting in settings:
-        command = [str(HERE / "pyscf_peer.py"), xc, basis, str(size), setting, str(limit)]
-        limit = min(limit, measure(f"PySCF {crystal} {xc} {size}³, {setting}", crystal, command).seconds)
-    return limit
+def rattled(repeat: int) -> Case:
+    atoms = bulk("Si", a=5.43, cubic=True) * repeat
+    atoms.rattle(0.05, seed=1)
+    return Case(f"{len(atoms)} rattled Si", atoms, (1, 1, 1))
 
 
 def ratio(name: str, value: float) -> None:
     print(f"{name}: {value:.2f}\n", flush=True)
 
 
-def scf() -> None:
-    peer = pyscf("Si", "lda,vwn5", "gth-dzvp", 4, ["multigrid", "symmetry", "fitted+symmetry"])
-    ratio("Si 4³ SCF, PySCF / pbcscf", peer / ours("Si", "lda", "gth-dzvp", 4).seconds)
+def compare(first: Job, second: Job | None, repeats: int) -> tuple[float, float]:
+    if second is None:
+        print("  The peer is not installed.")
+        return measure(first, repeats=repeats)[0].seconds, np.nan
+    one, other = measure(first, second, repeats=repeats)
+    ratio("Second time / first", other.seconds / one.seconds)
+    return one.seconds, other.seconds
 
 
-def response() -> None:
-    coarse, dense = (ours("Si", "lda", "gth-dzvp", size, "alpha") for size in (8, 16))
-    ratio("SCF and ε, 16³ / 8³", dense.seconds / coarse.seconds)
-    ratio("16³, up to γ / α alone", ours("Si", "lda", "gth-dzvp", 16, "gamma").seconds / dense.seconds)
-    ours("Si", "lda", "gth-dzvp", 24, "gamma", repeats=1)
+def exponent(name: str, sizes: Sequence[float], values: Sequence[float]) -> None:
+    slopes = (
+        np.polyfit(np.log(sizes), np.log(values), 1)[0],
+        np.log(values[-1] / values[-2]) / np.log(sizes[-1] / sizes[-2]),
+    )
+    print(f"Exponent of {name}: {slopes[0]:.2f} fitted to all; {slopes[1]:.2f} between the last two", flush=True)
 
 
-def hybrid() -> None:
-    coarse, dense = (ours("Si", "pbe0", "DZVP-MOLOPT-SR-GTH", size, repeats=1) for size in (4, 8))
-    ratio("Si PBE0, 8³ / 4³", dense.seconds / coarse.seconds)
-    peer = pyscf("Si", "pbe0", "DZVP-MOLOPT-SR-GTH", 4, ["fitted+symmetry"], limit=15 * coarse.seconds)
-    ratio("Si PBE0 4³, PySCF / pbcscf (a lower bound if PySCF was stopped)", peer / coarse.seconds)
+def cp2k(repeats: int) -> None:
+    slab = fcc111("Al", (1, 1, 6), a=4.05, vacuum=7, periodic=True)
+    for case, cutoff, options in [
+        (silicon(8), 200, ""),
+        (Case("MgO 8³", bulk("MgO", "rocksalt", a=4.21), (8, 8, 8), "pbe", MOLOPT), 800, ""),
+        (Case("Al(111)", slab, (8, 8, 1), "pbe", MOLOPT, smearing=0.1), 200, ""),
+        (Case("Si64", bulk("Si", a=5.43, cubic=True) * 2, (1, 1, 1)), 200, "--no-symmetry"),
+    ]:
+        compare(ours(case, options), programs.cp2k(case, cutoff), repeats)
 
 
-def all_electron() -> None:
-    coarse, dense = (ours("MgO", "pbe", "pob-dzvp-rev2", size) for size in (4, 8))
-    ratio("MgO PBE, 8³ / 4³", dense.seconds / coarse.seconds)
-    ratio("MgO PBE 4³, PySCF / pbcscf", pyscf("MgO", "pbe", "pob-dzvp-rev2", 4, ["fitted+symmetry"]) / coarse.seconds)
+def plane_waves(repeats: int) -> None:
+    for case in (silicon(8), silicon(16)):
+        compare(ours(case, "--response alpha"), programs.quantum_espresso(case), repeats)
+    case = Case("AlP 8³", ALP, (8, 8, 8))
+    compare(ours(case, "--response beta"), programs.abinit(case), repeats)
+    print("In a basis nearer to the plane waves' limit:")
+    larger = [
+        ours(replace(c, name=f"{c.name} tzv2p", basis="gth-tzv2p"), f"--response {upto}")
+        for c, upto in ((silicon(8), "alpha"), (silicon(16), "alpha"), (case, "beta"))
+    ]
+    measure(*larger, repeats=repeats)
 
 
-def diamond() -> None:
-    ours("diamond", "b3lyp5", str(CARBON_BASIS), 12, "gamma", repeats=1)
+def pyscf(repeats: int) -> None:
+    """PySCF runs once in each setting. It is stopped when it can no longer win, or at `patience` times our time."""
+    oxide = Case("MgO 4³", bulk("MgO", "rocksalt", a=4.2684435), (4, 4, 4), "pbe", "pob-dzvp-rev2")
+    for case, settings, patience in [
+        (silicon(4), ["multigrid", "symmetry", "fitted+symmetry"], 300),
+        (oxide, ["fitted+symmetry"], 100),
+        (silicon(4, xc="pbe0", basis=MOLOPT), ["fitted+symmetry"], 15),
+    ]:
+        own = measure(ours(case), repeats=repeats)[0].seconds
+        best = patience * own
+        for setting in settings:
+            best = min(best, measure(programs.pyscf(case, setting, best), repeats=1)[0].seconds)
+        ratio("PySCF / pbcscf (a lower bound if PySCF never finished)", best / own)
 
 
-def relaxation() -> None:
+def cells(repeats: int) -> None:
+    cases = [rattled(repeat) for repeat in (1, 2, 3)]
+    timings = measure(*map(ours, cases[:2]), repeats=repeats) + measure(ours(cases[2]), repeats=1)
+    sizes, peak, builds = [len(case.atoms) for case in cases], gemm_rate(), []
+    print(f"GEMM: {peak / 1e9:.0f} GFlop/s")
+    for case in cases:
+        seconds, transform, rate = fock_build(case)
+        builds.append(seconds)
+        print(f"  {case.name:18}Fock build {seconds:6.3f} s; to ρ(G) {transform:6.3f} s, at {rate / peak:.0%} of GEMM")
+    exponent("the Fock build", sizes, builds)
+    exponent("a cycle", sizes, [timing.seconds / timing.result["cycles"] for timing in timings])
+    exponent("the time", sizes, [timing.seconds for timing in timings])
+    exponent("the memory", sizes, [timing.gigabytes for timing in timings])
+
+
+def meshes(repeats: int) -> None:
+    """Each step takes about ten times the k points."""
+    for sizes, method, options in [
+        ((8, 17, 37), {}, ""),
+        ((8, 17, 37), {}, "--response gamma"),
+        ((4, 9), {"xc": "pbe0", "basis": MOLOPT}, ""),
+    ]:
+        timings = measure(*(ours(silicon(size, **method), options) for size in sizes), repeats=repeats)
+        exponent("the time", np.power(sizes, 3).tolist(), [timing.seconds for timing in timings])
+        exponent("the memory", np.power(sizes, 3).tolist(), [timing.gigabytes for timing in timings])
+
+
+def frequencies(repeats: int) -> None:
+    for case in (silicon(16), Case("AlP 12³ PBE", ALP, (12, 12, 12), "pbe")):
+        compare(ours(case, "--omega 2"), ours(case, "--omega 0.04:2:0.04"), repeats)
+
+
+def ranks(repeats: int) -> None:
+    if not programs.our_launcher():
+        print("  There is no mpirun.")
+        return
+    for case, options in [(silicon(48), "--response gamma"), (Case("AlP 6³ PBE0", ALP, (6, 6, 6), "pbe0", MOLOPT), "")]:
+        two, one = compare(ours(case, options, ranks=2), ours(case, options, ranks=1), repeats)
+        undivided = max(2 * two - one, 0)
+        speed_ups = ", ".join(f"{one / (undivided + (one - undivided) / n):.1f} on {n}" for n in (4, 8, 16))
+        print(f"A model, not a measurement: {undivided:.1f} s are not divided, so the gain would be {speed_ups}\n")
+
+
+def diamond(repeats: int) -> None:
+    basis = Path(__file__).resolve().parents[2] / "tests" / "oracles" / "diamond-carbon.nw"
+    case = Case("diamond 12³ B3LYP", bulk("C", a=3.5448112), (12, 12, 12), "b3lyp5", str(basis))
+    measure(ours(case, "--response gamma"), repeats=1)
+
+
+def relaxation(repeats: int) -> None:
     """Within one process, as a relaxation is."""
     atoms = bulk("Si", a=5.43, cubic=True)
     atoms.rattle(0.05)
@@ -122,16 +160,17 @@ def relaxation() -> None:
 
 
 GROUPS = {
-    "scf": scf,
-    "response": response,
-    "hybrid": hybrid,
-    "all-electron": all_electron,
-    "diamond": diamond,
-    "relaxation": relaxation,
+    group.__name__.replace("_", "-"): group
+    for group in (cp2k, plane_waves, pyscf, meshes, frequencies, ranks, diamond, cells, relaxation)
 }
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"Unknown group {unknown.pop()}.\n{__doc__}")
-    for group in sys.argv[1:] or GROUPS:
-        GROUPS[group]()
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"{', '.join(GROUPS)} (default: all)")
+    parser.add_argument("--repeats", type=int, default=3, choices=range(1, 10), metavar="N", help="default: 3")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.groups) - GROUPS.keys():
+        parser.error(f"there is no group {unknown.pop()}; choose from {', '.join(GROUPS)}")
+    for name in arguments.groups or GROUPS:
+        print(f"\n== {name}", flush=True)
+        GROUPS[name](arguments.repeats)

@@ -1,6 +1,6 @@
 """The memory that a job needs, estimated before it starts, and how it is kept within the limit.
 
-What is left over is spent half on a longer history for the solvers, and half on keeping integrals.
+What is left over is spent on a longer history for the solvers; half of it on keeping integrals, where there are any.
 """
 
 import math
@@ -19,8 +19,9 @@ from pbcscf.hamiltonian.precision import grid_points
 from pbcscf.solvers.diis import LONGEST_HISTORY
 from pbcscf.system.system import System
 
-_PROGRAM = 0.2e9
-_SHORTEST_HISTORY = 5
+_PROGRAM = 0.35e9
+"""With the freed memory that the allocator holds on to."""
+_SHORTEST_HISTORY = 6
 _MOST_K_IMAGES = 96
 
 
@@ -79,7 +80,7 @@ def _per_cycle(system: System, lattice_size: float, kpoints: float, components: 
     spins, size = len(system.electrons_s), system.basis_size
     if components > 1:
         return 16 * kpoints * size * components * sum(system.bands_s), 8 * lattice_size * spins * components
-    return kpoints * spins * size**2 * _block_bytes(system) * 3, 16 * lattice_size * spins
+    return kpoints * spins * size**2 * (16 if system.settings.smearing else 12), 16 * lattice_size * spins
 
 
 def _block_bytes(system: System) -> int:
@@ -92,7 +93,7 @@ def _needs(system: System, lattice_size: float, operations: int, kpoints: float,
     variables = spins * (4 if system.functional.family == "GGA" else 1)
     at_k, in_lattice = _per_cycle(system, lattice_size, kpoints, components)
     if components == 1:
-        at_k = _SHORTEST_HISTORY * at_k + kpoints * size**2 * _block_bytes(system) * (1 + 4 * spins)
+        at_k = _SHORTEST_HISTORY * at_k + kpoints * size**2 * _block_bytes(system) * (1 + 6 * spins)
     else:
         at_k = (6 + _SHORTEST_HISTORY) * at_k + kpoints * size**2 * 16 * spins
     working = 8 * lattice_size * (4 + spins * (5 + thread_count() / 2 + 9 * (components > 1) * components))
@@ -119,14 +120,15 @@ def spare_memory(system: System, components: int = 1) -> float:
     size = _lattice_matrix_size(system) + system.has_lattice_exchange * 1.5 * system.mesh.count * system.basis_size**2
     available = _available(system)
     _check(_needs(system, size, 48 * len(system.species_a), system.mesh.count / _MOST_K_IMAGES, components), available)
-    return _check(_needs(system, size, len(system.symmetry), len(system.kpoints), components), available)
+    return _check(_needs(system, size, len(system.symmetry), len(system.kpoints), components), available) / 2
 
 
 def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:
     """The cycles that a solver may keep, now that the size of the matrices is known."""
     size, kpoints = hamiltonian.pairs.size, len(system.kpoints)
     spare = _check(_needs(system, size, len(system.symmetry), kpoints, components), _available(system))
-    more = spare / sum(_per_cycle(system, size, kpoints, components))
+    keeps_integrals = not (system.has_gth and system.given_structure.dimension)
+    more = spare / (1 + keeps_integrals) / sum(_per_cycle(system, size, kpoints, components))
     return min(_SHORTEST_HISTORY + int(more), LONGEST_HISTORY)
 
 
@@ -137,4 +139,4 @@ def _check(needs: dict[str, float], available: float) -> float:
             f"This job needs about {total / 1e9:.3g} GB of memory or more, and {available / 1e9:.3g} GB may be used. "
             f"Use {max(needs, key=lambda cure: needs[cure])}, or give it more memory."
         )
-    return (available - total) / 2
+    return available - total

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -79,12 +80,15 @@ def _alpha(sources_ax: Array, solutions: Solutions) -> Array:
     return (alpha + alpha.T) / 2
 
 
-def _betas(transitions: Transitions, static: StaticResponse, frequency: complex, both: Sequence[Solutions]) -> Array:
+def _betas(
+    transitions: Transitions, static: StaticResponse, frequency: complex, both: Sequence[tuple[Any, Array]]
+) -> Array:
+    """`both` holds the coefficients and U at this frequency, and at twice that."""
     ground, (fock_asx, density_asx) = transitions.ground, (static.focks[0], static.density_asx)
-    waves = [Wave(n * frequency, transitions.focks(solutions)) for n, solutions in enumerate(both, 1)]
+    waves = [Wave(n * frequency, transitions.focks(coefficients)) for n, (coefficients, _) in enumerate(both, 1)]
     zero = Wave(0, np.array([fock_asx, 0 * fock_asx]))
     betas = divided_sum(lambda frame: band_betas(FieldCoupling(ground, frame), zero, *waves), transitions.frames, "β")
-    single, double = (transitions.density(solutions.vectors[0].reshape(3, -1)) for solutions in both)
+    single, double = (transitions.density(u.reshape(3, -1)) for _, u in both)
     potential = xc_potential(transitions.kernel, single)
     return betas - [np.einsum("asx,bcsx->abc", double, potential), np.einsum("absx,csx->abc", potential, density_asx)]
 
@@ -92,17 +96,17 @@ def _betas(transitions: Transitions, static: StaticResponse, frequency: complex,
 def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> dict[str, Array]:
     """The tensors [frequency, ...] by name."""
     with_beta, frequencies = settings.upto != "alpha", frequencies_of(settings)
-    transitions, count = Transitions(static.ground, static.kernel, keep_focks=with_beta), len(frequencies)
+    wanted, count = np.append(frequencies, 2 * frequencies) if with_beta else frequencies, len(frequencies)
+    transitions = Transitions(static.ground, static.kernel, with_beta, len(wanted))
     if not settings.broadening:
         _require_transparency(transitions, frequencies.max(), with_beta)
     _log.info("\nResponse at %d %s", count, "frequency" if count == 1 else "frequencies")
-    wanted = np.append(frequencies, 2 * frequencies) if with_beta else frequencies
     tolerance = min(settings.response_tolerance * (1 if with_beta else _STATIONARY), 0.1)
     alphas, kept = np.zeros((len(wanted), 3, 3), dtype=wanted.dtype), {}
     for index, solutions in transitions.subspace.solve(transitions.sources, wanted, tolerance):
         alphas[index] = _alpha(transitions.sources_ax, solutions)
         if with_beta:
-            kept[index] = solutions
+            kept[index] = solutions.coefficients, solutions.vectors[0].copy()
     tensors = {"alpha_dynamic": alphas[:count]}
     if with_beta:
         betas = [_betas(transitions, static, w, (kept.pop(i), kept.pop(count + i))) for i, w in enumerate(frequencies)]

@@ -51,7 +51,7 @@ def run_excitations(ground: GroundState, count: int = 5) -> Excitations:
     if len(ground._system.symmetry) > 1:
         _log.info("\nExcited states have every symmetry, so they are sought without it.")
         state = solve_scf(ground._system.without_symmetry(), ground._snapshot())
-    transitions = Transitions(state, state._hamiltonian.linearise(state._density_sx), keep_focks=is_molecule)
+    transitions = Transitions(state, state._hamiltonian.linearise(state._density_sx), is_molecule, count + _SPARE_ROOTS)
     if (available := _possible(transitions)) < count:
         raise InputError(f"This basis has {available} excitations, not {count}. Ask for fewer, or use a larger basis.")
     _log.info("\nExcitations")
@@ -98,14 +98,14 @@ def _field_slopes(transitions: Transitions, roots: Solutions) -> Array:
     """[state, a]: dω/dE with relaxed orbitals. One static response does the work of all states' multipliers."""
     _log.info("\nRelaxation of the orbitals in a field")
     ((_, static),) = transitions.subspace.solve(transitions.sources, np.zeros(1), _TOLERANCE)
-    static_focks, static_density = transitions.focks(static), transitions.density(static.vectors[0])
+    static_focks, static_density = transitions.focks(static.coefficients), transitions.density(static.vectors[0])
     fields = [
         FieldCoupling(transitions.ground, f).first_order(0, static_focks[:, :, f.spin]) for f in transitions.frames
     ]
     slopes = []
     for state in range(len(roots.frequency)):
         root = roots[state : state + 1]
-        focks, density = transitions.focks(root) / 2, transitions.density(root.vectors[0]) / 2
+        focks, density = transitions.focks(root.coefficients) / 2, transitions.density(root.vectors[0]) / 2
         potential = xc_potential(transitions.kernel, np.repeat(density, 3, axis=0))[0, 0]
         slope = np.tensordot(static_density, potential, axes=2)
         for index, frame in enumerate(transitions.frames):

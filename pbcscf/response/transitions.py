@@ -16,15 +16,17 @@ from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.field import frames_with_sources
 from pbcscf.response.frame import Frame, summed_over_k
-from pbcscf.solvers.paired import PairedSubspace, Solutions
+from pbcscf.solvers.paired import FREQUENCIES_AT_ONCE, PairedSubspace
 
 _DIRECTIONS_AT_ONCE = 6
+_ARRAYS_IN_WORK = 16
 
 
 class Transitions:
     """With symmetry the irreducible k points hold only all three directions together, so one vector joins them."""
 
-    def __init__(self, ground: GroundState, kernel: ResponseKernel, keep_focks: bool) -> None:
+    def __init__(self, ground: GroundState, kernel: ResponseKernel, keep_focks: bool, solutions: int) -> None:
+        """Memory is set aside for so many `solutions`, and the rest limits the trial vectors."""
         self.ground, self.kernel, system = ground, kernel, ground._system
         self.frames, sources = frames_with_sources(ground, system.kpoints.with_weight())
         self._rank = int(len(system.symmetry) > 1)
@@ -35,7 +37,8 @@ class Transitions:
         self.diagonal = np.tile(np.concatenate(gaps), 3**self._rank)
         self._focks: dict[int, list[Array]] | None = {1: [], -1: []} if keep_focks else None
         per_vector = 24 * len(self.diagonal) + keep_focks * 3**self._rank * ground._fock_sx.nbytes
-        most = 2 * spare_memory(system, 3) / max(per_vector, 1)
+        in_work = _ARRAYS_IN_WORK * min(solutions, FREQUENCIES_AT_ONCE) + keep_focks * solutions
+        most = (2 * spare_memory(system, 3) - 2 * self.sources_ax.nbytes * in_work) / max(per_vector, 1)
         self.subspace = PairedSubspace(
             self.diagonal, self._couple, ground.settings.max_cycles, most, partial(agreed, occasion="trial vectors")
         )
@@ -81,12 +84,12 @@ class Transitions:
 
         return np.hstack(divided_map(image, range(len(self.frames)), "response"))
 
-    def focks(self, solutions: Solutions) -> Array:
+    def focks(self, coefficients: tuple[Array, Array]) -> Array:
         """[2, c, s, x]: the Hermitian and the anti-Hermitian Fock matrix, from those of the trial vectors."""
         assert self._focks is not None
-        for_u, shape = solutions.coefficients[0], self.ground._fock_sx.shape
+        for_u, shape = coefficients[0], self.ground._fock_sx.shape
         result = np.zeros((2, len(for_u), 3**self._rank, *shape), dtype=for_u.dtype)
-        for total, coefficients, focks in zip(result, solutions.coefficients, self._focks.values(), strict=True):
-            for column, fock in zip(coefficients.T, focks, strict=False):
+        for total, rows, focks in zip(result, coefficients, self._focks.values(), strict=True):
+            for column, fock in zip(rows.T, focks, strict=False):
                 total += np.multiply.outer(column, fock)
         return result.reshape(2, -1, *shape)

@@ -87,7 +87,7 @@ def arh(problem: Problem, best: Point) -> Iterator[Point]:
                 radius = min(2 * radius, _WIDEST_RADIUS)
             best = point
         points = (
-            [other for other in points[1 - min(_HISTORY, problem.history) :] if other is not best]
+            [other for other in points[1 - min(_HISTORY, problem.history // 2) :] if other is not best]
             + [best]
             + [point] * (point is not best)
         )

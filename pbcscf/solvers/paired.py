@@ -19,7 +19,7 @@ from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError, InputError
 
 _log = logging.getLogger(__name__)
-_FREQUENCIES_AT_ONCE = 24
+FREQUENCIES_AT_ONCE = 24
 _LEAST_SHARE = 0.03
 """Of the strongest new direction. A weaker one waits for a later cycle, by which it may not be needed."""
 _LEAST_DENOMINATOR = 1e-4
@@ -164,9 +164,9 @@ class PairedSubspace:
         # Steps of the golden ratio spread each handful over the whole range, so that it serves those between.
         spread = np.argsort(np.arange(len(frequencies_w)) * 0.6180339887 % 1)
         pending, cycle = np.argsort(-np.abs(frequencies_w))[np.argsort(spread)], 0
-        most = self._most_cycles * -(-len(pending) // _FREQUENCIES_AT_ONCE)
+        most = self._most_cycles * -(-len(pending) // FREQUENCIES_AT_ONCE)
         while len(pending):
-            current, pending = np.split(pending, [_FREQUENCIES_AT_ONCE])
+            current, pending = np.split(pending, [FREQUENCIES_AT_ONCE])
             inverse, modes_u, inverse_roots, modes_v = self._modes
             frequency, driving = frequencies_w[current, None, None], -sources_cx @ self._bases[0].vectors.T
             ratios = frequency * inverse_roots

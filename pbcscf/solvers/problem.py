@@ -41,7 +41,7 @@ class Problem(Protocol):
 
     @property
     def history(self) -> int:
-        """How many earlier points the memory holds."""
+        """How many earlier cycles of DIIS the memory holds. A whole Point counts as two."""
 
     def evaluate(self, trial: Array) -> Point:
         """Fills the orbitals of a trial Fock matrix, and builds."""

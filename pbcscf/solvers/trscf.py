@@ -116,7 +116,7 @@ def trscf(problem: Problem, best: Point, shift: str) -> Iterator[Point]:
             yield point
         best, rises = (point, 0) if is_lower(point, best) else (best, rises + 1)
         points = (
-            [other for other in points[1 - min(_HISTORY, problem.history) :] if other is not best]
+            [other for other in points[1 - min(_HISTORY, problem.history // 2) :] if other is not best]
             + [best]
             + [point] * (point is not best)
         )

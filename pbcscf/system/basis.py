@@ -1,5 +1,6 @@
 """From the user's choice of basis and potential to the species of a calculation."""
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,6 +19,7 @@ from pbcscf.system.species import Species
 
 DEFAULT_BASIS = "DZVP-MOLOPT-SR-GTH"
 
+_log = logging.getLogger(__name__)
 _DEFAULT_KEY = "default"
 
 
@@ -35,8 +37,14 @@ def resolve_species(
     """
     bases = _by_element(basis, "basis")
     potentials = {} if pseudo is None else _by_element(pseudo, "pseudo")
-    species = {}
-    for symbol in dict.fromkeys(symbols):
+    symbols, species = list(dict.fromkeys(symbols)), {}
+    absent = sorted(bases.keys() - {*symbols, _DEFAULT_KEY})
+    if absent and (unnamed := [symbol for symbol in symbols if not bases.keys() & {symbol, _DEFAULT_KEY}]):
+        _log.warning(
+            "There is no %s in the structure, and no basis is named for %s, which gets %s.",
+            *(", ".join(absent), ", ".join(unnamed), DEFAULT_BASIS),
+        )
+    for symbol in symbols:
         if element_symbol(symbol) != symbol:
             raise InputError(f"{symbol!r} is not an element. Use symbols such as Si.")
         basis_choice = bases.get(symbol, bases.get(_DEFAULT_KEY, DEFAULT_BASIS))

@@ -155,6 +155,8 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
         raise InputError(
             f"Exact exchange in a periodic system needs an overlap_threshold of {_LEAST_OVERLAP_FOR_FITS:g} or more."
         )
+    if settings.exchange_range and not system.has_lattice_exchange:
+        _log.warning("exchange_range is not used: it belongs to exact exchange in a periodic system.")
     others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
     if structure.dimension and system.has_gth and others:
         raise InputError(

@@ -110,3 +110,9 @@ def test_a_charge_in_the_structure_is_not_passed_over_in_silence(caplog):
 def test_a_negative_polarizability_points_to_the_saddle_point(caplog):
     run_response(run_scf(Atoms("C2", [(0, 0, 0), (0, 0, 1.25)]), xc="hf", basis="6-31g"))
     assert "saddle point" in caplog.text
+
+
+def test_options_that_miss_their_aim_are_pointed_out(caplog):
+    run_scf(cases.water(), xc="hf", basis={"O": "gth-szv", "He": "gth-szv"}, exchange_range=5)
+    assert "no He in the structure, and no basis is named for H" in caplog.text
+    assert "exchange_range is not used" in caplog.text

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from pbcscf._ranks import agreed, alone, gathered, raise_together, rank, rank_count, summed
+from pbcscf._ranks import agreed, alone, gathered, mpi_rank, raise_together, rank_count, summed
 
 _log = logging.getLogger(__name__)
 _Item = TypeVar("_Item")
@@ -110,7 +110,7 @@ def parallel_sum(function: Callable[[_Item], Any], items: Iterable[_Item], phase
 
 
 def own_share(items: Iterable[_Item]) -> list[_Item]:
-    return list(items)[rank() :: rank_count()]
+    return list(items)[mpi_rank() :: rank_count()]
 
 
 def balanced(costs: Sequence[float], workers: int) -> list[int]:
@@ -123,7 +123,7 @@ def balanced(costs: Sequence[float], workers: int) -> list[int]:
 
 
 def balanced_share(costs: Sequence[float]) -> list[int]:
-    return [job for job, owner in enumerate(balanced(costs, rank_count())) if owner == rank()]
+    return [job for job, owner in enumerate(balanced(costs, rank_count())) if owner == mpi_rank()]
 
 
 def _on_own_share(run: Callable[..., Any], function: Callable[[_Item], Any], items: Iterable[_Item], phase: str) -> Any:
@@ -146,7 +146,7 @@ def divided_map(function: Callable[[_Item], _Result], items: Iterable[_Item], ph
 
 
 def divided_sum(function: Callable[[_Item], Any], items: Iterable[_Item], phase: str) -> Any:
-    """As parallel_sum of new arrays, with the items divided among the ranks."""
+    """As parallel_sum of arrays, with the items divided among the ranks."""
     if rank_count() == 1:
         return parallel_sum(function, items, phase)
     return summed(_on_own_share(parallel_sum, function, items, phase), phase)

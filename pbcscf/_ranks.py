@@ -10,17 +10,18 @@ import os
 import sys
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeVar
 
-from pbcscf.errors import InputError
+from pbcscf.errors import ConvergenceError, InputError
 
 _Value = TypeVar("_Value")
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_ASE_HOOK = "ASE_PARALLEL_WORLD_HOOK"
 _OPEN_MPI = "libmpi.so.40"
-_SECONDS_FOR_OTHERS_TO_FAIL = 3.0
+_SECONDS_FOR_OTHERS_TO_FAIL, _SECONDS_TO_SAVE = 3.0, 300.0
 _LARGEST_MESSAGE = 1 << 27
 _state = {"alone": 0, "left": False}
 
@@ -55,7 +56,7 @@ def _world() -> Any:
 
     def on_exception(*details: Any) -> None:
         former_hook(*details)
-        end_in_failure(1)
+        end_in_failure(details[1], 1)
 
     sys.excepthook = on_exception
     atexit.register(_leave)
@@ -64,18 +65,28 @@ def _world() -> Any:
 
 
 def join() -> None:
-    """At import, so that ASE finds mpi4py loaded and writes its files from one rank too."""
-    try:
-        _world()
-    except InputError:
-        return  # the first calculation raises it again
+    """At import, so that ASE shares the ranks too, and writes its files from one."""
+    with suppress(InputError):  # the first calculation raises it again
+        if _world() is None or _ASE_HOOK in os.environ:
+            return
+        os.environ[_ASE_HOOK] = __name__
+        try:
+            import ase.parallel
+        finally:
+            del os.environ[_ASE_HOOK]
+        if type(ase.parallel.world).__name__ == "MPI":  # it was imported earlier, or knows no hook
+            ase.parallel.world.comm = ASE_PARALLEL_WORLD_HOOK()  # type: ignore[union-attr]
+
+
+def ASE_PARALLEL_WORLD_HOOK() -> Any:
+    return sys.modules["ase.parallel"].MPI4PY()
 
 
 def rank_count() -> int:
     return 1 if _state["alone"] or _world() is None else _world().size
 
 
-def rank() -> int:
+def mpi_rank() -> int:
     return 0 if rank_count() == 1 else _world().rank
 
 
@@ -116,22 +127,30 @@ def gathered(value: _Value, occasion: str) -> list[_Value]:
     if rank_count() == 1:
         return [value]
     _meet(occasion)
-    return [_world().bcast(value, root) if root != rank() else _send(value) for root in range(rank_count())]
+    return [_world().bcast(value, root) if root != mpi_rank() else _send(value) for root in range(rank_count())]
 
 
 def _send(value: _Value) -> _Value:
     """mpi4py would hand the sender a copy."""
-    _world().bcast(value, rank())
+    _world().bcast(value, mpi_rank())
     return value
 
 
 def agreed(value: _Value, occasion: str) -> _Value:
     """The first rank's value, for what may differ by rounding or by machine."""
-    return gathered(value if rank() == 0 else None, occasion)[0]  # type: ignore[return-value]
+    return gathered(value if mpi_rank() == 0 else None, occasion)[0]  # type: ignore[return-value]
+
+
+def require_one_job(describe: Callable[[], object], occasion: str) -> None:
+    if rank_count() > 1 and len(set(gathered(repr(describe()), occasion))) > 1:
+        raise InputError(
+            "The ranks were given different structures or options, but they share one job. Give all the same, with "
+            "random numbers seeded alike, or set PBCSCF_MPI=0 to let each run a job of its own."
+        )
 
 
 def summed(array: Any, occasion: str) -> Any:
-    """The sum of a new array over the ranks, with the same bits on each. A rank with no part gives 0."""
+    """The sum of an array over the ranks, with the same bits on each. A rank with no part gives 0."""
     if rank_count() == 1:
         return array
     import numpy as np
@@ -142,17 +161,20 @@ def summed(array: Any, occasion: str) -> Any:
     total = np.require(np.broadcast_to(array, max(shapes)), np.result_type(*kinds), ["C", "W"])
     for start in range(0, total.size, _LARGEST_MESSAGE):
         part = total.reshape(-1)[start : start + _LARGEST_MESSAGE]
-        _world().Reduce(*((MPI.IN_PLACE, part) if rank() == 0 else (part, None)))
+        _world().Reduce(*((MPI.IN_PLACE, part) if mpi_rank() == 0 else (part, None)))
         _world().Bcast(part)
     return total
 
 
-def end_in_failure(status: int, message: str = "") -> None:
+def end_in_failure(error: BaseException, status: int, message: str = "") -> None:
     """If all ranks fail, one says why and they return. If only some do, they say why and end the job."""
     world = None if _state["left"] or not _world.cache_info().currsize else _world()
     together = True
     if world is not None:
-        _state["left"], deadline = True, time.monotonic() + _SECONDS_FOR_OTHERS_TO_FAIL
+        # These come to all ranks, but the first has the last state to write.
+        is_shared = isinstance(error, ConvergenceError | KeyboardInterrupt) or getattr(error, "state", None) is not None
+        _state["left"] = True
+        deadline = time.monotonic() + (_SECONDS_TO_SAVE if is_shared else _SECONDS_FOR_OTHERS_TO_FAIL)
         barrier = sys.modules["mpi4py.MPI"].COMM_WORLD.Ibarrier()
         while not (together := barrier.Test()) and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -165,7 +187,7 @@ def end_in_failure(status: int, message: str = "") -> None:
 def raise_together(error: Exception | None, occasion: str) -> None:
     """An error that one rank met in its share is raised on all."""
     if rank_count() > 1 and error is not None and not isinstance(error, InputError):
-        error.add_note(f"On rank {rank()}:\n{''.join(traceback.format_tb(error.__traceback__))}")
+        error.add_note(f"On rank {mpi_rank()}:\n{''.join(traceback.format_tb(error.__traceback__))}")
     for found in gathered(error, occasion):
         if found is not None:
             raise found

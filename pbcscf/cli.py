@@ -73,12 +73,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with logging_to("-"):
             _run(parse_arguments(sys.argv[1:] if arguments is None else arguments))
-        return 0
     except (InputError, ConvergenceError) as error:
-        status, message = _BAD_INPUT if isinstance(error, InputError) else _NOT_CONVERGED, f"error: {error}"
-    except MemoryError:
-        status, message = _BAD_INPUT, "error: Out of memory. Use a coarser mesh, a smaller basis or a lower --memory."
-    except KeyboardInterrupt:
-        status, message = _INTERRUPTED, "interrupted."
-    end_in_failure(status, f"pbcscf: {message}")
+        return _failed(error, _BAD_INPUT if isinstance(error, InputError) else _NOT_CONVERGED, f"error: {error}")
+    except MemoryError as error:
+        cure = "Use a coarser mesh, a smaller basis or a lower --memory."
+        return _failed(error, _BAD_INPUT, f"error: Out of memory. {cure}")
+    except KeyboardInterrupt as error:
+        return _failed(error, _INTERRUPTED, "interrupted.")
+    return 0
+
+
+def _failed(error: BaseException, status: int, message: str) -> int:
+    end_in_failure(error, status, f"pbcscf: {message}")
     return status

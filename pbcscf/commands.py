@@ -12,6 +12,7 @@ from ase import Atoms
 from pbcscf._files import on_one_rank, replacing
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.ground.gap import require_own_orbitals
 from pbcscf.ground.scf import ground_state
 from pbcscf.ground.state import GroundState
 from pbcscf.io.cube_kinds import CubeKind
@@ -44,16 +45,19 @@ class Job:
             write_result(self.options["json"], result, more or {})
 
     @contextmanager
-    def keeping_the_last_state(self, more: Mapping[str, Any] | None = None) -> Iterator[None]:
+    def keeping_the_last_state(
+        self, ground: GroundState | None = None, more: Mapping[str, Any] | None = None
+    ) -> Iterator[None]:
+        """`more` belongs to `ground`, and is dropped if the mesh was refined since."""
         try:
             yield
-        except ConvergenceError as error:
+        except (ConvergenceError, InputError) as error:
             if error.state is not None:
                 _log.info(
                     "\n%s",
                     response_report(error.state) if isinstance(error.state, Response) else ground_report(error.state),
                 )
-                self.keep(error.state, more)
+                self.keep(error.state, more if getattr(error.state, "ground", None) is ground else None)
             raise
 
     def solve(self, system: System) -> GroundState:
@@ -89,6 +93,8 @@ def _check_run(job: Job, system: System) -> None:
     for kind in (CubeKind.parse(what) for what, _ in job.options.get("cube", [])):
         if kind.is_orbital:
             orbital_index(kind, system, 0)
+    if job.response or "excitations" in job.options:
+        require_own_orbitals(system)
     if job.response:
         check_response_fits(system, job.response)
 
@@ -113,7 +119,7 @@ def run(job: Job) -> None:
     if more := _gradients(ground, wanted):
         job.keep(ground, more)
     if job.response:
-        with job.keeping_the_last_state(more):
+        with job.keeping_the_last_state(ground, more):
             result = run_response(ground, **asdict(job.response))
         if result.ground is not ground:
             _log.info("\n%s", ground_report(ground := result.ground))

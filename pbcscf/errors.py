@@ -6,6 +6,9 @@ from typing import Any
 class InputError(ValueError):
     """The input is wrong or not supported. The message names the cause and the cure."""
 
+    state: Any = None
+    """What was finished before the fault could be seen, such as the static part of a response."""
+
 
 class ConvergenceError(RuntimeError):
     """An iteration ran out of cycles. `state` holds its last result, with `converged` false."""

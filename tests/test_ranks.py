@@ -1,6 +1,7 @@
 """Several MPI ranks give the serial result, write once, and never wait for one that has failed."""
 
 import json
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 from cases import STRUCTURES
 
+from pbcscf import InputError, run_response
 from pbcscf.cli import main
 
 MPIRUN = Path(sys.executable).with_name("mpirun")
@@ -63,7 +65,7 @@ open(f"energy-{{world.size}}-{{world.rank}}", "w").write(repr(float(atoms.get_po
 """
     for ranks in (1, 2):
         done = launch(tmp_path, "-c", script, ranks=ranks)
-        assert done.returncode == 0, done.stderr
+        assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
     alone, first, second = (float((tmp_path / f"energy-{name}").read_text()) for name in ("1-0", "2-0", "2-1"))
     assert first == second == pytest.approx(alone, abs=2.7e-8)
 
@@ -82,7 +84,8 @@ def test_an_error_on_all_ranks_is_said_once(tmp_path, options, status, message):
     [
         ("raise KeyError('only here')", "only here"),
         ("sys.exit(0)", "must make the same calls"),
-        ("atoms.positions[1, 0] += 0.1", "different structures"),
+        ("atoms.positions[1, 0] += 0.1", "different structures or options"),
+        ("options['pseudo'] = 'gth-pbe'", "different structures or options"),
         ("import pbcscf.ground.orbitals as o; o.OrthonormalBasis.fock_blocks = lambda *_: 1 / 0", "ZeroDivisionError"),
         ("import pbcscf.hamiltonian.hartree as h; h.Hartree.evaluate = lambda *_: 1 / 0", "ZeroDivisionError"),
     ],
@@ -112,3 +115,22 @@ def test_a_launcher_without_mpi4py_is_refused(tmp_path, monkeypatch):
     script = "import sys; sys.modules['mpi4py'] = None\nfrom pbcscf.cli import main; sys.exit(main(sys.argv[1:]))"
     done = launch(tmp_path, "-c", script, "run", STRUCTURES / "Si.cif", *SMALL.split())
     assert done.returncode == 2 and "Install the mpi extra" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_ranks_cannot_take_a_frequency_each_nor_hand_on_their_share(tmp_path):
+    script = f"""import ase.parallel, pickle{SILICON}
+ground = pbcscf.run_scf(atoms, **options)
+pickle.dump(ground, open(f"{{world.rank}}.state", "wb"))
+pbcscf.run_response(ground, omega=0.5 + world.rank)
+"""
+    done = launch(tmp_path, "-c", script)
+    assert done.returncode != 0 and "different structures or options" in done.stderr and "Warning" not in done.stderr
+    with pytest.raises(InputError, match="made on 2 MPI rank"):
+        run_response(pickle.loads((tmp_path / "0.state").read_bytes()))
+
+
+def test_a_slow_disk_does_not_lose_the_last_state(tmp_path):
+    script = "import os, sys, time; os.fsync = lambda _: time.sleep(4)\nfrom pbcscf.cli import main; sys.exit(main())"
+    words = f"{SMALL} --max-cycles 2 --json last.json".split()
+    assert launch(tmp_path, "-c", script, "run", STRUCTURES / "Si.cif", *words).returncode == 3
+    assert not json.loads((tmp_path / "last.json").read_text())["converged"]

@@ -11,13 +11,14 @@ from pbcscf.errors import InputError
 from pbcscf.ground.state import GroundState
 from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kmesh import choose_mesh
+from pbcscf.system.system import System
 
 _STARTS = 2
 _MOST_STEPS = 60
 _LEAST_FOR_RESPONSE = 0.02 / EV_PER_HARTREE
 _NO_GAP = (
-    "The band gap closes {}: this is a metal or a semimetal, in which a static field drives a current, so it has no "
-    "polarizability. If you expect a gap, check the structure, or use a functional with a wider one."
+    "The band gap closes {}: this is a metal or a semimetal, in which a field drives a current. The response and the "
+    "excitations need a gap. If you expect one, check the structure, or use a functional with a wider one."
 )
 
 
@@ -43,15 +44,19 @@ def direct_gap(ground: GroundState, ceiling: float) -> float:
     return gap if gap > ceiling else _search(ground, _direct_heights, None)
 
 
+def require_own_orbitals(system: System) -> None:
+    if system.settings.rohf and len(system.electrons_s) == 2:
+        raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
+
+
 def require_gap(ground: GroundState) -> None:
     """Raises InputError unless the state can respond to a field."""
     if not isinstance(ground, GroundState) or not ground.converged:
         raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
-    if ground.settings.rohf and len(ground.eigenvalues) == 2:
-        raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
+    require_own_orbitals(ground._system)
     if ground.gap == 0 and ground.atoms.pbc.any():
         raise InputError(_NO_GAP.format("on the k mesh"))
-    if np.abs(ground.occupations - ground.occupations.round()).max() > 1e-6 or ground.gap == 0:
+    if ground._is_partly_filled:
         raise InputError("The smearing leaves orbitals partly filled, and the response needs whole ones. Drop it.")
     is_open, gap = gap_is_open(ground, _LEAST_FOR_RESPONSE)
     if is_open:

@@ -4,6 +4,7 @@ What is left over is spent on a longer history for the solvers; half of it on ke
 """
 
 import math
+import os
 import socket
 from pathlib import Path
 
@@ -25,6 +26,14 @@ _SHORTEST_HISTORY = 6
 _MOST_K_IMAGES = 96
 
 
+def _group_limits() -> list[int]:
+    """Those that a container or a batch system sets on this process's control group, and on the groups above it."""
+    own = Path("/proc/self/cgroup")
+    group = Path(own.read_text().partition("0::")[2].strip() if own.is_file() else "")
+    files = [Path(f"/sys/fs/cgroup{folder}/memory.max") for folder in (group, *group.parents, "/")]
+    return [int(text) for file in files if os.path.isfile(file) and (text := file.read_text().strip()).isdecimal()]
+
+
 def _available(system: System) -> float:
     """For one rank."""
     if system.settings.memory is not None:
@@ -32,9 +41,7 @@ def _available(system: System) -> float:
     held = gathered((socket.gethostname(), psutil.Process().memory_info().rss), "memory")
     here = [size for host, size in held if host == socket.gethostname()]
     free = psutil.virtual_memory().available + sum(here)
-    container_limit = Path("/sys/fs/cgroup/memory.max")
-    text = container_limit.read_text().strip() if container_limit.is_file() else ""
-    return min(gathered((min(free, int(text)) if text.isdecimal() else free) / len(here), "memory"))
+    return min(gathered(min([free, *_group_limits()]) / len(here), "memory"))
 
 
 def _lattice_matrix_size(system: System) -> float:
@@ -49,7 +56,7 @@ def _lattice_matrix_size(system: System) -> float:
 
 
 def _integral_stores(system: System, kpoints: float, components: int) -> float:
-    """The bytes of the fits for exact exchange and for the compact density, from their usual ranks."""
+    """The bytes of the fits for exact exchange and for the compact density, from their usual sizes."""
     if system.given_structure.dimension == 0:
         return 0
     sizes = np.array([species.size for species in system.species_a], dtype=float)
@@ -112,7 +119,7 @@ def _needs(system: System, lattice_size: float, operations: int, kpoints: float,
 
 
 def spare_memory(system: System, components: int = 1) -> float:
-    """The bytes left for keeping integrals. Raises InputError if the job does not fit.
+    """The bytes left over. Raises InputError if the job does not fit.
 
     The first pass assumes the highest symmetry, so that a hopeless job does not wait for the search for it.
     """
@@ -120,15 +127,19 @@ def spare_memory(system: System, components: int = 1) -> float:
     size = _lattice_matrix_size(system) + system.has_lattice_exchange * 1.5 * system.mesh.count * system.basis_size**2
     available = _available(system)
     _check(_needs(system, size, 48 * len(system.species_a), system.mesh.count / _MOST_K_IMAGES, components), available)
-    return _check(_needs(system, size, len(system.symmetry), len(system.kpoints), components), available) / 2
+    return _check(_needs(system, size, len(system.symmetry), len(system.kpoints), components), available)
+
+
+def share_for_solvers(system: System) -> float:
+    """Of the spare memory. The rest may hold integrals."""
+    return 1.0 if system.has_gth and system.given_structure.dimension else 0.5
 
 
 def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:
     """The cycles that a solver may keep, now that the size of the matrices is known."""
     size, kpoints = hamiltonian.pairs.size, len(system.kpoints)
     spare = _check(_needs(system, size, len(system.symmetry), kpoints, components), _available(system))
-    keeps_integrals = not (system.has_gth and system.given_structure.dimension)
-    more = spare / (1 + keeps_integrals) / sum(_per_cycle(system, size, kpoints, components))
+    more = spare * share_for_solvers(system) / sum(_per_cycle(system, size, kpoints, components))
     return min(_SHORTEST_HISTORY + int(more), LONGEST_HISTORY)
 
 

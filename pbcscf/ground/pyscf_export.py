@@ -67,13 +67,17 @@ def _model(system: System) -> Any:
         return cell.build(False, False, **keywords)
 
 
+def _is_fitted(system: System) -> bool:
+    return system.structure.dimension == 1 or (system.structure.dimension > 1 and not system.has_gth)
+
+
 def _unsolved(ground: GroundState, vectors_k: Array) -> Any:
     system, model = ground._system, _model(ground._system)
     kind = "R" if len(system.electrons_s) == 1 else "RO" if system.settings.rohf else "U"
     is_hf, dimension = system.functional.libxc_code == "hf", system.structure.dimension
     if dimension:
         field = getattr(periodic_scf if is_hf else periodic_dft, f"K{kind}{'HF' if is_hf else 'KS'}")(model, vectors_k)
-        field = field if system.has_gth and dimension > 1 else field.density_fit()
+        field = field.density_fit() if _is_fitted(system) else field
     else:
         field = getattr(scf if is_hf else dft, f"{kind}{'HF' if is_hf else 'KS'}")(model)
     if not is_hf:
@@ -113,8 +117,8 @@ def mean_field(ground: GroundState, refine: bool) -> Any:
         kept = kept if structure.dimension else np.array(kept)[:, 0]
         setattr(field, name, kept[0] if len(kept) == 1 else kept)
     field.e_tot, field.converged = ground.free_energy - ground.energy_terms.get("−TS", 0.0), True
-    if refine and system.has_lattice_exchange:
-        _log.info("PySCF treats exact exchange on a k mesh in its own way, so it refines these orbitals.")
+    if refine and (system.has_lattice_exchange or _is_fitted(system)):
+        _log.info("PySCF's Hamiltonian for this system differs a little from ours, so it refines these orbitals.")
         field.kernel(field.make_rdm1())
         if not field.converged:
             raise ConvergenceError(

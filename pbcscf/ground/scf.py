@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from pbcscf._parallel import blas_threads
-from pbcscf._ranks import gathered
+from pbcscf._ranks import gathered, require_one_job
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
@@ -94,24 +94,15 @@ def _restart(system: System) -> Snapshot | None:
 @blas_threads(1)
 def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Hamiltonian | None = None) -> GroundState:
     """`previous` is a state of the same atoms to start from, on any mesh."""
-    _require_one_job(system)
+    atoms = system.atoms
+    numbers = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, system.given_structure.moments)
+    require_one_job(lambda: ([array.tolist() for array in numbers], system.settings, system.species), "start of an SCF")
     spare = spare_memory(system)
     announce_system(system)
-    hamiltonian = hamiltonian or assemble(system, spare)
+    hamiltonian = hamiltonian or assemble(system, spare / 2)
     announce_hamiltonian(hamiltonian)
     with Checkpointer(system) as checkpointer:
         return _Scf(system, hamiltonian, checkpointer).solve(previous)
-
-
-def _require_one_job(system: System) -> None:
-    structure = system.given_structure
-    job = (structure.symbols, structure.positions.tolist(), structure.lattice.tolist(), structure.moments.tolist())
-    jobs = gathered((job, system.functional, system.mesh, system.electrons_s, system.basis_size), "start of an SCF")
-    if any(other != jobs[0] for other in jobs):
-        raise InputError(
-            "The ranks were given different structures or options, but they share one job. Seed random numbers alike "
-            "on all, or set PBCSCF_MPI=0 to let each run a job of its own."
-        )
 
 
 class _Scf:

@@ -45,9 +45,9 @@ def lowest_mode(problem: ScfProblem, point: Point, triplet: bool = False) -> tup
     def precondition(residual: Array, value: float) -> Array:
         return allowed(residual / (rotations.excitations - min(value, rotations.excitations.min() - 0.05)))
 
-    # A random start has a part of every symmetry.
-    noise = np.random.default_rng(0).normal(size=(2, *counted.shape))
-    start = noise[0] + 1j * noise[1] if np.iscomplexobj(point.density_skmn) else noise[0]
+    # A random start has a part of every symmetry. Taken from a matrix, it does not depend on the orbitals' phases.
+    noise = np.random.default_rng(0).normal(size=(2, *point.density_skmn.shape))
+    start = rotations.block(noise[0] + 1j * noise[1] if np.iscomplexobj(point.density_skmn) else noise[0])
     start = precondition(precondition(counted * start, np.inf), np.inf)
     value, vector, found = lowest_eigenpair(hessian, lambda a, b: traces(problem, a, b), precondition, start, _RESIDUAL)
     if not found and value > 0:

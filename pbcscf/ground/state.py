@@ -1,7 +1,7 @@
 """The result of an SCF."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,43 +10,12 @@ from ase import Atoms
 from pbcscf._types import Array
 from pbcscf.ground import moments
 from pbcscf.ground.checkpoint import Snapshot
+from pbcscf.ground.immutable import Immutable
 from pbcscf.ground.orbitals import levels_at, orbitals_at
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import Settings
 from pbcscf.system.system import System
-
-
-class _ReadOnly(Mapping[str, float]):
-    """Unlike MappingProxyType it can be copied, and sent between processes."""
-
-    def __init__(self, values: Mapping[str, float]) -> None:
-        self._values = dict(values)
-
-    def __getitem__(self, name: str) -> float:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __repr__(self) -> str:
-        return repr(self._values)
-
-
-@dataclass(frozen=True, eq=False)
-class Immutable:
-    """A frozen result whose arrays and mappings are read-only too."""
-
-    def __post_init__(self) -> None:
-        for entry in fields(self):
-            value = getattr(self, entry.name)
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-            elif isinstance(value, dict):
-                object.__setattr__(self, entry.name, _ReadOnly(value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,12 +122,16 @@ class GroundState(Immutable):
     def to_pyscf(self, refine: bool = True) -> Any:
         """A converged PySCF mean-field object with these orbitals; for a solid, on the whole k mesh.
 
-        PySCF's periodic exact exchange differs from ours by a finite-size term. So with that, PySCF goes on from
-        these orbitals until they are its own, unless `refine` is false.
+        PySCF's periodic exact exchange and density fitting differ a little from ours. So with either, PySCF goes
+        on from these orbitals until they are its own, unless `refine` is false.
         """
         from pbcscf.ground.pyscf_export import mean_field  # PySCF's drivers are slow to import
 
         return mean_field(self, refine)
+
+    @property
+    def _is_partly_filled(self) -> bool:
+        return self.gap == 0 or bool(np.abs(self.occupations - self.occupations.round()).max() > 1e-6)
 
     @property
     def _total_x(self) -> Array:

@@ -1,13 +1,14 @@
 """A sum of terms: lattice density → energy and lattice Fock matrix, and the same for a perturbation."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from pbcscf._ranks import agreed
+from pbcscf._ranks import agreed, mpi_rank, rank_count
 from pbcscf._types import Array
+from pbcscf.errors import InputError
 from pbcscf.hamiltonian.gradient import GradientOf
 from pbcscf.hamiltonian.one_electron import position_matrix
 from pbcscf.hamiltonian.pairs import PairList
@@ -40,6 +41,15 @@ class Hamiltonian:
     """Together they give that of all terms; None if a term has no analytic one."""
     least_overlap: float
     grid_shape: tuple[int, ...]
+    share: tuple[int, int] = field(default_factory=lambda: (mpi_rank(), rank_count()))
+    """The terms hold only this rank's part of the work."""
+
+    def require_its_ranks(self) -> None:
+        if self.share != (mpi_rank(), rank_count()):
+            raise InputError(
+                f"This state was made on {self.share[1]} MPI rank(s), and works only there. To go on elsewhere, "
+                "restart from a checkpoint."
+            )
 
     @property
     def pairs(self) -> PairList:
@@ -51,6 +61,7 @@ class Hamiltonian:
 
     def build(self, density_sx: Array) -> tuple[dict[str, float], Array]:
         """The energy of each term, and F = dE/dD."""
+        self.require_its_ranks()
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)
         results = [(term, *term.evaluate(fields[term.space])) for term in self.terms]
         fock_csx = _matrix(((term.space, potential) for term, _, potential in results), 0, (1, *density_sx.shape))
@@ -60,6 +71,7 @@ class Hamiltonian:
         return agreed(energies, "energy"), fock_csx[0]
 
     def linearise(self, density_sx: Array) -> "ResponseKernel":
+        self.require_its_ranks()
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)
         kernels = [(term.space, term.kernel(fields[term.space])) for term in self.terms]
         return ResponseKernel([(space, kernel) for space, kernel in kernels if kernel is not None])
@@ -92,9 +104,9 @@ class ResponseKernel:
 
     def quadratic(self, density_asx: Array) -> Array:
         """[d, s, x]: k_xc ρ1²/2, the part of the second-order Fock matrix that the first-order density fixes."""
-        potentials = [(space, kernel.quadratic(field)) for space, kernel, field in self._nonlinear(density_asx)]
+        potentials = [(space, kernel.quadratic(field_a)) for space, kernel, field_a in self._nonlinear(density_asx)]
         return _matrix(((s, v) for s, v in potentials if v is not None), 2, (6, *density_asx.shape[1:]))
 
     def quartic(self, density_asx: Array) -> Array:
         """[a, b, c, d]: ∫ l_xc ρ1⁴/24."""
-        return sum((kernel.quartic(field) for _, kernel, field in self._nonlinear(density_asx)), np.zeros((3,) * 4))
+        return sum((kernel.quartic(field_a) for _, kernel, field_a in self._nonlinear(density_asx)), np.zeros((3,) * 4))

@@ -5,45 +5,29 @@ with one exponent p are a sum over point multipoles, and exp(−G²/4p) is appli
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from pbcscf._parallel import balanced, parallel_map, parallel_sum, thread_count, worker_count
-from pbcscf._ranks import gathered, rank, summed
+from pbcscf._ranks import gathered, mpi_rank, summed
 from pbcscf._types import Array
-from pbcscf.hamiltonian.binned_sum import BinnedSum, Binning
+from pbcscf.hamiltonian.binned_sum import BinnedSum
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.harmonics import monomials, substitution
-from pbcscf.hamiltonian.hermite import Products, primitive_products, to_hermite
-from pbcscf.hamiltonian.multipole_sums import Box, DirectSum, MultipoleSum, merged_levels
+from pbcscf.hamiltonian.hermite import primitive_products, to_hermite
+from pbcscf.hamiltonian.multipole_sums import DirectSum, MultipoleSum
+from pbcscf.hamiltonian.pair_plans import Plan, Planner
 from pbcscf.hamiltonian.plane_waves import PlaneWaves
 from pbcscf.hamiltonian.product_gradient import product_gradients
 from pbcscf.hamiltonian.unique_pairs import UniquePairs
 
-_CUTOFF_RATIO = 1.15
-"""Between one size of box and the next."""
-_LEAST_COST_FOR_BINS = 4e7
 _PRODUCTS_IN_CHUNK = 500
 
 
-@dataclass(frozen=True, eq=False)
-class _Plan:
-    """Products with one exponent that are summed together, and how."""
-
-    group: int
-    products: Products
-    fractional_p: Array
-    box: Box
-    cost: float
-    bins: tuple[Array, Array] | None = None
-    """Their counts, and the terms of each product; None for the direct sum."""
-
-
 class _Batch:
-    def __init__(self, plan: _Plan, waves: PlaneWaves, to_n: Array, pair_count: int) -> None:
+    def __init__(self, plan: Plan, waves: PlaneWaves, to_n: Array, pair_count: int) -> None:
         self.group, self.products, self._box, self._to_n = plan.group, plan.products, plan.box, to_n
         self._order, self._pair_count = plan.products.degree + 1, pair_count
         self._gaussian = np.exp(-waves.squares[: plan.box.count] / (4 * plan.products.exponent))
@@ -104,50 +88,6 @@ class _Batch:
             blocks_cpmn[:, pairs] += left @ polynomials @ right.swapaxes(1, 2)
 
 
-class _Planner:
-    """Chooses for each set of products the cheapest way to sum them."""
-
-    def __init__(self, waves: PlaneWaves, threshold: float) -> None:
-        self._waves, self._threshold = waves, threshold
-        self._boxes: dict[int, Box] = {}
-
-    def _box(self, level: int) -> Box:
-        if level not in self._boxes:
-            self._boxes[level] = Box(self._waves, self._waves.cutoff / _CUTOFF_RATIO**level)
-        return self._boxes[level]
-
-    def plans(self, group: int, products: Products, fractional_p: Array) -> list[_Plan]:
-        """Diffuse or small products need few waves. They get a box of their own where that saves more than it costs."""
-        order = products.degree + 1
-        needed = np.sqrt(4 * products.exponent * (np.log(products.sizes / self._threshold) + order))
-        levels = merged_levels(
-            np.maximum(np.log(self._waves.cutoff / needed) / np.log(_CUTOFF_RATIO), 0).astype(int),
-            lambda level: order * self._box(level).size,
-            lambda level: DirectSum.cost(0, order, self._box(level)),
-        )
-        parts = [(np.flatnonzero(levels == level), self._box(level)) for level in np.unique(levels).tolist()]
-        costs, largest = [DirectSum.cost(len(rows), order, box) for rows, box in parts], parts[0][1]
-        if sum(costs) > _LEAST_COST_FOR_BINS:
-            lengths, tolerances_p = np.linalg.norm(self._waves.lattice, axis=1), self._threshold / products.sizes
-            binning = Binning.cheapest(lengths, products.exponent, order, tolerances_p, largest)
-            if binning.cost < sum(costs):
-                return [
-                    _Plan(
-                        group,
-                        products.take(rows),
-                        fractional_p[rows],
-                        largest,
-                        cost,
-                        (binning.counts, binning.terms_p[rows]),
-                    )
-                    for rows, cost in binning.slabs(fractional_p, worker_count())
-                ]
-        return [
-            _Plan(group, products.take(rows), fractional_p[rows], box, cost)
-            for (rows, box), cost in zip(parts, costs, strict=True)
-        ]
-
-
 class PlaneWaveDensity:
     """The space whose field is ρ(G), as [c, s, part, G]. Only symmetry-unique pairs are transformed.
 
@@ -157,7 +97,7 @@ class PlaneWaveDensity:
 
     def __init__(self, unique: UniquePairs, waves: PlaneWaves, threshold: float, tight: float | None = None) -> None:
         self._unique, self.waves, self._tight = unique, waves, tight
-        pairs, planner = unique.pairs, _Planner(waves, threshold)
+        pairs, planner = unique.pairs, Planner(waves, threshold)
         top = max(shell.l for species in pairs.species_a for shell in species.shells)
         to_n = substitution(waves.reciprocal.T, 2 * top + 2)
         plans = []
@@ -172,7 +112,9 @@ class PlaneWaveDensity:
             own = [plan for plan, owner in zip(plans, owners, strict=True) if owner == worker]
             return [_Batch(plan, waves, to_n, len(unique.groups[plan.group].pairs)) for plan in own]
 
-        self._shares = list(parallel_map(prepare, range(rank() * thread_count(), (rank() + 1) * thread_count())))
+        self._shares = list(
+            parallel_map(prepare, range(mpi_rank() * thread_count(), (mpi_rank() + 1) * thread_count()))
+        )
 
     def _part(self, batch: _Batch) -> int:
         return int(self._tight is not None and max(batch.products.exponents) > self._tight)

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from pbcscf._parallel import batches, divided_map, own_share, parallel_map
-from pbcscf._ranks import summed
+from pbcscf._ranks import agreed, summed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.term import Kernel, Space
 from pbcscf.hamiltonian.xc_derivatives import XcDerivatives
@@ -76,7 +76,7 @@ class ExchangeCorrelation:
 
 
 def _batches_above(density_p: Array, least: float) -> list[Array]:
-    points = np.flatnonzero(density_p > least)
+    points = np.flatnonzero(agreed(density_p > least, "grid points"))
     return [points[batch] for batch in batches(len(points), _POINTS_IN_BATCH)]
 
 

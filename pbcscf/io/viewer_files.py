@@ -13,19 +13,30 @@ from pbcscf.errors import InputError
 from pbcscf.ground.state import GroundState
 from pbcscf.io.cube_kinds import SPACING, CubeKind
 from pbcscf.properties.volumes import Grid
+from pbcscf.response.excitations import Excitations
 from pbcscf.response.result import Response
 from pbcscf.system.settings import checked_number
 from pbcscf.system.system import System
 
+Result = GroundState | Response | Excitations
+
+
+def _ground_of(result: Result) -> GroundState:
+    if not isinstance(result, Result):
+        raise InputError(f"There is nothing to write of a {type(result).__name__}. Pass the result of run_scf.")
+    return result if isinstance(result, GroundState) else result.ground
+
 
 def orbital_index(kind: CubeKind, system: System, spin: int) -> int:
     index = kind.offset + {"homo": system.bands_s[spin] - 1, "lumo": system.bands_s[spin], "orbital": -1}[kind.name]
+    if kind.name == "homo" and index < 0:
+        raise InputError(f"That spin has only {system.bands_s[spin]} filled orbitals. Ask for another.")
     if not 0 <= index < system.basis_size:
         raise InputError(f"There is no orbital {index + 1}: they run from 1 to {system.basis_size}. Ask for another.")
     return index
 
 
-def _values(grid: Grid, result: GroundState | Response, ground: GroundState, kind: CubeKind) -> Array:
+def _values(grid: Grid, result: Result, ground: GroundState, kind: CubeKind) -> Array:
     direction = ground._system.spin_direction
     if kind.name == "field":
         if not isinstance(result, Response):
@@ -45,9 +56,7 @@ def _values(grid: Grid, result: GroundState | Response, ground: GroundState, kin
 
 @on_one_rank
 @blas_threads(1)
-def write_cube(
-    path: str | Path, result: GroundState | Response, what: str = "density", spacing: float = SPACING
-) -> None:
+def write_cube(path: str | Path, result: Result, what: str = "density", spacing: float = SPACING) -> None:
     """Writes "density", "spin", an orbital at Γ, or the density that a unit field induces ("field-x").
 
     An orbital is "homo", "homo-2", "lumo+1" or "orbital-5"; the ending "-down" takes the other spin.
@@ -58,7 +67,7 @@ def write_cube(
 
     kind, spacing = CubeKind.parse(what), checked_number("The spacing", spacing, float, 0.01, 1)
     check_writable(path)
-    ground = result.ground if isinstance(result, Response) else result
+    ground = _ground_of(result)
     grid, axes = Grid(ground, spacing / ANGSTROM_PER_BOHR), ground._system.structure.periodic_axes
     order = np.argsort([*axes, *sorted({0, 1, 2} - set(axes))])
     values = _values(grid, result, ground, kind).transpose(order)
@@ -75,10 +84,10 @@ def check_molden(system: System) -> None:
 
 
 @on_one_rank
-def write_molden(path: str | Path, ground: GroundState) -> None:
+def write_molden(path: str | Path, result: Result) -> None:
     """Writes a molecule's basis and orbitals."""
     from pyscf.tools import molden
 
-    check_molden(ground._system)
+    check_molden((ground := _ground_of(result))._system)
     with replacing(path) as temporary:
         molden.from_scf(ground.to_pyscf(), str(temporary))

@@ -29,6 +29,7 @@ def energy_gradient(ground: GroundState, atoms: bool = True, strain: bool = True
     if not ground.converged:
         raise InputError("Forces and stress need a converged ground state.")
     system, hamiltonian = ground._system, ground._hamiltonian
+    hamiltonian.require_its_ranks()
     if hamiltonian.gradients is None:
         return _by_differences(ground, atoms, strain)
     total = two_centre_gradient("int1e_ipovlp", hamiltonian.unique, -ground._weighted_density_x[None])
@@ -79,7 +80,7 @@ def _lagrangian(ground: GroundState, mode: Gradient, step: float) -> float:
     )
     hamiltonian = assemble(
         moved.changed(least_grid=ground._hamiltonian.grid_shape),
-        spare_memory(system),
+        spare_memory(system) / 2,
         ground._hamiltonian.least_overlap,
     )
     layout = ground._hamiltonian.pairs.layout

@@ -43,7 +43,7 @@ def require_polarization(ground: GroundState) -> None:
     system = ground._system
     if not system.structure.dimension:
         return
-    if ground.gap == 0 or np.abs(ground.occupations - ground.occupations.round()).max() > 1e-6:
+    if ground._is_partly_filled:
         raise InputError("A metal has no polarization or Born charges. They need a gap, and whole occupations.")
     if system.settings.charge or (system.settings.rohf and len(system.bands_s) == 2):
         raise InputError("The polarization needs a neutral cell, and no rohf.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pbcscf._parallel import blas_threads
+from pbcscf._ranks import require_one_job
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.gap import require_gap
@@ -43,6 +44,7 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
     """
     settings = ResponseSettings.from_keywords({"upto": upto, **options})
     require_gap(ground)
+    require_one_job(lambda: (settings, ground.energy), "start of a response")
     check_response_fits(ground._system, settings)
     targets = _targets(ground, settings)
     while True:
@@ -53,22 +55,28 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
                 "does not help, the ground state may be unstable.",
                 _result(static, settings, {}),
             )
-        try:
-            dynamic = solve_dynamic(static, settings) if settings.omega else {}
-        except ConvergenceError as error:
-            raise ConvergenceError(str(error), replace(_result(static, settings, {}), converged=False)) from None
         errors = mesh_errors(static, settings) if ground._system.structure.dimension else {}
         missed = [name for name, error in errors.items() if error > targets.get(name, float("inf"))]
+        # Not on a mesh that the static tensors will leave anyway.
+        dynamic = _dynamic(static, settings, errors) if settings.omega and not set(missed) & set(TENSORS) else {}
         if not missed:
             break
-        _log.info(
-            "\nOn this mesh %s is off by about %s. Refining it.", _SYMBOLS[missed[-1]], percent(errors[missed[-1]])
-        )
-        finer = _finer_system(_result(static, settings, errors, **dynamic), missed[-1])
+        worst = max(missed, key=lambda name: (name in TENSORS, errors[name]))
+        _log.info("\nOn this mesh %s is off by about %s. Refining it.", _SYMBOLS[worst], percent(errors[worst]))
+        finer = _finer_system(_result(static, settings, errors, **dynamic), worst)
         require_gap(ground := solve_scf(finer, ground._snapshot(tuple(static.focks))))
     result = _result(static, settings, errors, **dynamic)
     _warn_of_doubts(result)
     return result
+
+
+def _dynamic(static: StaticResponse, settings: ResponseSettings, errors: dict[str, float]) -> dict[str, Array]:
+    try:
+        return solve_dynamic(static, settings)
+    except (InputError, ConvergenceError) as error:
+        so_far = _result(static, settings, {name: errors[name] for name in TENSORS if name in errors})
+        error.state = replace(so_far, converged=isinstance(error, InputError))
+        raise
 
 
 def _warn_of_doubts(result: Response) -> None:

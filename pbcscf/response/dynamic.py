@@ -11,9 +11,9 @@ from pbcscf._parallel import divided_sum
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
-from pbcscf.response.excitations import first_excitation
 from pbcscf.response.field import FieldCoupling
 from pbcscf.response.quadratic import band_term, xc_potential
+from pbcscf.response.roots import first_excitation
 from pbcscf.response.static import StaticResponse
 from pbcscf.response.transitions import Transitions
 from pbcscf.solvers.paired import Solutions
@@ -68,7 +68,7 @@ def _require_transparency(transitions: Transitions, highest: float, with_beta: b
         if highest * EV_PER_HARTREE < first - 1e-6:
             what = f"The second harmonic of {what}, which β needs,"
         raise InputError(
-            f"{what} is at or above the first excitation, {first:.4f} eV, where light is absorbed. "
+            f"{what} is at or above the first excitation, {first:.4f} eV. "
             f"Stay below {limit:.4f} eV, or give a broadening in eV."
         )
 
@@ -98,8 +98,13 @@ def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> dict[st
     with_beta, frequencies = settings.upto != "alpha", frequencies_of(settings)
     wanted, count = np.append(frequencies, 2 * frequencies) if with_beta else frequencies, len(frequencies)
     transitions = Transitions(static.ground, static.kernel, with_beta, len(wanted))
+    if not transitions.count:
+        names = ["alpha_dynamic"] + ["beta_shg", "beta_pockels"] * with_beta
+        return {name: np.zeros((count, *[3] * (2 + name.startswith("beta"))), dtype=wanted.dtype) for name in names}
     if not settings.broadening:
         _require_transparency(transitions, frequencies.max(), with_beta)
+    elif not static.ground._system.structure.dimension:
+        first_excitation(transitions, np.inf)  # it refuses an unstable state
     _log.info("\nResponse at %d %s", count, "frequency" if count == 1 else "frequencies")
     tolerance = min(settings.response_tolerance * (1 if with_beta else _STATIONARY), 0.1)
     alphas, kept = np.zeros((len(wanted), 3, 3), dtype=wanted.dtype), {}

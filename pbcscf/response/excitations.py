@@ -1,29 +1,25 @@
 """The lowest excitations that keep the spin and the crystal momentum: TDHF or TDDFT, without Tamm and Dancoff's cut."""
 
 import logging
-from dataclasses import dataclass, field
-
-import numpy as np
+from dataclasses import dataclass, field, replace
 
 from pbcscf._parallel import blas_threads
-from pbcscf._ranks import agreed
+from pbcscf._ranks import require_one_job
 from pbcscf._types import Array
+from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.gap import direct_gap, require_gap
-from pbcscf.ground.orbitals import DROPPED_LEVEL
+from pbcscf.ground.immutable import Immutable
 from pbcscf.ground.scf import solve_scf
-from pbcscf.ground.state import GroundState, Immutable
-from pbcscf.response.field import FieldCoupling
-from pbcscf.response.quadratic import FirstOrder, band_term, xc_potential
+from pbcscf.ground.state import GroundState
+from pbcscf.response.excited_dipoles import field_slopes
+from pbcscf.response.roots import SPARE_ROOTS, lowest_roots
 from pbcscf.response.transitions import Transitions
-from pbcscf.solvers.paired import Solutions
-from pbcscf.solvers.roothaan import dagger
+from pbcscf.solvers.paired import LEAST_ROOT
 from pbcscf.system.settings import MOST_EXCITATIONS, checked_number
 
 _log = logging.getLogger(__name__)
-_TOLERANCE = 1e-6
-_SPARE_ROOTS = 4
-"""A state that starts high, as a valence state among Rydberg states does, may end up among the lowest."""
+_MISSED_GAP = 0.05 / EV_PER_HARTREE
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,71 +43,43 @@ def run_excitations(ground: GroundState, count: int = 5) -> Excitations:
     """
     count = checked_number("The number of excitations", count, int, 1, MOST_EXCITATIONS)
     require_gap(ground)
-    state, is_molecule = ground, not ground._system.structure.dimension
-    if len(ground._system.symmetry) > 1:
+    require_one_job(lambda: (count, ground.energy), "start of the excitations")
+    state, system = ground, ground._system
+    if len(system.symmetry) > 1:
         _log.info("\nExcited states have every symmetry, so they are sought without it.")
-        state = solve_scf(ground._system.without_symmetry(), ground._snapshot())
-    transitions = Transitions(state, state._hamiltonian.linearise(state._density_sx), is_molecule, count + _SPARE_ROOTS)
-    if (available := _possible(transitions)) < count:
-        raise InputError(f"This basis has {available} excitations, not {count}. Ask for fewer, or use a larger basis.")
+        plain = system.without_symmetry()
+        state = solve_scf(replace(plain, settings=replace(plain.settings, checkpoint=None)), ground._snapshot())
+    kernel, is_molecule = state._hamiltonian.linearise(state._density_sx), not system.structure.dimension
+    transitions = Transitions(state, kernel, is_molecule, count + SPARE_ROOTS)
+    _require_enough(transitions.count, count)
     _log.info("\nExcitations")
-    _start(transitions, count + _SPARE_ROOTS)
-    roots = agreed(transitions.subspace.lowest(count, _SPARE_ROOTS, _TOLERANCE), "excitations")
+    roots, zeros = lowest_roots(transitions, count)
+    _require_enough(len(roots.frequency), count)
+    if zeros:
+        _log.warning(
+            "%d root(s) below %.2f eV are left out. A state that breaks a symmetry has such, as it can turn freely.",
+            *(zeros, LEAST_ROOT * EV_PER_HARTREE),
+        )
+    if not is_molecule:
+        _warn_of_the_mesh(ground, transitions.diagonal.min())
     energies, moments = roots.frequency[:, 0], roots.vectors[0] @ transitions.sources_ax.T
-    dipoles = ground.dipole - _field_slopes(transitions, roots) if ground.dipole is not None else None
+    dipoles = ground.dipole - field_slopes(transitions, roots) if ground.dipole is not None else None
     return Excitations(energies, 2 / 3 * energies * (moments**2).sum(axis=1), moments, dipoles, ground)
 
 
-def _possible(transitions: Transitions) -> int:
-    return int((transitions.diagonal < DROPPED_LEVEL / 2).sum())
+def _require_enough(available: int, count: int) -> None:
+    if available < count:
+        raise InputError(f"This basis has {available} excitations, not {count}. Ask for fewer, or use a larger basis.")
 
 
-def _start(transitions: Transitions, count: int) -> None:
-    """The lowest transitions, each with a little of all others, so that no symmetry is left out."""
-    diagonal = transitions.diagonal
-    lowest = np.argsort(diagonal, kind="stable")[: min(2 * count, _possible(transitions))]
-    noise = np.random.default_rng(0).normal(size=(len(lowest), len(diagonal))) / (diagonal - diagonal.min() + 0.2) ** 2
-    vectors = 0.2 * noise / np.linalg.norm(noise, axis=1, keepdims=True)
-    vectors[np.arange(len(lowest)), lowest] += 1
-    transitions.subspace.extend(vectors, vectors)
-
-
-def first_excitation(transitions: Transitions, ceiling: float) -> float:
-    """Its energy, if that is at most `ceiling`; else some energy above that.
-
-    In a solid it is where absorption begins: the least direct gap, or an exciton below it that light can reach.
-    """
-    ground, diagonal = transitions.ground, transitions.diagonal
-    if not _possible(transitions):
-        return np.inf
-    _log.info("\nThe first excitation")
-    if not ground._system.structure.dimension:
-        _start(transitions, 1 + _SPARE_ROOTS)
-        return float(transitions.subspace.lowest(1, _SPARE_ROOTS, 10 * _TOLERANCE, ceiling).frequency[0, 0])
-    vectors = np.vstack([transitions.sources / (diagonal - share * diagonal.min()) ** 2 for share in (0.5, 0.95)])
-    transitions.subspace.extend(vectors, vectors)
-    gap = direct_gap(ground, ceiling)
-    return float(transitions.subspace.lowest(1, 0, 100 * _TOLERANCE, min(gap, ceiling)).frequency.min(initial=gap))
-
-
-def _field_slopes(transitions: Transitions, roots: Solutions) -> Array:
-    """[state, a]: dω/dE with relaxed orbitals. One static response does the work of all states' multipliers."""
-    _log.info("\nRelaxation of the orbitals in a field")
-    ((_, static),) = transitions.subspace.solve(transitions.sources, np.zeros(1), _TOLERANCE)
-    static_focks, static_density = transitions.focks(static.coefficients), transitions.density(static.vectors[0])
-    fields = [
-        FieldCoupling(transitions.ground, f).first_order(0, static_focks[:, :, f.spin]) for f in transitions.frames
-    ]
-    slopes = []
-    for state in range(len(roots.frequency)):
-        root = roots[state : state + 1]
-        focks, density = transitions.focks(root.coefficients) / 2, transitions.density(root.vectors[0]) / 2
-        potential = xc_potential(transitions.kernel, np.repeat(density, 3, axis=0))[0, 0]
-        slope = np.tensordot(static_density, potential, axes=2)
-        for index, frame in enumerate(transitions.frames):
-            u, v = (transitions.block(index, vectors) / 2 for vectors in root.vectors)
-            even, odd = frame.whole(focks[0, :, frame.spin]), frame.whole(focks[1, :, frame.spin], parity=-1)
-            up, down = (FirstOrder(even + s * odd, u + s * v, dagger(u - s * v)) for s in (1, -1))
-            slope += band_term(frame, (fields[index], up, down))[:, 0, 0].real
-        slopes.append(slope)
-    return np.array(slopes)
+def _warn_of_the_mesh(ground: GroundState, on_the_mesh: float) -> None:
+    if (least := direct_gap(ground, on_the_mesh - _MISSED_GAP)) < on_the_mesh - _MISSED_GAP:
+        _log.warning(
+            "The k mesh misses the least direct gap, %.3f eV, by %.3f eV, so the lowest excitations are too high. "
+            "Use a mesh that holds that point.",
+            *(least * EV_PER_HARTREE, (on_the_mesh - least) * EV_PER_HARTREE),
+        )
+    if ground._system.functional.is_hybrid:
+        _log.warning(
+            "Excitons converge slowly with the k mesh, and that error is not estimated. Try a denser mesh too."
+        )

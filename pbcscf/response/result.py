@@ -7,7 +7,8 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE, SPEED_OF_LIGHT, VOLT_PER_METRE
-from pbcscf.ground.state import GroundState, Immutable
+from pbcscf.ground.immutable import Immutable
+from pbcscf.ground.state import GroundState
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import TENSORS, ResponseSettings
 

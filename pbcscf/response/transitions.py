@@ -11,7 +11,8 @@ import numpy as np
 from pbcscf._parallel import divided_map
 from pbcscf._ranks import agreed
 from pbcscf._types import Array
-from pbcscf.ground.memory import spare_memory
+from pbcscf.ground.memory import share_for_solvers, spare_memory
+from pbcscf.ground.orbitals import DROPPED_LEVEL
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.field import frames_with_sources
@@ -38,10 +39,17 @@ class Transitions:
         self._focks: dict[int, list[Array]] | None = {1: [], -1: []} if keep_focks else None
         per_vector = 24 * len(self.diagonal) + keep_focks * 3**self._rank * ground._fock_sx.nbytes
         in_work = _ARRAYS_IN_WORK * min(solutions, FREQUENCIES_AT_ONCE) + keep_focks * solutions
-        most = (2 * spare_memory(system, 3) - 2 * self.sources_ax.nbytes * in_work) / max(per_vector, 1)
+        most = (share_for_solvers(system) * spare_memory(system, 3) - 2 * self.sources_ax.nbytes * in_work) / max(
+            per_vector, 1
+        )
         self.subspace = PairedSubspace(
             self.diagonal, self._couple, ground.settings.max_cycles, most, partial(agreed, occasion="trial vectors")
         )
+
+    @property
+    def count(self) -> int:
+        """Of the vector's elements that lead to an orbital, and not to a dropped combination."""
+        return int((self.diagonal < DROPPED_LEVEL / 2).sum())
 
     @property
     def sources(self) -> Array:

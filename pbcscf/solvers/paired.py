@@ -25,6 +25,8 @@ _LEAST_SHARE = 0.03
 _LEAST_DENOMINATOR = 1e-4
 _ZERO_MODE = 1e-4
 """A state that breaks a symmetry has Hessian eigenvalues at zero, within this."""
+LEAST_ROOT = 2e-3
+"""A root below this is such a zero mode, whose rounding error the square root has magnified."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,7 @@ class _Basis:
 
     def __init__(self, size: int) -> None:
         self.vectors, self.images, self.matrix = np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, 0))
+        self._has_zero_mode = False
 
     def new_directions(self, candidates: Array, least_share: float) -> Array:
         candidates = candidates.reshape(-1, candidates.shape[-1])
@@ -77,7 +80,12 @@ class _Basis:
                 "The ground state is unstable, so an excitation energy is imaginary. Run it again with stability; if "
                 "that finds no lower state, try another spin or functional."
             )
-        return vectors / np.sqrt(np.maximum(values, 1e-10))
+        self._has_zero_mode = values.min(initial=1) < _ZERO_MODE
+        return vectors / np.sqrt(np.maximum(values, 1e-8))
+
+    def outside(self, residuals: Array) -> Array:
+        """Raising a zero mode leaves a residual within the basis, which no new vector can lower."""
+        return residuals - residuals @ self.vectors.T @ self.vectors if self._has_zero_mode else residuals
 
 
 def _combined(coefficients: Array, rows: Array) -> Array:
@@ -138,7 +146,10 @@ class PairedSubspace:
             (_combined(coefficients, basis.vectors), _combined(coefficients, basis.images))
             for coefficients, basis in zip((for_u, for_v), self._bases, strict=True)
         )
-        residuals = (image_u - frequency * v + sources, image_v - frequency * u)
+        residuals = (
+            self._bases[0].outside(image_u - frequency * v + sources),
+            self._bases[1].outside(image_v - frequency * u),
+        )
         return Solutions(frequency, (for_u, for_v), (u, v), residuals)
 
     def _improve(self, unconverged: Solutions) -> None:
@@ -155,7 +166,7 @@ class PairedSubspace:
             _log.info("%7s %14s %12s %10s", "cycle", "trial vectors", "unconverged", "error")
         _log.info("%7d %14d %12d %10.2e", cycle, len(self), left, errors.max())
         if left and cycle >= most:
-            raise ConvergenceError(f"The response did not converge in {cycle} cycles. Raise max_cycles.")
+            raise ConvergenceError(f"The linear response did not converge in {cycle} cycles. Raise max_cycles.")
 
     def solve(self, sources_cx: Array, frequencies_w: Array, tolerance: float) -> Iterator[tuple[int, Solutions]]:
         """Each frequency's index and its solutions [c, x], as it converges. `tolerance` is relative to the sources."""
@@ -182,21 +193,23 @@ class PairedSubspace:
             if unconverged.any():
                 self._improve(solutions[unconverged])
 
-    def lowest(self, count: int, spare: int, tolerance: float, ceiling: float = np.inf) -> Solutions:
-        """The lowest roots, with U·V = 1, from the vectors that the space was extended with.
+    def lowest(self, count: int, spare: int, tolerance: float, ceiling: float = np.inf) -> tuple[Solutions, int]:
+        """The lowest roots, with U·V = 1, from the vectors that the space was extended with; and the zero modes' count.
 
         `spare` more are followed until they lie clearly above those. So is any root clearly above `ceiling`.
         """
         cycle = 0
         while True:
-            modes_u, inverse_roots, modes_v = (array[: count + spare] for array in self._modes[1:])
-            modes_u, modes_v, roots = (array[inverse_roots > 1e-6] for array in (modes_u, modes_v, inverse_roots))
-            roots = 1 / roots[:, None]
+            zeros = int((self._modes[2] > 1 / LEAST_ROOT).sum())
+            followed = min(zeros + count + spare, int((self._modes[2] > 1e-6).sum()))
+            modes_u, inverse_roots, modes_v = (array[:followed] for array in self._modes[1:])
+            roots, wanted = 1 / inverse_roots[:, None], slice(zeros, zeros + count)
             solutions = self._solutions(roots, np.sqrt(roots) * modes_u, np.sqrt(roots) * modes_v, 0.0)
             errors = solutions.errors
-            is_above = roots[:, 0] - 10 * errors > min(ceiling, roots[:count].max(initial=0))
+            errors[:zeros] /= 10 * np.linalg.norm(np.hstack(solutions.vectors)[:zeros], axis=1)
+            is_above = roots[:, 0] - 10 * errors > max(min(ceiling, roots[wanted].max(initial=0)), LEAST_ROOT)
             unconverged = (errors > tolerance) & ~is_above
-            self._report(cycle := cycle + 1, self._most_cycles, errors[:count], int(unconverged.sum()))
+            self._report(cycle := cycle + 1, self._most_cycles, errors[: wanted.stop], int(unconverged.sum()))
             if not unconverged.any():
-                return solutions[:count]
+                return solutions[wanted], zeros
             self._improve(solutions[unconverged])

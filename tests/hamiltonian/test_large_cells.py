@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbcscf import run_response, run_scf
-from pbcscf.hamiltonian import multipole_sums, pair_transform
+from pbcscf.hamiltonian import multipole_sums, pair_plans, pair_transform
 from pbcscf.hamiltonian.binned_sum import BinnedSum
 from pbcscf.hamiltonian.plane_waves import PlaneWaves
 from pbcscf.properties.forces import energy_gradient
@@ -53,9 +53,9 @@ def test_bins_change_no_result(monkeypatch, atoms, basis, kmesh):
         binned = np.mean([isinstance(batch._sum, BinnedSum) for share in space._shares for batch in share])
         return ground, run_response(ground).alpha, energy_gradient(ground) if "gth" in basis.lower() else None, binned
 
-    monkeypatch.setattr(pair_transform, "_LEAST_COST_FOR_BINS", np.inf)
+    monkeypatch.setattr(pair_plans, "_LEAST_COST_FOR_BINS", np.inf)
     ground, alpha, gradient, _ = solve()
-    monkeypatch.setattr(pair_transform, "_LEAST_COST_FOR_BINS", 0)
+    monkeypatch.setattr(pair_plans, "_LEAST_COST_FOR_BINS", 0)
     monkeypatch.setattr(multipole_sums, "SUM_COST", 1e10)
     other, other_alpha, other_gradient, binned = solve()
     assert binned > 0.5

@@ -103,3 +103,10 @@ def test_the_command_writes_all_of_it(tmp_path, monkeypatch, capsys):
         assert main(["run", str(cases.STRUCTURES / "Si.cif"), *words.split()]) == 2
         output = capsys.readouterr()
         assert message in output.err and "SCF" not in output.out
+
+
+def test_a_refused_frequency_keeps_the_static_response(tmp_path):
+    words = [str(cases.STRUCTURES / "water.xyz"), "--xc", "hf", "--basis", "sto-3g", "--omega", "14"]
+    assert main(["run", *words, "--json", str(tmp_path / "w.json")]) == 2
+    result = json.loads((tmp_path / "w.json").read_text())
+    assert "alpha_au" in result and "omega_ev" not in result

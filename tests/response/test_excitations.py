@@ -7,7 +7,7 @@ from ase import Atoms
 from ase.build import molecule
 from scipy.linalg import sqrtm
 
-from pbcscf import InputError, run_excitations, run_scf
+from pbcscf import InputError, read_structure, run_excitations, run_response, run_scf
 
 
 def all_states(peer):
@@ -74,3 +74,31 @@ def test_a_saddle_point_is_refused():
     """Restricted Hartree-Fock for C2 has a lower solution that breaks the symmetry."""
     with pytest.raises(InputError, match=r"unstable.*stability"):
         run_excitations(run_scf(Atoms("C2", [(0, 0, 0), (0, 0, 1.25)]), xc="hf", basis="6-31g"), 2)
+
+
+@pytest.mark.parametrize("xc", ["hf", "pbe"])
+def test_the_free_turn_of_a_radical_is_no_excitation(xc, caplog):
+    atoms = Atoms("OH", [(0, 0, 0), (0, 0, 0.97)])
+    ground = run_scf(atoms, xc=xc, basis="6-31g")
+    states = run_excitations(ground, 2)
+    assert states.energies[0] > 0.1 and "1 root(s) below 0.05 eV are left out" in caplog.text
+    if xc == "hf":
+        theirs = cases.pyscf_state(atoms, xc, "6-31g").TDHF().run(nstates=4, conv_tol=1e-7).e
+        assert states.energies == pytest.approx(theirs[theirs > 0.01][:2], abs=1e-6)
+    sharp, broad = (run_response(ground, omega=1.165, broadening=width).alpha_dynamic for width in (None, 1e-3))
+    assert cases.relative_error(sharp, broad.real) < 1e-5
+
+
+def test_oxygen_is_refused_at_its_saddle_point_and_answers_at_its_minimum():
+    atoms, options = Atoms("O2", [(0, 0, 0), (0, 0, 1.25)]), {"xc": "hf", "basis": "6-31g", "spin": 2}
+    with pytest.raises(InputError, match="unstable"):
+        run_response(run_scf(atoms, **options), omega=1, broadening=0.1)
+    assert run_excitations(run_scf(atoms, stability=True, **options), 3).energies[0] > 0.01
+
+
+def test_a_mesh_that_misses_the_gap_is_pointed_out_and_the_checkpoint_is_kept(tmp_path, caplog):
+    options = {"xc": "lda", "basis": "gth-szv", "precision": 1e-4, "checkpoint": tmp_path / "state.h5"}
+    ground = run_scf(read_structure(cases.STRUCTURES / "hBN-sheet.xyz"), kmesh=(2, 2, 1), **options)
+    stored = options["checkpoint"].read_bytes()
+    run_excitations(ground, 1)
+    assert "misses the least direct gap" in caplog.text and options["checkpoint"].read_bytes() == stored

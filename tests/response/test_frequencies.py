@@ -5,6 +5,7 @@ import re
 import cases
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.units import Hartree
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -219,3 +220,12 @@ def test_running_out_of_cycles_is_an_error():
     object.__setattr__(ground.settings, "max_cycles", 3)
     with pytest.raises(ConvergenceError, match="max_cycles"):
         run_excitations(ground, 2)
+
+
+def test_a_basis_with_no_empty_orbital_gives_zeros():
+    optics = run_response(run_scf(Atoms("He"), xc="hf", basis="sto-3g"), "beta", omega=[1, 2])
+    assert (
+        optics.alpha_dynamic.shape == (2, 3, 3)
+        and optics.beta_shg.shape == (2, 3, 3, 3)
+        and not optics.alpha_dynamic.any()
+    )

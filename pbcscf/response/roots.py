@@ -1,0 +1,49 @@
+"""The search for the lowest roots of the response equations."""
+
+import logging
+
+import numpy as np
+
+from pbcscf._ranks import agreed
+from pbcscf.ground.gap import direct_gap
+from pbcscf.response.transitions import Transitions
+from pbcscf.solvers.paired import Solutions
+
+_log = logging.getLogger(__name__)
+_TOLERANCE = 1e-6
+SPARE_ROOTS = 4
+"""A state that starts high, as a valence state among Rydberg states does, may end up among the lowest."""
+
+
+def _start(transitions: Transitions, count: int) -> None:
+    """The lowest transitions, each with a little of all others, so that no symmetry is left out."""
+    diagonal = transitions.diagonal
+    lowest = np.argsort(diagonal, kind="stable")[: min(2 * count, transitions.count)]
+    noise = np.random.default_rng(0).normal(size=(len(lowest), len(diagonal))) / (diagonal - diagonal.min() + 0.2) ** 2
+    vectors = 0.2 * noise / np.linalg.norm(noise, axis=1, keepdims=True)
+    vectors[np.arange(len(lowest)), lowest] += 1
+    transitions.subspace.extend(vectors, vectors)
+
+
+def lowest_roots(transitions: Transitions, count: int) -> tuple[Solutions, int]:
+    """And the number of zero modes below them."""
+    _start(transitions, count + SPARE_ROOTS)
+    return agreed(transitions.subspace.lowest(count, SPARE_ROOTS, _TOLERANCE), "excitations")
+
+
+def first_excitation(transitions: Transitions, ceiling: float) -> float:
+    """Its energy, if that is at most `ceiling`; else some energy above that.
+
+    In a solid it is where absorption begins: the least direct gap, or an exciton below it that light can reach.
+    """
+    ground, diagonal = transitions.ground, transitions.diagonal
+    _log.info("\nThe first excitation")
+    if not ground._system.structure.dimension:
+        _start(transitions, 1 + SPARE_ROOTS)
+        return float(
+            transitions.subspace.lowest(1, SPARE_ROOTS, 10 * _TOLERANCE, ceiling)[0].frequency.min(initial=np.inf)
+        )
+    vectors = np.vstack([transitions.sources / (diagonal - share * diagonal.min()) ** 2 for share in (0.5, 0.95)])
+    transitions.subspace.extend(vectors, vectors)
+    gap = direct_gap(ground, ceiling)
+    return float(transitions.subspace.lowest(1, 0, 100 * _TOLERANCE, min(gap, ceiling))[0].frequency.min(initial=gap))

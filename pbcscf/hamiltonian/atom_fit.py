@@ -11,7 +11,8 @@ from itertools import groupby
 import numpy as np
 from scipy.linalg import lapack
 
-from pbcscf._parallel import divided_map
+from pbcscf._parallel import batches, divided_map, divided_sum, worker_count
+from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_rotations, harmonic_rotations
 from pbcscf.hamiltonian.pair_fit import Auxiliary, fit_along_z
@@ -61,14 +62,15 @@ def _turning_z_to(vectors: Array) -> Array:
     return sides[:, :, None] * (2 * normals[:, :, None] * normals[:, None] - np.eye(3))
 
 
-def _principal_rows(matrix: Array, least: float) -> tuple[Array, Array]:
+def _principal_rows(matrix: Array, least: float, parts: int) -> tuple[Array, Array]:
     """The singular values above `least`, and their left vectors."""
     # A pivoted Cholesky factor of the Gram matrix finds the few that count without a full diagonalisation.
-    pivoted, order, rank, _ = lapack.dpstrf((matrix @ matrix.T).T, tol=least**2 / 100, lower=1, overwrite_a=1)
+    gram = divided_sum(lambda part: part @ part.T, np.array_split(matrix, parts, axis=1), "fit")
+    pivoted, order, rank, _ = lapack.dpstrf(gram.T, tol=least**2 / 100, lower=1, overwrite_a=1)
     factor = np.tril(pivoted[:, :rank])[np.argsort(order)]
     squares, vectors = np.linalg.eigh(factor.T @ factor)
     kept = squares > least**2
-    return np.sqrt(squares[kept]), factor @ (vectors[:, kept] / np.sqrt(squares[kept]))
+    return agreed((np.sqrt(squares[kept]), factor @ (vectors[:, kept] / np.sqrt(squares[kept]))), "fit")
 
 
 class _Fitter:
@@ -102,9 +104,16 @@ class _Fitter:
             blocks.append(_turned(self._auxiliary[species].shells, rotations, left @ block @ right.T))
         return blocks
 
-    def compressed(self, atom: int) -> AtomFit:
+    def compressed(self, atom: int, parts: int = 1) -> AtomFit:
         pairs, sites = self._pairs, np.flatnonzero(self._pairs.left == atom)
-        coefficients_uan = np.concatenate(self._coefficients(sites), axis=2)
+        coefficients_uan = np.concatenate(
+            divided_map(
+                lambda some: np.concatenate(self._coefficients(some), axis=2),
+                np.array_split(sites, min(parts, len(sites))),
+                "fit",
+            ),
+            axis=2,
+        )
         # Whole shells are kept or dropped, so that the choice does not depend on the orientation.
         shells = [s for right in pairs.right[sites] for s in pairs.species_a[right].shells for _ in s.coefficients_pc.T]
         shell_n = np.repeat(np.arange(len(shells)), [2 * shell.l + 1 for shell in shells])
@@ -112,9 +121,9 @@ class _Fitter:
         squares = np.bincount(shell_n, np.einsum("uan,uan->n", coefficients_uan, coefficients_uan))
         functions = np.flatnonzero(is_own | (squares[shell_n] > (self._least / 4) ** 2))
         flat = coefficients_uan.take(functions, axis=2).reshape(-1, len(functions))
-        transfer_nr = _principal_rows(flat.T, self._least)[1]
+        transfer_nr = _principal_rows(flat.T, self._least, parts)[1]
         factors = (flat @ transfer_nr).reshape(len(coefficients_uan), -1)
-        weights, axes = _principal_rows(factors, self._least)
+        weights, axes = _principal_rows(factors, self._least, parts)
         factors_uar = ((axes / weights).T @ factors).reshape(len(weights), pairs.sizes_a[atom], -1)
         own = np.flatnonzero(is_own[functions])
         transfer_rn = np.vstack([own[:, None] == np.arange(len(transfer_nr)), transfer_nr.T])
@@ -151,9 +160,11 @@ def fit_atoms(pairs: PairList, symmetry: Symmetry, auxiliary: dict[Species, Auxi
     """Singular values of C below `least` are dropped."""
     firsts = symmetry.images_ga.min(axis=0)
     fitter = _Fitter(pairs, auxiliary, np.unique(firsts), least)
-    fits = dict(
-        zip(np.unique(firsts), divided_map(fitter.compressed, np.unique(firsts), "compressing the fit"), strict=True)
-    )
+    unique = np.unique(firsts)
+    if len(unique) < worker_count():  # too few to go round, so the work within each is divided
+        fits = {atom: fitter.compressed(atom, worker_count()) for atom in unique}
+    else:
+        fits = dict(zip(unique, divided_map(fitter.compressed, unique, "compressing the fit"), strict=True))
     return [
         fits[atom]
         if atom == first

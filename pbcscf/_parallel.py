@@ -146,7 +146,7 @@ def divided_map(function: Callable[[_Item], _Result], items: Iterable[_Item], ph
 
 
 def divided_sum(function: Callable[[_Item], Any], items: Iterable[_Item], phase: str) -> Any:
-    """As parallel_sum of arrays, with the items divided among the ranks."""
+    """As parallel_sum of new arrays, with the items divided among the ranks."""
     if rank_count() == 1:
         return parallel_sum(function, items, phase)
     return summed(_on_own_share(parallel_sum, function, items, phase), phase)

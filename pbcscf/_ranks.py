@@ -150,7 +150,7 @@ def require_one_job(describe: Callable[[], object], occasion: str) -> None:
 
 
 def summed(array: Any, occasion: str) -> Any:
-    """The sum of an array over the ranks, with the same bits on each. A rank with no part gives 0."""
+    """The sum of an array over the ranks, which may overwrite it. A rank with no part gives 0."""
     if rank_count() == 1:
         return array
     import numpy as np
@@ -158,11 +158,9 @@ def summed(array: Any, occasion: str) -> Any:
 
     _meet(occasion)
     shapes, kinds = zip(*_world().allgather((np.shape(array), np.asarray(array).dtype.str)), strict=True)
-    total = np.require(np.broadcast_to(array, max(shapes)), np.result_type(*kinds), ["C", "W"])
+    total = np.require(array if np.ndim(array) else np.full(max(shapes), array), np.result_type(*kinds), ["C", "W"])
     for start in range(0, total.size, _LARGEST_MESSAGE):
-        part = total.reshape(-1)[start : start + _LARGEST_MESSAGE]
-        _world().Reduce(*((MPI.IN_PLACE, part) if mpi_rank() == 0 else (part, None)))
-        _world().Bcast(part)
+        _world().Allreduce(MPI.IN_PLACE, total.reshape(-1)[start : start + _LARGEST_MESSAGE])
     return total
 
 

@@ -11,7 +11,7 @@ from itertools import groupby
 import numpy as np
 from scipy.linalg import lapack
 
-from pbcscf._parallel import batches, divided_map, divided_sum, worker_count
+from pbcscf._parallel import divided_map, divided_sum, worker_count
 from pbcscf._ranks import agreed
 from pbcscf._types import Array
 from pbcscf.hamiltonian.harmonics import basis_rotations, harmonic_rotations

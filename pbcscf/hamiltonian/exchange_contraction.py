@@ -19,7 +19,6 @@ from pbcscf.hamiltonian.pairs import PairGroup, PairList, joined_ranges, runs_of
 from pbcscf.hamiltonian.supercell_images import SupercellImages
 
 _ELEMENTS_IN_TILE = 600_000
-_FIXED_COST = 20
 SignedBlocks = dict[PairGroup, Array]
 """For each group the rows of its blocks, [c, block·m, n], followed by the same with a minus sign."""
 
@@ -36,10 +35,12 @@ class Coupling:
     left_su: Array
     right_su: Array
 
-    @property
-    def cost(self) -> float:
-        """In units of the time for one singular value."""
-        return (len(self.left_su) + _FIXED_COST) * self.left_su.itemsize
+    def cost(self, fit: AtomFit) -> float:
+        """The multiply-adds of `contract`, weighted by the size of a number."""
+        (_, size_a, size_r), (_, size_b, size_t) = fit.factors_uar.shape, self.other.factors_uar.shape
+        each_value = fit.factors_uar.size + self.other.factors_uar.size + 2 * max(size_a, size_b) * size_t * size_r
+        transfers = 2 * self.other.transfer_rn.size * len(fit.transfer_rn)
+        return (len(self.left_su) * each_value + transfers) * self.left_su.itemsize
 
     def contract(self, fit: AtomFit, seen_cne: Array) -> Array:
         """[c, n, e]: K from D, both with n on the other atom's neighbours and e in the first atom's basis."""
@@ -100,7 +101,7 @@ class AtomExchange:
         starts = np.append(0, np.cumsum(sizes))
         self._size = int(starts[-1])
         chosen = np.split(places.ravel(), np.cumsum([len(c.other.sites) for c in couplings])[:-1])
-        own = balanced_share([coupling.cost for coupling in couplings])
+        own = balanced_share([coupling.cost(fit) for coupling in couplings])
         self._couplings = [couplings[i] for i in own]
         self._rows = [joined_ranges(starts[chosen[i]], sizes[chosen[i]])[couplings[i].other.functions] for i in own]
 

@@ -23,6 +23,8 @@ from pbcscf.system.system import System
 _PROGRAM = 0.35e9
 """With the freed memory that the allocator holds on to."""
 _SHORTEST_HISTORY = 6
+_AMPLE_HISTORY, _AMPLE_BYTES = 12, 4e9
+"""A history longer than this gains little, so it is kept only if it takes less than that."""
 _MOST_K_IMAGES = 96
 
 
@@ -139,8 +141,9 @@ def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 
     """The cycles that a solver may keep, now that the size of the matrices is known."""
     size, kpoints = hamiltonian.pairs.size, len(system.kpoints)
     spare = _check(_needs(system, size, len(system.symmetry), kpoints, components), _available(system))
-    more = spare * share_for_solvers(system) / sum(_per_cycle(system, size, kpoints, components))
-    return min(_SHORTEST_HISTORY + int(more), LONGEST_HISTORY)
+    per_cycle = sum(_per_cycle(system, size, kpoints, components))
+    fitting = _SHORTEST_HISTORY + int(spare * share_for_solvers(system) / per_cycle)
+    return min(fitting, max(_AMPLE_HISTORY, int(_AMPLE_BYTES / per_cycle)), LONGEST_HISTORY)
 
 
 def _check(needs: dict[str, float], available: float) -> float:

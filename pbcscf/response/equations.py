@@ -65,9 +65,11 @@ class Equation:
 
     def by_k_point(self, blocks: Sequence[Array]) -> Array:
         """[k, x] from one array [c, k, v, o] for each frame."""
-        rows = [block.swapaxes(0, 1).reshape(block.shape[1], -1).astype(complex) for block in blocks]
+        rows = [block.swapaxes(0, 1).reshape(block.shape[1], -1) for block in blocks]
         spins = self.fixed_fock_csx.shape[1]
-        return np.ascontiguousarray(np.hstack([np.concatenate(rows[spin::spins]) for spin in range(spins)]))
+        return np.ascontiguousarray(
+            np.hstack([np.concatenate(rows[spin::spins], dtype=complex) for spin in range(spins)])
+        )
 
     def mean_tensor(self, energy_cc: Array) -> float:
         """The orientational average of α or γ."""

@@ -14,7 +14,6 @@ from pbcscf.response.equations import unpack_both
 from pbcscf.response.field import FieldCoupling, squared_density, squared_energy
 from pbcscf.response.frame import frames_at
 from pbcscf.response.static import StaticResponse
-from pbcscf.system.kmesh import Mesh
 from pbcscf.system.settings import TENSORS, ResponseSettings
 from pbcscf.system.system import System
 from pbcscf.system.tensors import group_average, symmetrise, unpack_pairs
@@ -56,9 +55,8 @@ def _dynamic_sums(response: StaticResponse, coupling: FieldCoupling, frequencies
     return sums
 
 
-def _band_sums(response: StaticResponse, mesh: Mesh, frequencies: Array) -> dict[str, Array]:
-    ground, system = response.ground, response.ground._system.on_mesh(mesh)
-    kpoints = system.kpoints
+def _band_sums(response: StaticResponse, system: System, frequencies: Array) -> dict[str, Array]:
+    ground, kpoints = response.ground, system.kpoints
 
     def sums(points: slice) -> list[dict[str, Array]]:
         couplings = [
@@ -82,7 +80,8 @@ def _averaged(name: str, tensor: Array, system: System) -> Array:
 def mesh_errors(response: StaticResponse, settings: ResponseSettings) -> dict[str, float]:
     """The estimated error of each tensor, relative to its norm."""
     system, frequencies = response.ground._system, frequencies_of(settings)
-    coarse, fine = (_band_sums(response, m, frequencies) for m in (system.mesh, system.mesh.finer(system.structure)))
+    finer = system.on_mesh(system.mesh.finer(system.structure))
+    coarse, fine = (_band_sums(response, on, frequencies) for on in (system, finer))
     # A β that symmetry forbids is noise. One that matters is far above a hundredth of α, in atomic units.
     floor = 0.02 * float(np.linalg.norm(response.tensors["alpha"])) + 1e-6
     errors: dict[str, float] = {}

@@ -147,9 +147,11 @@ def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry) -> 
         return np.ravel_multi_index(tuple((indices @ matrices[g] + offsets[g]).T), size, mode="wrap")
 
     indices = np.indices(tuple(size)).reshape(len(axes), -1).T
+    places = np.arange(len(indices))
     for g in range(len(rotations)):
-        indices = indices[image(indices, g) >= image(indices, 0)]
-    stabiliser = sum(image(indices, g) == image(indices, 0) for g in range(len(rotations)))
+        is_first = image(indices, g) >= places
+        indices, places = indices[is_first], places[is_first]
+    stabiliser = sum(image(indices, g) == places for g in range(len(rotations)))
     weights = len(rotations) / np.asarray(stabiliser) / mesh.count
     vectors = _shortest((indices + half) / size @ _reciprocal_cell(structure), structure)
     if half.any():

@@ -1,6 +1,5 @@
 """The binned sum against the direct one, and the memory limit against what a process takes."""
 
-import os
 import subprocess
 import sys
 
@@ -83,7 +82,8 @@ def test_a_job_stays_within_its_memory_limit(tmp_path, repeat, options, limit):
     atoms = bulk("Si", a=5.43, cubic=True) * repeat
     atoms.rattle(0.02, seed=1)
     atoms.write(tmp_path / "cell.xyz")
-    words = f"-m pbcscf run cell.xyz --xc lda --basis gth-dzvp --memory {limit} --kmesh {options}"
-    process = subprocess.Popen([sys.executable, *words.split()], cwd=tmp_path, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0 and usage.ru_maxrss * 1024 < limit * 1e9
+    # The child reports its own peak, as that from getrusage would start at its parent's.
+    script = "from pbcscf.cli import main; assert main() == 0; print(open('/proc/self/status').read())"
+    words = f"run cell.xyz --xc lda --basis gth-dzvp --memory {limit} --kmesh {options}".split()
+    output = subprocess.check_output([sys.executable, "-c", script, *words], cwd=tmp_path, text=True)
+    assert 1024 * int(output.split("VmHWM:")[1].split()[0]) < limit * 1e9

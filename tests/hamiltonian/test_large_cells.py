@@ -38,7 +38,7 @@ def test_long_series_in_any_bins_give_the_direct_sum_and_its_transpose(seed, ord
 @pytest.mark.parametrize(
     ("atoms", "basis", "kmesh"),
     [
-        (cases.triclinic(), "DZVP-MOLOPT-SR-GTH", (3, 3, 3)),
+        (cases.aluminium_phosphide(), "DZVP-MOLOPT-SR-GTH", (2, 2, 1)),
         (cases.polar_slab(), "gth-szv", (2, 2, 1)),
         (cases.lithium_hydride(), "pob-dzvp-rev2", (2, 2, 2)),
     ],

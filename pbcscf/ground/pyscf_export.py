@@ -16,10 +16,10 @@ from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.orbitals import DROPPED_LEVEL
 from pbcscf.ground.state import GroundState
 from pbcscf.hamiltonian import precision
-from pbcscf.hamiltonian.molecule import pyscf_basis, pyscf_ecp
+from pbcscf.hamiltonian.molecule import pyscf_keywords
 from pbcscf.hamiltonian.plane_waves import enclosing_box
 from pbcscf.system.kmesh import whole_mesh
-from pbcscf.system.species import Ecp, GthPotential
+from pbcscf.system.species import GthPotential
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
@@ -47,11 +47,7 @@ def _lattice(system: System) -> Array:
 def _model(system: System) -> Any:
     """PySCF's Mole or Cell. A Cell's charge and spin count the whole supercell of the mesh."""
     structure, cores = system.structure, {name: species.core for name, species in system.species.items()}
-    keywords = {
-        "atom": list(zip(structure.symbols, structure.positions.tolist(), strict=True)),
-        "unit": "bohr",
-        "basis": {name: pyscf_basis(species) for name, species in system.species.items()},
-        "ecp": {name: pyscf_ecp(core) for name, core in cores.items() if isinstance(core, Ecp)},
+    keywords = pyscf_keywords(structure.symbols, structure.positions, system.species) | {
         "pseudo": {name: _pseudo(core) for name, core in cores.items() if isinstance(core, GthPotential)} or None,
         "charge": system.settings.charge * system.mesh.count,
         "spin": (system.electrons_s[0] - system.electrons_s[-1]) * system.mesh.count,

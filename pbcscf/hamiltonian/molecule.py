@@ -1,5 +1,6 @@
 """The terms of a molecule, from PySCF's analytic integrals and its Becke grids."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,17 +33,18 @@ def pyscf_ecp(ecp: Ecp) -> list[Any]:
     return [ecp.core_electrons, channels]
 
 
+def pyscf_keywords(symbols: Sequence[str], positions: Array, species: Mapping[str, Species]) -> dict[str, Any]:
+    return {
+        "atom": list(zip(symbols, positions.tolist(), strict=True)),
+        "unit": "bohr",
+        "basis": {name: pyscf_basis(entry) for name, entry in species.items()},
+        "ecp": {name: pyscf_ecp(entry.core) for name, entry in species.items() if isinstance(entry.core, Ecp)},
+    }
+
+
 def pyscf_molecule(symbols: list[str], positions: Array, species: dict[str, Species]) -> Any:
-    return gto.Mole().build(
-        dump_input=False,
-        parse_arg=False,
-        verbose=0,
-        atom=list(zip(symbols, positions.tolist(), strict=True)),
-        unit="bohr",
-        basis={name: pyscf_basis(entry) for name, entry in species.items()},
-        ecp={name: pyscf_ecp(entry.core) for name, entry in species.items() if isinstance(entry.core, Ecp)},
-        spin=None,
-    )
+    keywords = pyscf_keywords(symbols, positions, species)
+    return gto.Mole().build(dump_input=False, parse_arg=False, verbose=0, spin=None, **keywords)
 
 
 class DenseSpace:

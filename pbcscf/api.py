@@ -8,10 +8,10 @@ from ase import Atoms
 
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
-from pbcscf.ground.scf import ground_state
 from pbcscf.ground.solution import Solution
 from pbcscf.properties.born_charges import respond_with_nuclei
 from pbcscf.properties.vibrations.driver import field_part, vibrate
+from pbcscf.response.dielectric_hybrid import solved_state
 from pbcscf.response.driver import Tensors
 from pbcscf.response.excitations import excite
 from pbcscf.results.excitations import Excitations, as_excitations
@@ -44,7 +44,7 @@ def run_scf(atoms: Atoms, **options: Any) -> GroundState:
     Raises InputError for input that is wrong or not supported, and ConvergenceError if the cycles run out.
     """
     with calculating():
-        return as_ground_state(ground_state(build_system(atoms, Settings.from_keywords(options))))
+        return as_ground_state(solved_state(build_system(atoms, Settings.from_keywords(options))))
 
 
 def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Response:

@@ -18,7 +18,7 @@ from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.api import calculating
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
-from pbcscf.ground.continuation import continued_state, is_the_same_material
+from pbcscf.ground.continuation import is_the_same_material
 from pbcscf.ground.moments import open_dipole
 from pbcscf.ground.solution import Solution
 from pbcscf.properties import bands, polarization
@@ -26,6 +26,7 @@ from pbcscf.properties.born_charges import by_differences, respond_with_nuclei
 from pbcscf.properties.dipole_branch import DipoleBranch, followed_dipole
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.response.accuracy import Errors
+from pbcscf.response.dielectric_hybrid import solved_state
 from pbcscf.response.refinement import kept_as_it_is, refined_as
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, with_clamped_nuclei
@@ -172,7 +173,7 @@ class PBCSCF(ase.Calculator):
             raise InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
         settings = self._with_files(self._settings(dict(self.parameters)))
         last = solution_of(self._ground) if self._ground else None
-        solution = continued_state(build_system(self.atoms, settings), last)
+        solution = solved_state(build_system(self.atoms, settings), last)
         self._ground = ground = as_ground_state(solution)
         self._restart, self._refined, self.mesh_error, self.basis_error = None, None, {}, {}
         self._choices = {n: s for n, s in self._choices.items() if is_the_same_material(solution.given, s)}

@@ -17,10 +17,10 @@ from pbcscf.cli.vibration_report import vibration_report
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.gap import require_own_orbitals
-from pbcscf.ground.scf import ground_state
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
 from pbcscf.properties.vibrations.driver import field_part, vibrate
+from pbcscf.response.dielectric_hybrid import solved_state
 from pbcscf.response.refinement import check_fits, for_a_response, kept_as_it_is
 from pbcscf.results.cube_kinds import CubeKind
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
@@ -69,7 +69,7 @@ class Job:
 
     def solve(self, system: System) -> GroundState:
         with self.keeping_the_last_state():
-            ground = as_ground_state(ground_state(system))
+            ground = as_ground_state(solved_state(system))
         _report(ground)
         self.keep(ground)
         return ground

@@ -19,7 +19,9 @@ _KINDS = ("isotropic", "uniaxial", "biaxial")
 
 
 def _error(response: Response, name: str) -> float | None:
-    errors = [kind[name] for kind in (response.mesh_error, response.basis_error) if name in kind]
+    errors = [
+        kind[name] for kind in (response.mesh_error, response.basis_error, response.exchange_error) if name in kind
+    ]
     return sum(errors) if errors else None
 
 
@@ -118,7 +120,7 @@ def _shortest(wavelengths: Mapping[str, float]) -> str:
 def optics_report(response: Response, optics: CrystalOptics) -> Iterator[str]:
     frame = optics.table()
     scissor = f"; scissor {response.scissor_ev:.3f} eV" * bool(response.scissor_ev)
-    title = f"Optics of point group {frame['point_group']}{scissor}. Each ± is from the k mesh and the basis alone."
+    title = f"Optics of point group {frame['point_group']}{scissor}. Each ± is the numerical error alone."
     yield title + "\n" + table("The standard axes, in the frame of the input", frame["axes"], rows="XYZ")
     yield "\n".join(_static(response, optics, frame))
     count = 0 if response.omega_ev is None or response.settings.broadening else len(response.omega_ev)

@@ -36,6 +36,13 @@ def ground_report(ground: GroundState) -> str:
     elif ground.gap is not None:
         name = "gap on the k mesh" if ground.atoms.pbc.any() else "HOMO-LUMO gap"
         lines.append(f"  {name:26}{ground.gap * EV_PER_HARTREE:20.4f} eV")
+    if ground.exact_exchange_share is not None:
+        lines.append(f"  {'share of exact exchange':26}{ground.exact_exchange_share:20.4f}")
+    if errors := ground.exchange_error:
+        of_the_gap = f", and {errors['gap'] * EV_PER_HARTREE:.3f} eV in the gap" if "gap" in errors else ""
+        lines.append(
+            f"  The fit of exchange by cells leaves about {errors['energy']:.0e} Ha in the energy{of_the_gap}."
+        )
     return "\n\n".join(["\n".join(lines), *_charge_tables(ground)])
 
 

@@ -56,7 +56,7 @@ def response_report(response: Response) -> str:
     scaled = response.per_length or response.per_area or {}
     unit = "bohr" if response.per_length else "bohr²"
 
-    errors = Errors(response.mesh_error, response.basis_error)
+    errors = Errors(response.mesh_error, response.basis_error, response.exchange_error)
     of_alpha = errors.of("alpha")
 
     parts = [] if response.converged else ["The response is NOT converged. Its last values follow."]
@@ -151,7 +151,7 @@ def excitation_report(excitations: Excitations) -> str:
     if excitations.dipoles is not None:
         values += list(excitations.dipoles.T)
         title, columns = f"{title} and relaxed dipoles", columns + [f"μ{axis} / a.u." for axis in "xyz"]
-    errors = Errors(excitations.mesh_error, excitations.basis_error)
+    errors = Errors(excitations.mesh_error, excitations.basis_error, excitations.exchange_error)
     notes = [
         (label, errors.of(name)) for label, name in (("energies", "excitations"), ("sum of f", "oscillator_strengths"))
     ]

@@ -41,8 +41,11 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
         raise InputError(
             f"Exact exchange in a periodic system needs an overlap_threshold of {LEAST_OVERLAP_FOR_FITS:g} or more."
         )
-    if settings.exchange_range and not system.has_lattice_exchange:
-        _log.warning("exchange_range is not used: it belongs to exact exchange in a periodic system.")
+    for name in ("exchange_range", "exchange_fit"):
+        if settings[name] and not system.has_lattice_exchange:
+            _log.warning("%s is not used: it belongs to exact exchange in a periodic system.", name)
+    if functional.follows_the_screening and structure.dimension < 3:
+        raise InputError("sc-hybrid needs a crystal, as only that has an ε∞. Give a fixed share, such as pbe0's.")
     others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
     if structure.dimension and system.has_gth and others:
         raise InputError(

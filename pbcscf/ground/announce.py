@@ -11,10 +11,10 @@ _KINDS = ("molecule", "chain", "slab", "crystal")
 
 
 def announce_system(system: System) -> None:
-    settings, dimension = system.settings, system.structure.dimension
+    settings, dimension, functional = system.settings, system.structure.dimension, system.functional
     rows = {
         "system": f"{system.atoms.get_chemical_formula()}, a {_KINDS[dimension]}",
-        "functional": system.functional.name,
+        "functional": functional.name + f", share {functional.full_exchange:g}" * functional.follows_the_screening,
     }
     for symbol, species in system.species.items():
         core = f"{species.core.name}, {species.charge} valence electrons" if species.core else "all electrons"

@@ -10,6 +10,8 @@ import numpy as np
 
 from pbcscf.errors import InputError
 from pbcscf.hamiltonian.assembly import recipes_for
+from pbcscf.hamiltonian.exchange.kernel import kernel_radius, radius_of_the_mesh
+from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
 from pbcscf.hamiltonian.precision import screening_threshold
@@ -25,6 +27,7 @@ _SHORTEST_HISTORY = 6
 _AMPLE_HISTORY, _AMPLE_BYTES = 12, 4e9
 """A history longer than this gains little, so it is kept only if it takes less than that."""
 _MOST_K_IMAGES = 96
+_MOST_PAIRS_TO_COUNT = 3e6
 _DIFFUSE = 0.05
 
 
@@ -33,17 +36,29 @@ def _lattice_matrix_size(system: System) -> float:
     structure = system.given_structure
     if structure.dimension == 0:
         return system.basis_size**2
+    if system.has_lattice_exchange:
+        # Exact exchange reaches over the supercell of the mesh, which may be too large even to count.
+        ball = min((kernel_radius(system) / radius_of_the_mesh(system)[1]) ** structure.dimension, 1)
+        if (pairs := ball * system.kpoint_count * len(structure.symbols) ** 2) > _MOST_PAIRS_TO_COUNT:
+            return pairs * system.sizes_a.mean() ** 2
     sizes, symbols = system.sizes_a, np.array(structure.symbols)
     least_overlap = system.overlap_threshold if system.level else 1
-    reach = overlap_reach(system.species, screening_threshold(system.settings.precision, least_overlap))
+    threshold = screening_threshold(system.settings.precision, least_overlap)
+    reach = overlap_reach(system.species, threshold)
+    images = SupercellImages(system, threshold) if system.has_lattice_exchange else None
     total = 0.0
     for symbol, species in system.species.items():
         limits, atoms = np.array([reach[symbol, other] for other in symbols]), np.flatnonzero(symbols == symbol)
-        near = [structure.sites_near(structure.positions[a], limits.max()) for a in atoms[:: math.ceil(len(atoms) / 2)]]
-        partners = [sizes[sites[np.linalg.norm(vectors, axis=1) <= limits[sites]]].sum() for sites, _, vectors in near]
+        partners = []
+        for atom in atoms[:: math.ceil(len(atoms) / 2)]:
+            longest = images.longest(limits.max()) if images else limits.max()
+            sites, _, vectors = structure.sites_near(structure.positions[atom], longest)
+            is_kept = (
+                images.is_needed(vectors, limits[sites]) if images else np.linalg.norm(vectors, axis=1) <= limits[sites]
+            )
+            partners.append(sizes[sites[is_kept]].sum())
         total += len(atoms) * species.size * float(np.mean(partners))
-    # Exact exchange reaches over the supercell of the mesh.
-    return total + system.has_lattice_exchange * 1.5 * system.kpoint_count * system.basis_size**2
+    return total
 
 
 def _load(system: System, components: int, lattice_size: float | None = None) -> Load:

@@ -16,6 +16,7 @@ from pbcscf.hamiltonian.lattice.one_electron import overlap_reach, two_centre_ma
 from pbcscf.hamiltonian.lattice.pairs import PairList, Reach
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.molecule.recipe import MOLECULE
+from pbcscf.hamiltonian.narrowing import Narrowing
 from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.hamiltonian.recipe import Recipe, Setup
 from pbcscf.hamiltonian.valence import SMOOTH_VALENCE
@@ -41,29 +42,39 @@ def recipes_for(system: System) -> list[Recipe]:
     return [recipe for recipe in RECIPES if recipe.applies(system)]
 
 
-def assemble(system: System, spare_memory: float, least_overlap: float | None = None) -> Hamiltonian:
+def assemble(
+    system: System, spare_memory: float, least_overlap: float | None = None, earlier: Hamiltonian | None = None
+) -> Hamiltonian:
     """`spare_memory`, in bytes, may be spent on storing what could also be computed again.
 
-    Given `least_overlap`, the thresholds are those of another geometry.
+    Given `least_overlap`, the thresholds are those of another geometry. `earlier` is the Hamiltonian of the same system
+    with another share of exact exchange.
     """
     least_overlap = least_overlap or _least_overlap(system)
     threshold = screening_threshold(system.settings.precision, least_overlap)
     reach = overlap_reach(system.species, threshold)
-    if system.structure.dimension:
-        unique = _unique_pairs(system, reach, SupercellImages(system) if system.functional.is_hybrid else None)
-    else:
-        unique = _unique_pairs(system, dict.fromkeys(reach, np.inf))
-    setup, parts = Setup(system, unique, threshold, least_overlap, spare_memory), []
+    unique = wide = _unique_pairs(system, reach if system.is_solid else dict.fromkeys(reach, np.inf))
+    if system.has_lattice_exchange:
+        wide = earlier.unique if earlier else _unique_pairs(system, reach, SupercellImages(system, threshold))
+    setup = Setup(system, unique, wide, threshold, least_overlap, spare_memory)
+    setup.earlier_terms = earlier.terms if earlier else ()
     setup.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"
+    parts, narrowing = [], None if wide is unique else Narrowing(unique.pairs, wide.pairs)
     for recipe in recipes_for(system):
-        parts.append(recipe.build(setup))
+        part = recipe.build(setup)
+        parts.append(narrowing.widened(part) if narrowing and not recipe.is_wide else part)
         release_freed_memory()
-    terms, gradients = [term for part in parts for term in part.terms], [p.gradient for p in parts if p.gradient]
-    overlap_x, analytic = (
-        two_centre_matrix("int1e_ovlp", unique)[0],
+    gradients, overlap_x = [p.gradient for p in parts if p.gradient], two_centre_matrix("int1e_ovlp", unique)[0]
+    return Hamiltonian(
+        wide,
+        narrowing.padded(overlap_x) if narrowing else overlap_x,
+        [term for part in parts for term in part.terms],
+        setup.description,
         gradients if len(gradients) == len(parts) else None,
+        least_overlap,
+        setup.grid_shape,
+        next((part.rougher for part in parts if part.rougher), None),
     )
-    return Hamiltonian(unique, overlap_x, terms, setup.description, analytic, least_overlap, setup.grid_shape)
 
 
 def _unique_pairs(system: System, reach: Reach, images: SupercellImages | None = None) -> UniquePairs:

@@ -1,6 +1,6 @@
 """A sum of terms: lattice density → energy and lattice Fock matrix, and the same for a perturbation."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from pbcscf.hamiltonian.gradient import Gradient, GradientOf, field_gradient
 from pbcscf.hamiltonian.lattice.one_electron import position_matrix
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
+from pbcscf.hamiltonian.recipe import LinearMap
 from pbcscf.hamiltonian.term import Kernel, Space, Term
 from pbcscf.runtime.work import agreed
 from pbcscf.system.tensors import ANY_PAIR
@@ -47,6 +48,8 @@ class Hamiltonian:
     """Together they give that of all terms; None if a term has no analytic one."""
     least_overlap: float
     grid_shape: tuple[int, ...]
+    rougher: Callable[[], LinearMap] | None = None
+    """That of the part which has one."""
 
     @property
     def pairs(self) -> PairList:

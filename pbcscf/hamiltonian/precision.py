@@ -1,6 +1,6 @@
 """From the one precision setting to thresholds and grids. docs/how-to/precision.md gives the errors that they leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pbcscf.hamiltonian.plane_waves.waves import enclosing_box, half_widths
 from pbcscf.system.species import Species
 from pbcscf.system.system import System
 
+_LEBEDEV_SIZES = (194, 302, 434, 590)
 TIGHT_EXPONENT = 3.0
 """Without GTH potentials, plane waves hold only the products of primitives up to this."""
 
@@ -23,8 +24,8 @@ def screening_threshold(precision: float, least_overlap: float) -> float:
 
 
 @dataclass(frozen=True)
-class ExchangeAccuracy:
-    """The fit for exact exchange. Its error falls slowly, and at the default precision is near 5e-5 Ha an atom."""
+class PairAccuracy:
+    """The fit by pairs for exact exchange. Its error falls slowly; at the default precision it is 5e-5 Ha an atom."""
 
     extra_l: int
     """How far the auxiliary angular momenta go beyond those of the basis."""
@@ -38,20 +39,68 @@ class ExchangeAccuracy:
     """The least singular value that is kept of the kernel between two fits."""
     double_precision_range: float
     """Atoms further apart add so little that single precision serves, at twice the speed."""
+    tails: float = 32.0
+    """Two atoms' densities count until the softest auxiliary exponent times r² is this."""
 
 
-def exchange_accuracy(precision: float, least_overlap: float) -> ExchangeAccuracy:
+def pair_accuracy(precision: float, least_overlap: float) -> PairAccuracy:
     """A nearly dependent basis magnifies what is cut off, until an empty orbital would collapse."""
     digits = float(np.clip(np.log10(1e-6 / precision), -3, 2))
     component = min(min(5e-4, max(0.016 * np.sqrt(least_overlap), 8e-5)) / 2**digits, 0.06 * np.sqrt(least_overlap))
     coupling = min(1.5e-7 / 4**digits, 4e-3 * least_overlap)
-    return ExchangeAccuracy(
+    return PairAccuracy(
         5 + round(digits),
         1.9 - 0.08 * digits,
         component / 4,
         component,
         coupling,
         14.0 if least_overlap > 5e-5 else np.inf,
+    )
+
+
+@dataclass(frozen=True)
+class CellAccuracy:
+    """The fit by cells for exact exchange."""
+
+    least_component: float
+    """The least singular value that is kept of the basis in a cell."""
+    least_transfer: float
+    """A basis function counts in a cell if it has this norm there."""
+    least_density: float
+    """The least singular value that is kept of the products."""
+    least_coupling: float
+    highest_l: int
+    ratio: float
+    radii: int
+    directions: int
+    double_precision_range: float = 8.0
+    tails: float = 10.0
+
+    def rougher(self) -> "CellAccuracy":
+        """With about three times the error."""
+        return replace(
+            self,
+            least_component=1.8 * self.least_component,
+            least_density=3 * self.least_density,
+            least_coupling=4 * self.least_coupling,
+            highest_l=self.highest_l - 1,
+            radii=self.radii - 8,
+            directions=_LEBEDEV_SIZES[_LEBEDEV_SIZES.index(self.directions) - 1],
+        )
+
+
+def cell_accuracy(precision: float, least_overlap: float) -> CellAccuracy:
+    """One step for two decades of precision. Only the dropping of far functions is magnified by near dependence."""
+    steps = int(np.clip(round(np.log10(1e-4 / precision) / 2 - 0.01), 0, 2))
+    return CellAccuracy(
+        0.035 / 2.2**steps,
+        min(0.01 * np.sqrt(least_overlap), 2e-4),
+        6e-4 / 3**steps,
+        2e-5 / 8**steps,
+        7 + steps,
+        1.5 - 0.03 * steps,
+        40 + 8 * steps,
+        _LEBEDEV_SIZES[1 + steps],
     )
 
 

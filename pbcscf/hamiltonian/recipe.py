@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple
 
+from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import GradientOf
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.precision import screening_threshold
@@ -18,6 +19,9 @@ class Setup:
 
     system: System
     unique: UniquePairs
+    """The pairs of atoms whose functions overlap."""
+    wide: UniquePairs
+    """Those and all that exact exchange reaches."""
     threshold: float
     """Smaller products of basis functions are dropped."""
     least_overlap: float
@@ -26,12 +30,20 @@ class Setup:
     description: dict[str, str] = field(default_factory=dict)
     """Rows for the log."""
     grid_shape: tuple[int, ...] = (1, 1, 1)
+    earlier_terms: Sequence[Term] = ()
+    """Of the same system with another share of exact exchange."""
+
+
+LinearMap = Callable[[Array, int], Array]
+"""From lattice matrices [c, s, x] and their rank, to others."""
 
 
 class Part(NamedTuple):
     terms: Sequence[Term]
     gradient: GradientOf | None = None
     """Of all these terms. If a part has none, forces and stress are taken by finite differences."""
+    rougher: Callable[[], LinearMap] | None = None
+    """For an approximation that needs an estimate: it builds the change of F = K D that a rougher one would make."""
 
 
 class Cure(StrEnum):
@@ -40,6 +52,7 @@ class Cure(StrEnum):
     MESH = "a coarser k mesh"
     MESH_OR_CELL = "a coarser k mesh or a smaller cell"
     CELL = "a smaller cell or basis"
+    EXCHANGE_FIT = "the exchange_fit cells, a smaller cell or a coarser k mesh"
     GRID = "less vacuum or a looser precision"
 
 
@@ -68,3 +81,5 @@ class Recipe:
     """The bytes that the terms hold, beyond a few lattice matrices."""
     workspace: Callable[[Load], float] = lambda _: 0
     """The bytes that they take only while they are built."""
+    is_wide: bool = False
+    """Whether the terms take lattice matrices on the `wide` pairs."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 from pbcscf.system.settings import COMPLETIONS
@@ -41,10 +42,12 @@ class Errors(NamedTuple):
 
     mesh: Mapping[str, float]
     basis: Mapping[str, float]
+    exchange: Mapping[str, float] = MappingProxyType({})
+    """From the fit by cells, and from a range of exchange that the program chose."""
 
     def of(self, name: str) -> str:
         """As the end of a title."""
-        kinds = (("k-mesh", self.mesh), ("basis", self.basis))
+        kinds = (("k-mesh", self.mesh), ("basis", self.basis), ("exchange", self.exchange))
         return "".join(f"; {kind} error about {percent(errors[name])}" for kind, errors in kinds if name in errors)
 
 
@@ -59,6 +62,13 @@ def warn_of_errors(system: System, errors: Errors, ktol: float | None = None) ->
                 "%s is not converged on the %s k mesh: its error is about %s. Use a denser mesh, or set ktol.",
                 *(RESULTS[name].symbol, system.mesh, percent(error)),
             )
+    for name, error in errors.exchange.items():
+        if error > RESULTS[name].mesh:
+            _log.warning(
+                "The approximation of exact exchange leaves an error of about %s in %s. Tighten the precision a "
+                "hundredfold, or set exchange_fit to pairs.",
+                *(percent(error), RESULTS[name].symbol),
+            )
     if missed := [name for name, error in errors.basis.items() if error > RESULTS[name].basis]:
         found = ", ".join(f"{percent(errors.basis[name])} in {RESULTS[name].symbol}" for name in missed)
         _log.warning(
@@ -72,10 +82,6 @@ def _cure(system: System, would_be_refined: bool) -> str:
     if system.level + 1 == len(COMPLETIONS):
         return "There is no higher level of basis_completion; complete a larger basis, such as a triple-zeta one."
     higher = f"basis_completion to {COMPLETIONS[system.level + 1]}"
-    if system.has_lattice_exchange:
-        return (
-            f"That is judged from PBE, as exact exchange is slow in a completed basis. If you can wait, set {higher}."
-        )
     if "basis" not in system.left_open:
         return f"Set {higher}, or name neither a basis nor a level, and the response chooses."
     return (

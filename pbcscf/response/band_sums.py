@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.ground.exchange_probe import fock_change
 from pbcscf.ground.orbitals import DROPPED_LEVEL, k_batches
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
+from pbcscf.hamiltonian.recipe import LinearMap
 from pbcscf.response.cubic import Mixing, joined, ways_of
 from pbcscf.response.dynamic import band_betas, frequencies_of
 from pbcscf.response.dynamic_gamma import nine_pairs
-from pbcscf.response.equations import unpack_both
+from pbcscf.response.equations import lattice_trace, unpack_both
 from pbcscf.response.field import FieldCoupling, squared_density, squared_energy
 from pbcscf.response.frame import frames_at
 from pbcscf.response.quadratic import Wave
@@ -50,6 +52,12 @@ class BandSums(ABC):
     @abstractmethod
     def carried_to(self, probe: Solution) -> "BandSums":
         """The same sums in a larger basis, with the potentials of the same densities."""
+
+    def changes_with(self, rougher: LinearMap) -> dict[str, float]:
+        """Relative: what that change of the Fock matrices does to the results."""
+        points, rotations = self.sample(), self.ground.system.symmetry.point_group
+        other = self.carried_to(replace(self.ground, fock_sx=self.ground.fock_sx + fock_change(self.ground, rougher)))
+        return self.changes(self.over(points, rotations), other.over(points, rotations))
 
     def sample(self) -> KPoints:
         """The points that are enough to compare two bases on."""
@@ -95,7 +103,20 @@ class TensorSums(BandSums):
         focks = [kernel.linear(density, rank) for rank, density in enumerate(densities, 1)]
         if len(focks) > 1:
             focks[1] += kernel.quadratic(densities[0])
-        return TensorSums(probe, self.settings, focks, tensors=self.tensors)
+        # The sums of another functional are of another size, so its changes are taken relative to those.
+        is_alike = probe.system.functional == self.ground.system.functional
+        return TensorSums(probe, self.settings, focks, tensors=self.tensors if is_alike else {})
+
+    def changes_with(self, rougher: LinearMap) -> dict[str, float]:
+        """A sum in a fixed potential counts the change of the highest potential twice, which is undone here."""
+        assert self.solved is not None
+        points, rotations, densities = self.sample(), self.ground.system.symmetry.point_group, self.solved.densities
+        changes = [rougher(density, rank) / rank for rank, density in enumerate(densities, 1)]
+        ground = replace(self.ground, fock_sx=self.ground.fock_sx + fock_change(self.ground, rougher))
+        after = replace(self, ground=ground, focks=list(map(np.add, self.focks, changes))).over(points, rotations)
+        twice = symmetrise(lattice_trace(densities[0], changes[0]), rotations)
+        after = {name: value + twice if name.startswith("alpha") else value for name, value in after.items()}
+        return self.changes(self.over(points, rotations), after)
 
     def sample(self) -> KPoints:
         system = self.ground.system

@@ -12,7 +12,6 @@ from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.gap import require_gap
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
-from pbcscf.hamiltonian.xc.derivatives import XcDerivatives
 from pbcscf.response.accuracy import Errors
 from pbcscf.response.band_sums import BandSums, TensorSums, Values
 from pbcscf.response.dynamic import Dispersion, solve_dynamic
@@ -134,17 +133,10 @@ class _TensorTask(Task[Tensors]):
 
 
 def _warn_of_doubts(result: Tensors) -> None:
-    ground, settings = result.ground, result.settings
+    ground = result.ground
     if np.linalg.eigvalsh(result.by_name["alpha"])[0] < -1e-6:
         _log.warning("α has a negative eigenvalue, so the ground state is a saddle point. Run it again with stability.")
     if min((v for name, v in ground.stability.items() if name != "triplet"), default=1) < 1e-4:
         _log.warning(
             "The ground state breaks a symmetry and can turn freely, so its tensors hold for one orientation only."
-        )
-    functional = ground.system.functional
-    if settings.upto == "gamma" and functional.family != "HF" and XcDerivatives(functional, 1).highest_order < 3:
-        _log.warning(
-            "γ with %s is good to about 3 %% only: libxc lacks its third derivative, and HSE's formula has kinks. "
-            "For more digits use pbe0 or camb3lyp.",
-            functional.name,
         )

@@ -16,6 +16,7 @@ from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.lattice.bloch import LatticeSum
 from pbcscf.hamiltonian.lattice.one_electron import two_centre_matrix
+from pbcscf.hamiltonian.recipe import LinearMap
 from pbcscf.response.band_sums import BandSums, TensorSums, Values
 from pbcscf.response.field import FieldCoupling, paired
 from pbcscf.response.frame import frames_at
@@ -146,6 +147,9 @@ class WithNuclei(BandSums):
         electronic = self.electronic.carried_to(probe)
         plain = electronic if self.plain is self.electronic else self.plain.carried_to(replace(probe, scissor=0))
         return WithNuclei(probe, electronic, plain, self.solved, self.excess)
+
+    def changes_with(self, rougher: LinearMap) -> dict[str, float]:
+        return self.electronic.changes_with(rougher)
 
     def sample(self) -> KPoints:
         return self.electronic.sample()

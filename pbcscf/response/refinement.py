@@ -6,15 +6,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.basis_probe import BasisProbe
 from pbcscf.ground.checkpoint import Snapshot
+from pbcscf.ground.exchange_probe import SHARE_OF_THE_CHANGE
 from pbcscf.ground.gap import require_gap
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
+from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice
 from pbcscf.response.accuracy import RESULTS, Errors, percent, warn_of_errors
 from pbcscf.response.band_sums import BandSums
 from pbcscf.response.mesh_error import MeshError
@@ -27,6 +31,9 @@ _Result = TypeVar("_Result")
 _ENOUGH_FOR_A_TENSOR = {"precision": 1e-4, "scf_tolerance": 1e-8}
 """They take the place of the defaults in a basis that a response chooses, and move a tensor by about 0.1 %."""
 _WIDE_GAP = 2 / EV_PER_HARTREE
+_RANGE_AT_ONE_EV, _LEAST_RANGE = 14.5, 7.0
+"""Of exact exchange, in Å. With PBE0 these leave about 0.3 % in the α of Si and of SiC."""
+_RANGE_FOR_SECOND_ORDER, _LONGER = 1.25, 1.35
 _FAR_OFF = 4.0
 """A mesh whose error is so many times too large may need more than one step."""
 
@@ -80,6 +87,9 @@ def _result_or_next(ground: Solution, task: Task[_Result]) -> _Result | System:
         errors = errors._replace(basis=_basis_errors(sums, task))
         if larger := _in_a_larger_basis(system, task, errors):
             return larger
+        errors = errors._replace(exchange=_exchange_errors(sums))
+        if longer := _with_a_longer_range(system, task, errors):
+            return longer
         result = task.result(errors)
         if not missed:
             warn_of_errors(system, errors, task.ktol)
@@ -108,7 +118,7 @@ def _mesh_targets(system: System, task: Task[Any]) -> dict[str, float]:
 
 
 def may_raise_the_level(system: System) -> bool:
-    return "basis" in system.left_open and not system.has_lattice_exchange and system.level + 1 < len(COMPLETIONS)
+    return "basis" in system.left_open and system.level + 1 < len(COMPLETIONS)
 
 
 def for_a_response(system: System, may_reduce: bool = True) -> System:
@@ -116,9 +126,24 @@ def for_a_response(system: System, may_reduce: bool = True) -> System:
     if may_raise_the_level(system):
         loosened = {n: value for n, value in _ENOUGH_FOR_A_TENSOR.items() if system.settings[n] == getattr(Settings, n)}
         system = system.with_options(**loosened).changed(least_grid=(1, 1, 1))
+    if "basis" in system.left_open and system.has_lattice_exchange:
+        system = system.with_options(exchange_fit=system.settings.exchange_fit or "cells")
+        if not system.level and system.settings.exchange_range is None:
+            system = with_its_range(system, np.inf)  # the plain basis only leads the way
     if may_reduce and "mesh" in system.left_open and system.can_be_reduced:
         system = system.with_options(reduce_cell=True)
     return system
+
+
+def with_its_range(system: System, gap: float, components: int = 3) -> System:
+    """In a crystal with a wide gap the exchange hole is small, however dense a mesh the k-derivatives need."""
+    is_open = "exchange_range" in system.left_open and system.exchange_fit == "cells"
+    if not (is_open and system.has_lattice_exchange and system.structure.dimension == 3):
+        return system
+    share = system.functional.exchange_at_contact
+    reach = _RANGE_AT_ONE_EV * (max(share / 0.25, 1) / max(gap * EV_PER_HARTREE, 0.5)) ** (1 / 3)
+    reach = max(reach, _LEAST_RANGE) * (_RANGE_FOR_SECOND_ORDER if components > 3 else 1)
+    return system.changed(chosen=system.left_open).with_options(exchange_range=round(2 * reach) / 2)
 
 
 def _chosen(system: System, level: int, mesh: Mesh) -> System:
@@ -151,6 +176,8 @@ def _first_guess(ground: Solution, task: Task[Any]) -> Solution:
     given, stored = ground.given, ground.resumed
     forecast = task.forecast(ground)
     system = for_a_response(given, may_reduce=forecast is not None)
+    if may_raise_the_level(system) and not system.level:
+        system = with_its_range(system, ground.gap or 0, task.components)
     targets, level, mesh = _mesh_targets(system, task), system.level, system.mesh
     if stored is not None and stored.stage is not None:
         level = max(level, stored.stage[0]) if may_raise_the_level(system) else level
@@ -188,6 +215,25 @@ def _basis_errors(sums: BandSums, task: Task[Any]) -> Mapping[str, float]:
         sums = sums.carried_to(state)
     kpoints, rotations = sums.sample(), system.symmetry.point_group
     return probe.errors([sums.over(kpoints, rotations, level) for level in probe.levels], sums.changes)
+
+
+def _exchange_errors(sums: BandSums) -> Mapping[str, float]:
+    if (rougher := sums.ground.hamiltonian.rougher) is None:
+        return {}
+    _log.info("\nEstimating the error of exact exchange.")
+    return {name: round(SHARE_OF_THE_CHANGE * change, 9) for name, change in sums.changes_with(rougher()).items()}
+
+
+def _with_a_longer_range(system: System, task: Task[Any], errors: Errors) -> System | None:
+    missed = [name for name, error in errors.exchange.items() if RESULTS[name].drives and error > RESULTS[name].mesh]
+    if not (missed and is_cut_by_choice(system)):
+        return None
+    longer = system.with_options(exchange_range=round(_LONGER * system.settings["exchange_range"], 1))
+    if not _fits(longer, task):
+        return None
+    symbol, error = RESULTS[missed[0]].symbol, percent(errors.exchange[missed[0]])
+    _log.info("With this range of exchange %s is off by about %s. Raising it.", symbol, error)
+    return longer
 
 
 def _in_a_larger_basis(system: System, task: Task[Any], errors: Errors) -> System | None:
@@ -229,7 +275,8 @@ def refined_as(ground: Solution, earlier: System) -> Solution:
         earlier.settings.reduce_cell,
     ):
         return ground
-    options = {name: earlier.settings[name] for name in (*_ENOUGH_FOR_A_TENSOR, "reduce_cell", "kmesh", "kpts")}
+    names = (*_ENOUGH_FOR_A_TENSOR, "reduce_cell", "kmesh", "kpts", "exchange_fit", "exchange_range")
+    options = {name: earlier.settings[name] for name in names}
     system = system.changed(mesh=earlier.mesh, rooms=earlier.rooms, least_grid=(1, 1, 1)).with_options(**options)
     return _solved(system.at_level(earlier.level), ground.snapshot())
 

@@ -26,6 +26,7 @@ class Excitations(Immutable):
     basis_error: Mapping[str, float] = field(default_factory=dict)
     scissor_ev: float = 0.0
     """The one that was applied."""
+    exchange_error: Mapping[str, float] = field(default_factory=dict)
 
 
 def as_excitations(roots: Roots, given: GroundState) -> Excitations:
@@ -37,6 +38,8 @@ def as_excitations(roots: Roots, given: GroundState) -> Excitations:
         roots.transition_dipoles,
         roots.dipoles,
         ground,
-        *roots.errors,
+        roots.errors.mesh,
+        roots.errors.basis,
         roots.scissor * EV_PER_HARTREE,
+        dict(roots.errors.exchange),
     )

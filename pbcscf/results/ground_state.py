@@ -1,5 +1,6 @@
 """The result of an SCF."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ from ase import Atoms
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground import moments
+from pbcscf.ground.exchange_probe import exchange_errors
 from pbcscf.ground.outcome import Outcome
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import given_outcome
@@ -23,6 +25,14 @@ class GroundState(Outcome):
     """A self-consistent state. All values are in atomic units, for one cell."""
 
     _solution: Solution = field(repr=False)
+    exchange_error: Mapping[str, float] = field(default_factory=dict, repr=False)
+    """The estimated error of the "energy" and the "gap", where periodic exact exchange is fitted by cells."""
+
+    @property
+    def exact_exchange_share(self) -> float | None:
+        """Of sc-hybrid."""
+        functional = self._system.functional
+        return functional.full_exchange if functional.follows_the_screening else None
 
     @property
     def _system(self) -> System:
@@ -126,7 +136,7 @@ def as_ground_state(solution: Solution, known: GroundState | None = None) -> Gro
     return (
         known
         if known and solution_of(known) is solution
-        else GroundState(**given_outcome(solution), _solution=solution)
+        else GroundState(**given_outcome(solution), _solution=solution, exchange_error=exchange_errors(solution))
     )
 
 

@@ -71,6 +71,11 @@ class Response(Immutable):
     _modes: Oscillators | None = field(default=None, repr=False)
 
     @property
+    def exchange_error(self) -> Mapping[str, float]:
+        """As `mesh_error`, for periodic exact exchange. Empty unless it is fitted by cells."""
+        return dict(self._found.errors.exchange)
+
+    @property
     def scissor_ev(self) -> float:
         """The one that was applied."""
         return self._found.scissor * EV_PER_HARTREE

@@ -53,6 +53,8 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
         "free_energy_hartree": ground.free_energy,
         "smearing": ground.smearing,
         "energy_terms_hartree": ground.energy_terms,
+        "exact_exchange_share": ground.exact_exchange_share,
+        "exchange_error_hartree": ground.exchange_error or None,
         "electrons": ground.electrons,
         "magnetic_moment": ground.magnetic_moment,
         "magnetic_moments": ground.magnetic_moments if len(ground.eigenvalues) == 2 else None,
@@ -119,6 +121,7 @@ def _error_entries(*results: Response | Excitations) -> dict[str, Any]:
     return {
         "kmesh_error": {name: error for result in results for name, error in result.mesh_error.items()} or None,
         "basis_error": {name: error for result in results for name, error in result.basis_error.items()} or None,
+        "exchange_error": {name: e for result in results for name, e in result.exchange_error.items()} or None,
     }
 
 

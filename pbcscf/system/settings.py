@@ -83,7 +83,7 @@ class Settings(_Options):
 
     xc: str = _option(
         "pbe",
-        "hf, lda (Slater + VWN5), pbe, pbesol, pbe0, b3lyp, hse06, or a libxc string; a suffix -d3 adds dispersion",
+        "hf, lda (Slater + VWN5), pbe, pbesol, pbe0, b3lyp, hse06, sc-hybrid, or a libxc string; -d3 adds dispersion",
     )
     basis: PerElement = _option(DEFAULT_BASIS, "a PySCF basis name or a file; El=NAME sets one element")
     basis_completion: str | None = _option(
@@ -120,7 +120,13 @@ class Settings(_Options):
         "cut periodic exact exchange at this distance at most, in Å",
         kind=float,
         bounds=(1, 1e4),
-        unset="set by the k mesh",
+        unset="set by the k mesh; a response may choose a shorter one",
+    )
+    exchange_fit: str | None = _option(
+        None,
+        "the fit for periodic exact exchange: pairs is the most exact, and cells by far the fastest in a large basis",
+        choices=("pairs", "mixed", "cells"),
+        unset="cells in a completed basis, else mixed",
     )
     rohf: bool = _option(False, "a restricted open shell, in place of an unrestricted one")
     smearing: tuple[str, float] | None = _option(
@@ -192,9 +198,10 @@ class Settings(_Options):
 
     @property
     def left_open(self) -> frozenset[str]:
-        """Which of "basis" and "mesh" were not named."""
+        """Which of "basis", "mesh" and "exchange_range" were not named."""
         basis = self.basis_completion is None and self.basis == DEFAULT_BASIS and not self.least_exponent
-        return frozenset(["basis"] * basis + ["mesh"] * (self.kmesh is None and self.kpts is None))
+        mesh, reach = self.kmesh is None and self.kpts is None, self.exchange_range is None
+        return frozenset(["basis"] * basis + ["mesh"] * mesh + ["exchange_range"] * reach)
 
     @property
     def resumes_itself(self) -> bool:

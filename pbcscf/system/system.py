@@ -46,7 +46,7 @@ class System:
     rooms: Mapping[str, float] | None = None
     """Around each element, once the basis has been completed. A later geometry keeps them, and so its basis."""
     chosen: frozenset[str] = frozenset()
-    """Which of "basis" and "mesh" stand in the settings only because a response chose them."""
+    """Which of "basis", "mesh" and "exchange_range" stand in the settings only because a response chose them."""
     is_refined: bool = False
     """Whether a response has changed either."""
     whole_atoms: Atoms | None = None
@@ -99,6 +99,14 @@ class System:
     @property
     def has_lattice_exchange(self) -> bool:
         return self.functional.is_hybrid and self.is_solid
+
+    @property
+    def exchange_fit(self) -> str:
+        return self.settings.exchange_fit or ("cells" if self.level else "mixed")
+
+    @property
+    def room_by_element(self) -> Mapping[str, float]:
+        return self.rooms or room_around(self.given_structure)
 
     @property
     def overlap_threshold(self) -> float:
@@ -178,7 +186,7 @@ class System:
         return self.changed(settings=replace(self.settings, **options))
 
     def at_level(self, level: int) -> "System":
-        rooms = self.rooms or room_around(self.given_structure)
+        rooms = self.room_by_element
         other = self.changed(species=completed(self.species, level, rooms), rooms=rooms)
         return other.with_options(basis_completion=COMPLETIONS[level])
 

@@ -32,16 +32,13 @@ def derivatives(values, zero_field, step):
         *(pytest.param(*case, marks=pytest.mark.slow) for case in [("pbe", 0), ("b3lyp", 0), ("pbe", 1)]),
     ],
 )
-def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge, caplog):
+def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge):
     assert np.all(errors_against_finite_fields(xc, charge) < [1e-5, 2e-4, 2e-3])
-    assert "good to about" not in caplog.text
 
 
 @pytest.mark.slow
-def test_hse06_misses_that_accuracy_and_says_by_how_much(caplog):
-    """Its formula has kinks. The bounds are those of the warning and the manual."""
-    assert np.all(errors_against_finite_fields("hse06", 0) < [3e-4, 3e-4, 0.03])
-    assert "γ with hse06 is good to about 3 %" in caplog.text
+def test_hse06_equals_finite_fields_despite_the_jumps_of_its_formula():
+    assert np.all(errors_against_finite_fields("hse06", 0) < [3e-4, 3e-4, 5e-3])
 
 
 def errors_against_finite_fields(xc, charge):

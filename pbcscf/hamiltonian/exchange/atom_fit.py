@@ -1,44 +1,23 @@
 """All that falls to one atom of the fitted products, in a compressed form.
 
 Atom A holds χ_a χ_n ≈ Σ_μ C[μ, a, n] P_μ, with a and μ on A and n on any neighbour. Seen from A the neighbours'
-functions are far from independent, so C is stored as Σ_r U[μ, a, r] T[r, n].
+functions are far from independent, so C is stored as Σ_r U[μ, a, r] T[r, n]. The rows of T begin with the atom's own
+functions, and U has rows of unit length.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import groupby
 
 import numpy as np
-from scipy.linalg import lapack
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.exchange.fit import AtomFit, principal_rows, shell_of_each_function, unique_fits
 from pbcscf.hamiltonian.exchange.pair_fit import Auxiliary, fit_along_z
-from pbcscf.hamiltonian.integrals.harmonics import basis_rotations, harmonic_rotations
+from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations
 from pbcscf.hamiltonian.lattice.pairs import PairList
-from pbcscf.hamiltonian.lattice.unique_pairs import pair_images
-from pbcscf.runtime.work import agreed, map_over, sum_over, worker_count
+from pbcscf.hamiltonian.precision import PairAccuracy
+from pbcscf.runtime.work import map_over
 from pbcscf.system.species import Shell, Species
 from pbcscf.system.symmetry.space_group import Symmetry
-
-
-@dataclass(frozen=True, eq=False)
-class AtomFit:
-    """U and T of one atom. The rows of T begin with the atom's own functions, and the r follow."""
-
-    sites: Array
-    """Its neighbours, as indices into the pair list of the fit; those of one element lie together."""
-    functions: Array
-    """Which of their functions n count. Of a far neighbour, only the diffuse ones do."""
-    transfer_rn: Array
-    factors_uar: Array
-    auxiliary_mu: Array
-    """The principal densities u in the plain auxiliary functions, scaled so that U has rows of unit length."""
-
-    @cached_property
-    def in_single_precision(self) -> "AtomFit":
-        return replace(
-            self, transfer_rn=self.transfer_rn.astype(np.float32), factors_uar=self.factors_uar.astype(np.float32)
-        )
 
 
 def _turned(shells: tuple[Shell, ...], rotations_l: list[Array], array: Array) -> Array:
@@ -59,18 +38,6 @@ def _turning_z_to(vectors: Array) -> Array:
     normals = vectors + sides * np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-30) * [0, 0, 1]
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     return sides[:, :, None] * (2 * normals[:, :, None] * normals[:, None] - np.eye(3))
-
-
-@agreed
-def _principal_rows(matrix: Array, least: float, parts: int) -> tuple[Array, Array]:
-    """The singular values above `least`, and their left vectors."""
-    # A pivoted Cholesky factor of the Gram matrix finds the few that count without a full diagonalisation.
-    gram = sum_over(lambda part: part @ part.T, np.array_split(matrix, parts, axis=1), "fit")
-    pivoted, order, rank, _ = lapack.dpstrf(gram.T, tol=least**2 / 100, lower=1, overwrite_a=1)
-    factor = np.tril(pivoted[:, :rank])[np.argsort(order)]
-    squares, vectors = np.linalg.eigh(factor.T @ factor)
-    kept = squares > least**2
-    return np.sqrt(squares[kept]), factor @ (vectors[:, kept] / np.sqrt(squares[kept]))
 
 
 class _Fitter:
@@ -114,60 +81,23 @@ class _Fitter:
             ),
             axis=2,
         )
-        # Whole shells are kept or dropped, so that the choice does not depend on the orientation.
-        shells = [s for right in pairs.right[sites] for s in pairs.species_a[right].shells for _ in s.coefficients_pc.T]
-        shell_n = np.repeat(np.arange(len(shells)), [2 * shell.l + 1 for shell in shells])
+        shell_n = shell_of_each_function(pairs, sites)
         is_own = np.repeat(self._distances[sites] == 0, pairs.sizes_a[pairs.right[sites]])
         squares = np.bincount(shell_n, np.einsum("uan,uan->n", coefficients_uan, coefficients_uan))
         functions = np.flatnonzero(is_own | (squares[shell_n] > (self._least / 4) ** 2))
         flat = coefficients_uan.take(functions, axis=2).reshape(-1, len(functions))
-        transfer_nr = _principal_rows(flat.T, self._least, parts)[1]
+        transfer_nr = principal_rows(flat.T, self._least, parts)[1]
         factors = (flat @ transfer_nr).reshape(len(coefficients_uan), -1)
-        weights, axes = _principal_rows(factors, self._least, parts)
+        weights, axes = principal_rows(factors, self._least, parts)
         factors_uar = ((axes / weights).T @ factors).reshape(len(weights), pairs.sizes_a[atom], -1)
         own = np.flatnonzero(is_own[functions])
         transfer_rn = np.vstack([own[:, None] == np.arange(len(transfer_nr)), transfer_nr.T])
-        return AtomFit(
-            sites,
-            functions,
-            transfer_rn,
-            factors_uar,
-            self._auxiliary[pairs.species_a[atom]].orthonormal @ (axes * weights),
-        )
-
-    def image(self, fit: AtomFit, symmetry: Symmetry, operation: int) -> AtomFit:
-        """The fit of an equivalent atom: the same U, between functions that are all turned."""
-        pairs, rotation = self._pairs, symmetry.rotations[[operation]]
-        turns = {species: basis_rotations(species.shells, rotation)[0] for species in self._auxiliary}
-        edges = np.cumsum(pairs.sizes_a[pairs.right[fit.sites]])
-        whole = np.zeros((len(fit.transfer_rn), edges[-1]))
-        whole[:, fit.functions] = fit.transfer_rn
-        parts = np.split(whole, edges[:-1], axis=1)
-        sites = pair_images(pairs, symmetry, np.array(operation), fit.sites)
-        transfer_rn = np.hstack([parts[i] @ turns[pairs.species_a[pairs.right[sites[i]]]].T for i in np.argsort(sites)])
-        shells = self._auxiliary[pairs.species_a[pairs.left[sites[0]]]].shells
-        functions = np.flatnonzero(transfer_rn.any(axis=0))
-        return AtomFit(
-            np.sort(sites),
-            functions,
-            transfer_rn.take(functions, axis=1),
-            fit.factors_uar,
-            basis_rotations(shells, rotation)[0] @ fit.auxiliary_mu,
-        )
+        auxiliary = self._auxiliary[pairs.species_a[atom]]
+        densities_mu = auxiliary.orthonormal @ (axes * weights)
+        return AtomFit(sites, functions, transfer_rn, factors_uar, auxiliary.gaussians, densities_mu)
 
 
-def fit_atoms(pairs: PairList, symmetry: Symmetry, auxiliary: dict[Species, Auxiliary], least: float) -> list[AtomFit]:
-    """Singular values of C below `least` are dropped."""
-    firsts = symmetry.images_ga.min(axis=0)
-    fitter = _Fitter(pairs, auxiliary, np.unique(firsts), least)
-    unique = np.unique(firsts)
-    if len(unique) < worker_count():  # too few to go round, so the work within each is divided
-        fits = {atom: fitter.compressed(atom, worker_count()) for atom in unique}
-    else:
-        fits = dict(zip(unique, map_over(fitter.compressed, unique, "compressing the fit"), strict=True))
-    return [
-        fits[atom]
-        if atom == first
-        else fitter.image(fits[first], symmetry, int(np.argmax(symmetry.images_ga[:, first] == atom)))
-        for atom, first in enumerate(firsts)
-    ]
+def fit_pairs(pairs: PairList, symmetry: Symmetry, accuracy: PairAccuracy) -> dict[int, AtomFit]:
+    auxiliary = {species: Auxiliary.made_for(species, accuracy) for species in dict.fromkeys(pairs.species_a)}
+    fitter = _Fitter(pairs, auxiliary, np.unique(symmetry.images_ga.min(axis=0)), accuracy.least_component)
+    return unique_fits(symmetry, fitter.compressed)

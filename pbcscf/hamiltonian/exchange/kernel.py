@@ -6,19 +6,19 @@ doi:10.1103/PhysRevB.77.193110). For an insulator the error then falls exponenti
 """
 
 import logging
-from collections.abc import Sequence
 from functools import cache
-from math import gamma
+from operator import methodcaller
+from typing import NamedTuple
 
 import numpy as np
 from ase.geometry import minkowski_reduce
-from scipy.special import erfc, eval_legendre, spherical_jn
+from scipy.special import erfc, eval_legendre, gamma, hyp1f1, spherical_jn
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
-from pbcscf.hamiltonian.integrals.harmonics import radial_coefficients, sphere_quadrature, spherical_harmonics
-from pbcscf.hamiltonian.integrals.libcint import two_centre
-from pbcscf.system.species import Shell
+from pbcscf.hamiltonian.exchange.gaussians import Gaussians
+from pbcscf.hamiltonian.integrals.harmonics import sphere_quadrature, spherical_harmonics
+from pbcscf.system.functional.functional import Functional
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
@@ -44,73 +44,123 @@ def _gauss_legendre(end: float, count: int) -> tuple[Array, Array]:
     )
 
 
-class TruncatedKernel:
-    """(full + short · erfc(ωr))/r · erfc((r − radius)/edge)/2
+def radius_of_the_mesh(system: System) -> tuple[float, float]:
+    """Of the widest sphere that the mesh allows, and of the one with the measure of its supercell."""
+    dimension = system.given_structure.dimension
+    unit_ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
+    same_measure = (system.given_structure.measure * system.kpoint_count / unit_ball) ** (1 / dimension)
+    return min(same_measure, _WIDEST_SPHERE * np.linalg.norm(mesh_supercell(system), axis=1).min()), same_measure
 
-    It is taken as c · erfc(r/edge)/r, which libcint integrates, plus a smooth rest that is integrated over |G|.
+
+def kernel_radius(system: System) -> float:
+    radius, functional = radius_of_the_mesh(system)[0], system.functional
+    if not functional.full_exchange:
+        radius = min(radius, 4.5 / functional.omega)
+    return float(min(radius, (system.settings.exchange_range or np.inf) / ANGSTROM_PER_BOHR))
+
+
+def is_cut_by_choice(system: System) -> bool:
+    """Whether a range that a response chose is what ends the kernel."""
+    chosen = system.settings.exchange_range if "exchange_range" in system.chosen else None
+    return chosen is not None and kernel_radius(system) == chosen / ANGSTROM_PER_BOHR
+
+
+def warn_of_a_thin_mesh(system: System) -> None:
+    radius, same_measure = radius_of_the_mesh(system)
+    if radius == kernel_radius(system) and radius < min(0.75 * same_measure, _AMPLE_RADIUS):
+        _log.warning(
+            "The k mesh is much thinner in one direction, which cuts exact exchange at %.1f bohr in all. "
+            "Add points there, or use pbc if that direction is vacuum.",
+            radius,
+        )
+
+
+class Edge(NamedTuple):
+    """The step erfc((r − radius)/width)/2."""
+
+    radius: float
+    width: float
+
+    @classmethod
+    def of(cls, functional: Functional, radius: float) -> "Edge":
+        return cls(radius, min(radius / 8, _WIDEST_EDGE, 1 / (functional.omega or 1e-9)))
+
+    def step(self, radii: Array) -> Array:
+        return erfc((radii - self.radius) / self.width) / 2
+
+
+class TruncatedKernel:
+    """(full + short · erfc(ωr))/r, within an outer edge, and outside an inner one if there is one.
+
+    It is taken as c · erfc(r/width)/r, with integrals in closed form, plus a smooth rest that is integrated over |G|.
     """
 
-    def __init__(self, system: System, tails: float) -> None:
-        """`tails` is how far two auxiliary functions reach together."""
-        functional, dimension, supercell = system.functional, system.structure.dimension, mesh_supercell(system)
-        unit_ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
-        same_measure = (system.structure.measure * system.kpoint_count / unit_ball) ** (1 / dimension)
-        self.radius = min(same_measure, _WIDEST_SPHERE * np.linalg.norm(supercell, axis=1).min())
-        from_mesh = self.radius
-        if not functional.full_exchange:
-            self.radius = min(self.radius, 4.5 / functional.omega)
-        self.radius = min(self.radius, (system.settings.exchange_range or np.inf) / ANGSTROM_PER_BOHR)
-        self.is_cut_by_mesh = self.radius == from_mesh
-        if self.is_cut_by_mesh and self.radius < min(0.75 * same_measure, _AMPLE_RADIUS):
-            _log.warning(
-                "The k mesh is much thinner in one direction, which cuts exact exchange at %.1f bohr in all. "
-                "Add points there, or use pbc if that direction is vacuum.",
-                self.radius,
-            )
-        self._edge = min(self.radius / 8, _WIDEST_EDGE, 1 / (functional.omega or 1e-9))
-        self.range = self.radius + np.hypot(3.5 * self._edge, tails)
-        self._tails = tails
-        self._at_contact = functional.full_exchange + functional.short_exchange
+    def __init__(self, functional: Functional, outer: Edge, inner: Edge | None, tails: float) -> None:
+        """`tails` is how far the densities of two atoms reach together."""
+        self.functional, self.outer, self.inner, self.tails = functional, outer, inner, tails
+        self.range = outer.radius + np.hypot(3.5 * outer.width, tails)
+        self._width = min(outer.width, (inner or outer).width, 1 / (functional.omega or 1e-9))
+        self._at_contact = 0 if inner else functional.exchange_at_contact
 
-        highest = 10 / self._edge
-        radii, weights = _gauss_legendre(self.radius + 6 * self._edge, int(highest * self.radius) + 48)
-        kernel = (functional.full_exchange + functional.short_exchange * erfc(functional.omega * radii)) / 2
-        rest = kernel * erfc((radii - self.radius) / self._edge) - self._at_contact * erfc(radii / self._edge)
+        highest = 10 / self._width
+        radii, weights = _gauss_legendre(outer.radius + 6 * outer.width, int(highest * outer.radius) + 48)
+        kernel = functional.full_exchange + functional.short_exchange * erfc(functional.omega * radii)
+        rest = kernel * (outer.step(radii) - (inner.step(radii) if inner else 0))
+        rest -= self._at_contact * erfc(radii / self._width)
         self._numbers, steps = _gauss_legendre(highest, int(highest * self.range) + 48)
         transform = 4 * np.pi * np.sin(np.outer(self._numbers, radii)) @ (weights * rest) / self._numbers
         self._weights = steps * self._numbers**2 * transform / (2 * np.pi) ** 3
+        self._transforms = cache(methodcaller("transforms", self._numbers))
 
-    def _transforms(self, shells: Sequence[Shell]) -> tuple[Array, Array, Array]:
-        """The radial transform of each shell; and for each function its shell and its place among the Y_lm."""
-        numbers, radial = self._numbers, []
-        for shell in shells:
-            (exponent,), norm = shell.exponents, radial_coefficients(shell)[0, 0]
-            gaussian = (np.pi / exponent) ** 1.5 * np.exp(-(numbers**2) / (4 * exponent))
-            radial.append(norm * (numbers / (2 * exponent)) ** shell.l * gaussian)
-        shell_of = np.repeat(np.arange(len(shells)), [shell.size for shell in shells])
-        return np.array(radial), shell_of, np.concatenate([s.l**2 + np.arange(s.size) for s in shells])
+    def scale_to(self, other: Functional) -> float:
+        """The factor that gives the kernel of a functional which differs only in its share of exact exchange."""
+        return 1.0 if other == self.functional else other.full_exchange / self.functional.full_exchange
 
-    def integrals(self, left: Sequence[Shell], right: Sequence[Shell], vector: Array) -> Array:
-        """(μ at the origin | kernel | ν at `vector`), for uncontracted shells. The plane wave is expanded in j_L."""
-        distance, top = float(np.linalg.norm(vector)), max(shell.l for shell in (*left, *right))
-        (left_sg, left_shell, left_lm), (right_sg, right_shell, right_lm) = (
-            self._transforms(left),
-            self._transforms(right),
-        )
-        orders = np.arange(2 * top + 1)
+    def _radial(self, left: Gaussians, right: Gaussians, distance: float) -> Array:
+        """[L, shell, shell]: ∫ G² f(G) v(G) g(G) j_L(G · distance) dG/(2π)³"""
+        orders = np.arange(left.l_s[-1] + right.l_s[-1] + 1)
         bessel = spherical_jn(orders[:, None], self._numbers * distance) * self._weights
-        radial = left_sg * bessel[:, None] @ right_sg.T
-        directions, weights, harmonics, signs = _angular_tables(top)
-        legendre = eval_legendre(orders[:, None], directions @ vector / max(distance, 1e-30))
-        angular = signs * (harmonics.T * (legendre * weights)[:, None] @ harmonics)
-        smooth = np.einsum("lmn,lmn->mn", radial[:, left_shell][..., right_shell], angular[:, left_lm][..., right_lm])
-        if distance > np.hypot(5 * self._edge, 1.3 * self._tails):
-            return smooth
-        # libcint's own erfc kernel loses digits at high angular momentum.
-        full, long_range = (
-            two_centre("int2c2e", left, right, vector[None], omega=w)[0, 0] for w in (0, 1 / self._edge)
+        radial = self._transforms(left) * bessel[:, None] @ self._transforms(right).T
+        if self._at_contact and distance < np.hypot(5 * self._width, 1.3 * self.tails):
+            lowest, highest = np.abs(left.l_s[:, None] - right.l_s), left.l_s[:, None] + right.l_s
+            below = highest - orders[:, None, None]
+            order, i, j = np.nonzero((below >= 0) & (below <= highest - lowest) & (below % 2 == 0))
+            width = 1 / left.exponents_s[i] + 1 / right.exponents_s[j]
+            full, long_range = (
+                _coulomb(order, highest[i, j], 1 / w, distance) for w in (width, width + self._width**2)
+            )
+            radial[order, i, j] += self._at_contact * left.scales_s[i] * right.scales_s[j] * (full - long_range)
+        return radial
+
+    def integrals(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
+        """(μ at the origin | kernel | ν at `vector`). The plane wave is expanded in j_L."""
+        distance = float(np.linalg.norm(vector))
+        radial = self._radial(left, right, distance)
+        directions, weights, harmonics, signs = _angular_tables(int(max(left.l_s[-1], right.l_s[-1])))
+        legendre = eval_legendre(np.arange(len(radial))[:, None], directions @ vector / max(distance, 1e-30))
+        angular = signs[: len(radial)] * (harmonics.T * (legendre * weights)[:, None] @ harmonics)
+
+        def block(a: int, b: int) -> Array:
+            orders = slice(abs(a - b), a + b + 1, 2)
+            shells = radial[orders, left.shells_l[a], right.shells_l[b]]
+            turns = angular[orders, a**2 : (a + 1) ** 2, b**2 : (b + 1) ** 2]
+            whole = shells.reshape(len(shells), -1).T @ turns.reshape(len(turns), -1)
+            return (
+                whole.reshape(*shells.shape[1:], *turns.shape[1:])
+                .swapaxes(1, 2)
+                .reshape(-1, shells.shape[2] * (2 * b + 1))
+            )
+
+        return np.vstack(
+            [np.hstack([block(a, b) for b in range(len(right.shells_l))]) for a in range(len(left.shells_l))]
         )
-        return smooth + self._at_contact * (full - long_range)
+
+
+def _coulomb(order: Array, power: Array, exponent: Array, distance: float) -> Array:
+    """∫ 4π G^power exp(−G²/4·exponent) j_order(G · distance) dG/(2π)³"""
+    a, b = (order + power + 1) / 2, order + 1.5
+    factor = gamma(a) / gamma(b) * (4 * exponent) ** a * (distance / 2) ** order / (8 * np.pi**1.5)
+    return factor * hyp1f1(a, b, -exponent * distance**2)
 
 
 @cache

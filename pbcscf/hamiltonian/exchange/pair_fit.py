@@ -6,10 +6,11 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.exchange.gaussians import Gaussians
 from pbcscf.hamiltonian.integrals.even_tempered import even_tempered, orthonormaliser
 from pbcscf.hamiltonian.integrals.harmonics import radial_coefficients
 from pbcscf.hamiltonian.integrals.libcint import shell_table, two_centre
-from pbcscf.hamiltonian.precision import ExchangeAccuracy
+from pbcscf.hamiltonian.precision import PairAccuracy
 from pbcscf.system.species import Shell, Species
 
 _ORIGIN = np.zeros((1, 3))
@@ -24,27 +25,40 @@ def _tightest(shell: Shell) -> float:
     return float(shell.exponents[weights.max(axis=1) > 0.01].max())
 
 
+def highest_exponents(species: Species, highest_l: int, least: float = 3.0) -> list[float]:
+    """For each l. High angular momenta serve the products between atoms, which are soft. Tight ones are on one atom."""
+    tightest = {l: max(_tightest(s) for s in species.shells if s.l == l) for l in {s.l for s in species.shells}}
+    return [
+        max([least, *(a + b for i, a in tightest.items() for j, b in tightest.items() if abs(i - j) <= l <= i + j)])
+        for l in range(highest_l + 1)
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Auxiliary:
     """The auxiliary basis of one element. Coefficients refer to its orthonormalised functions."""
 
-    shells: tuple[Shell, ...]
+    gaussians: Gaussians
     orthonormal: Array
     charges: Array
 
+    @property
+    def shells(self) -> tuple[Shell, ...]:
+        return self.gaussians.shells
+
     @classmethod
-    def made_for(cls, species: Species, accuracy: ExchangeAccuracy) -> "Auxiliary":
-        """High angular momenta serve the products between atoms, which are soft. Tight ones arise only on one atom."""
-        softest = min(shell.exponents.min() for shell in species.shells)
-        tightest = {l: max(_tightest(s) for s in species.shells if s.l == l) for l in {s.l for s in species.shells}}
-        shells: list[Shell] = []
-        for l in range(min(max(2 * max(tightest), max(tightest) + accuracy.extra_l), _HIGHEST_L) + 1):
-            on_site = [a + b for i, a in tightest.items() for j, b in tightest.items() if abs(i - j) <= l <= i + j]
-            highest = max([3.0, *on_site])
-            shells += even_tempered(l, 1.2 * softest, highest, accuracy.ratio - 0.2 * bool(on_site) - 0.15 * (l == 0))
+    def of(cls, shells: list[Shell]) -> "Auxiliary":
         orthonormal = orthonormaliser(two_centre("int2c2e", shells, shells, _ORIGIN)[0, 0])
         charges = [radial_coefficients(s)[0, 0] * np.pi / 2 / s.exponents[0] ** 1.5 for s in shells if s.l == 0]
-        return cls(tuple(shells), orthonormal, charges @ orthonormal[: len(charges)])
+        return cls(Gaussians(shells), orthonormal, charges @ orthonormal[: len(charges)])
+
+    @classmethod
+    def made_for(cls, species: Species, accuracy: PairAccuracy) -> "Auxiliary":
+        softest, top = min(shell.exponents.min() for shell in species.shells), species.shells[-1].l
+        shells: list[Shell] = []
+        for l, highest in enumerate(highest_exponents(species, min(top + max(top, accuracy.extra_l), _HIGHEST_L))):
+            shells += even_tempered(l, 1.2 * softest, highest, accuracy.ratio - 0.2 * (l <= 2 * top) - 0.15 * (l == 0))
+        return cls.of(shells)
 
 
 def fit_along_z(left: Species, right: Species, auxiliary: dict[Species, Auxiliary], distance: float) -> list[Array]:

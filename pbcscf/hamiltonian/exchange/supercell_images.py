@@ -1,28 +1,44 @@
 """The pairs that hold exact exchange, and where a pair beyond them repeats one of them on the k mesh."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.kernel import mesh_supercell
+from pbcscf.hamiltonian.exchange.kernel import kernel_radius, mesh_supercell
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.system.system import System
 
 _KERNEL_MARGIN = 4.0
 """In bohr: how much further than the overlap exchange reaches, even on a coarse mesh."""
+_SLACK_WITH_CELLS, _LEAST_RADIUS_FOR_SLACK = 40, 11.0
+"""That fit has no errors that must cancel between far pairs. At 10⁴ an empty orbital of MgO collapses."""
+_BOND = 2.5
+"""In bohr. Beyond it the exchange matrix falls at least as 1/r⁴."""
 
 
 class SupercellImages:
     """D[R + T] = exp(−ik·T) D[R] for each vector T of the mesh's supercell, with k any point of the mesh."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, threshold: float) -> None:
+        """`threshold` is that of the overlap, whose reach the methods take."""
+        self.radius, self._threshold = kernel_radius(system), threshold
+        self._slack = 1.0
+        if system.exchange_fit == "cells" and self.radius > _LEAST_RADIUS_FOR_SLACK:
+            self._slack = _SLACK_WITH_CELLS / max(4 * system.functional.exchange_at_contact, 1)
         self._supercell, self._k = mesh_supercell(system), system.kpoints.vectors[-1]
         self._steps = np.array(list(product((0, -1, 1), repeat=len(self._supercell)))) @ self._supercell
         self._covering_radius = float(np.sqrt((self._supercell**2).sum())) / 2
 
+    def extent(self, reach: Any, radius: float = np.inf) -> Any:
+        """Of K, or of its part from atoms within `radius`: the functions' tails spread what is left at the edge."""
+        radius = min(radius, self.radius)
+        at_the_edge = min((_BOND / radius) ** 4, 1) / self._slack
+        return np.maximum(radius + np.sqrt(max(1 - np.log(at_the_edge) / np.log(self._threshold), 0.25)) * reach, reach)
+
     def longest(self, reach: float) -> float:
-        return float(np.hypot(self._covering_radius, reach + _KERNEL_MARGIN))
+        return float(min(np.hypot(self._covering_radius, reach + _KERNEL_MARGIN), self.extent(reach)))
 
     def _to_nearest(self, vectors: Array) -> Array:
         shifts = -np.rint(vectors @ np.linalg.pinv(self._supercell)) @ self._supercell
@@ -34,9 +50,8 @@ class SupercellImages:
 
         What lies beyond is added to its nearest image. That is exact on the mesh, and negligible off it.
         """
-        return (vectors**2).sum(axis=1) <= ((vectors + self._to_nearest(vectors)) ** 2).sum(axis=1) + (
-            reach + _KERNEL_MARGIN
-        ) ** 2
+        rim = ((vectors + self._to_nearest(vectors)) ** 2).sum(axis=1) + (reach + _KERNEL_MARGIN) ** 2
+        return (vectors**2).sum(axis=1) <= np.minimum(rim, self.extent(reach) ** 2)
 
     def locate(self, pairs: PairList, left: Array, right: Array, cells: Array) -> tuple[Array, Array]:
         """The index of each pair or of its nearest image, and the sign between their blocks."""

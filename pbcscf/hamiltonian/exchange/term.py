@@ -1,29 +1,36 @@
-"""Exact exchange in lattice space, by pair-atomic fitting. docs/theory/exchange.md gives the method and its error.
+"""Exact exchange in lattice space. docs/theory/exchange.md gives the method and its errors.
 
-The work is one contraction for each symmetry-unique pair of atoms within the kernel's range, so it is linear in the
-number of k points. The result is a lattice matrix, with exact bands and k-derivatives like any other.
+The work is one contraction for each symmetry-unique pair of atoms within the kernel's range. The result is a lattice
+matrix, with exact bands and k-derivatives like any other.
 """
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.atom_fit import fit_atoms
-from pbcscf.hamiltonian.exchange.contraction import AtomExchange, Coupling
-from pbcscf.hamiltonian.exchange.kernel import TruncatedKernel
-from pbcscf.hamiltonian.exchange.pair_fit import Auxiliary
-from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
-from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
-from pbcscf.hamiltonian.lattice.pairs import PairList
-from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
-from pbcscf.hamiltonian.precision import ExchangeAccuracy, exchange_accuracy
-from pbcscf.hamiltonian.recipe import Cure, Load, Part, Recipe, Setup
+from pbcscf.hamiltonian.exchange.kernel import (
+    Edge,
+    is_cut_by_choice,
+    kernel_radius,
+    radius_of_the_mesh,
+    warn_of_a_thin_mesh,
+)
+from pbcscf.hamiltonian.exchange.memory import exchange_memory
+from pbcscf.hamiltonian.exchange.ranges import Range, built_range
+from pbcscf.hamiltonian.precision import CellAccuracy, cell_accuracy, pair_accuracy
+from pbcscf.hamiltonian.recipe import LinearMap, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import QuadraticTerm
-from pbcscf.runtime.work import Held, map_over
-from pbcscf.system.system import System
+from pbcscf.runtime.work import Held
 
 _RIM = 0.7
-_BOND_RANGE = 5.0
-"""In bohr. Beyond it the squared density matrix falls at least as 1/r⁴, even in a metal."""
+_HANDOVER, _LEAST_RADIUS_TO_MIX = Edge(7.0, 1.4), 20.0
+"""In bohr: where the mixed fit goes from pairs to cells, and from which range of the kernel that pays."""
+_ABOVE_THE_ROUNDING = 1e-8
+"""In Ha: of single precision between neighbours."""
+_SHORTER = 0.8
+"""Of a range that the program chose, in the rougher term that shows its error."""
 
 
 class ExactExchange(QuadraticTerm):
@@ -31,49 +38,19 @@ class ExactExchange(QuadraticTerm):
 
     name = "exact exchange"
 
-    def __init__(self, system: System, unique: UniquePairs, accuracy: ExchangeAccuracy) -> None:
-        self._unique, self.space = unique, self
-        structure, species = system.structure, system.species
-        auxiliary = {entry: Auxiliary.made_for(entry, accuracy) for entry in species.values()}
-        near = PairList(structure, species, overlap_reach(species, accuracy.least_overlap))
-        fits = fit_atoms(near, unique.symmetry, auxiliary, accuracy.least_component)
-        softest = min(shell.exponents[0] for entry in auxiliary.values() for shell in entry.shells)
-        kernel = TruncatedKernel(system, tails=np.sqrt(32 / softest))
-        far = PairList(structure, species, {(a, b): kernel.range for a in species for b in species})
-
-        def couple(entry: tuple[int, int]) -> tuple[Array, Array]:
-            pair, copies = entry
-            left, right, vector = far.left[pair], far.right[pair], far.vectors[pair]
-            integrals = kernel.integrals(
-                auxiliary[far.species_a[left]].shells, auxiliary[far.species_a[right]].shells, vector
-            )
-            distance = float(np.linalg.norm(vector))
-            least = accuracy.least_coupling * max(1, distance / _BOND_RANGE) ** 4
-            kind = np.float32 if min(distance, kernel.radius) > accuracy.double_precision_range else np.float64
-            first, second = _low_rank(fits[left].auxiliary_mu.T @ integrals @ fits[right].auxiliary_mu, least)
-            return (copies * first).astype(kind), second.astype(kind)
-
-        partners, copies = UniquePairs(far, unique.symmetry).multiplicities()
-        couplings: dict[int, list[Coupling]] = {}
-        factors = map_over(couple, zip(partners, copies, strict=True), "exchange kernel")
-        for pair, (first, second) in zip(partners, factors, strict=True):
-            if len(first):
-                coupling = Coupling(fits[far.right[pair]], far.cells[pair], first, second)
-                couplings.setdefault(far.left[pair], []).append(coupling)
-        self._rim_x = unique.pairs.spread(np.linalg.norm(unique.pairs.vectors, axis=1) > _RIM * kernel.radius)
-        self._is_cut_by_mesh = kernel.is_cut_by_mesh
-        images = SupercellImages(system)
-        self._atoms = [AtomExchange(unique.pairs, near, images, fits[atom], own) for atom, own in couplings.items()]
-        self.description = (
-            f"kernel cut at {kernel.radius:.1f} bohr; {sum(map(len, couplings.values()))} unique atom pairs"
-        )
+    def __init__(self, setup: Setup, ranges: Sequence[Range]) -> None:
+        """The ranges may have been built for another share of exact exchange."""
+        self._setup, self._unique, self.ranges, self.space = setup, setup.wide, ranges, self
+        self._radius = kernel_radius(setup.system)
 
     def truncation_error(self, density_csx: Array, rank: int) -> Array:
         """The energy of the outer rim of the kernel's sphere stands for that of all beyond it."""
-        if not self._is_cut_by_mesh:
+        if self._radius < radius_of_the_mesh(self._setup.system)[0]:
             return super().truncation_error(density_csx, rank)
-        field = self.field(density_csx, rank)
-        return np.tensordot(self.matrix(self.linear(field, rank), rank) * self._rim_x, field, ((1, 2), (1, 2))) / 2
+        pairs, field = self._unique.pairs, self.field(density_csx, rank)
+        rim_x = pairs.spread(np.linalg.norm(pairs.vectors, axis=1) > _RIM * self._radius)
+        of_the_outer_range = self.matrix(self._exchange(self.ranges[-1:], field), rank)
+        return np.tensordot(of_the_outer_range * rim_x, field, ((1, 2), (1, 2))) / 2
 
     def field(self, density_csx: Array, rank: int) -> Array:
         return self._unique.symmetrise(density_csx, rank)
@@ -82,46 +59,70 @@ class ExactExchange(QuadraticTerm):
         return self._unique.symmetrise(self._unique.pairs.hermitian_part(potential), rank)
 
     def linear(self, field: Array, rank: int) -> Array:
-        pairs = self._unique.pairs
-        density_cx = field.reshape(-1, pairs.size)
-        rows = {
-            group: group.blocks(density_cx).reshape(len(density_cx), -1, group.right.size) for group in pairs.groups
-        }
-        density = {group: np.concatenate([values, -values], axis=1) for group, values in rows.items()}
-        exchange = {group: np.zeros_like(values) for group, values in density.items()}
-        for atom in self._atoms:
-            atom.add_exchange(density, exchange)
-        exchange_cx = pairs.from_blocks(lambda group: np.subtract(*np.split(exchange[group], 2, axis=1))[:, None])
-        return Held.completed(exchange_cx, "exact exchange").reshape(field.shape) * (-field.shape[1] / 2)
+        return self._exchange(self.ranges, field)
+
+    def _exchange(self, ranges: Sequence[Range], field: Array) -> Array:
+        density_cx = field.reshape(-1, field.shape[-1])
+        exchange_cx = np.zeros(density_cx.shape)
+        for part in ranges:
+            scale = part.kernel.scale_to(self._setup.system.functional)
+            part.contraction.add_exchange(density_cx, exchange_cx, -field.shape[1] / 2 * scale)
+        return Held.completed(exchange_cx, "exact exchange").reshape(field.shape)
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
         unique = self._unique
         exchange_csx = self.linear(unique.symmetrise(density_csx, rank, parity=-1), rank)
         return unique.symmetrise(unique.pairs.hermitian_part(exchange_csx, parity=-1), rank, parity=-1)
 
+    def rougher(self) -> LinearMap:
+        """From a density, to the change of its Fock matrix if the fit by cells were rougher and its range shorter."""
+        system, own = self._setup.system, self.ranges[-1]
+        assert isinstance(own.accuracy, CellAccuracy)
+        outer = Edge.of(system.functional, self._radius * (_SHORTER if is_cut_by_choice(system) else 1))
+        rough = built_range(replace(self._setup, spare_memory=0), own.accuracy.rougher(), outer, own.kernel.inner)
 
-def _low_rank(matrix: Array, least: float) -> tuple[Array, Array]:
-    """[s, u] twice, with matrix = firstᵀ · second but for singular values below `least`."""
-    if np.linalg.norm(matrix) < least:
-        return matrix.T[:0], matrix[:0]
-    first, values, second = np.linalg.svd(matrix, full_matrices=False)
-    return (first * values).T[values > least], second[values > least]
+        def change(density_csx: Array, rank: int) -> Array:
+            field = self.field(density_csx, rank)
+            return self.matrix(self._exchange([rough], field) - self._exchange([own], field), rank)
+
+        return change
 
 
-def _memory(load: Load) -> dict[Cure, float]:
-    """From the usual sizes of the fits, their couplings, and the density that an atom sees."""
-    sizes, spins = load.system.sizes_a.astype(float), len(load.system.electrons_s)
-    fits = 12 * 400 * (400 * sizes.sum() + 1500 * len(sizes)) + 24 * 500 * 150 * sizes.max() ** 2
-    couplings = 2e5 * len(sizes) ** 2 * (2 * load.kpoints + 4)
-    seen = 400 * (2 * load.kpoints * sizes.sum() + 1000 * sizes.mean())
-    return {Cure.MESH_OR_CELL: fits + couplings + seen * (16 * load.components * spins + 4 * len(sizes))}
+def _ranges(setup: Setup) -> list[Range]:
+    system, least_overlap = setup.system, setup.least_overlap
+    precision, outer = system.settings.precision, Edge.of(system.functional, kernel_radius(system))
+    if system.exchange_fit == "cells":
+        by_cells = cell_accuracy(precision, least_overlap)
+        if system.settings.scf_tolerance >= _ABOVE_THE_ROUNDING:
+            by_cells = replace(by_cells, double_precision_range=0.1)
+        return [built_range(setup, by_cells, outer)]
+    by_pairs = pair_accuracy(precision, least_overlap)
+    if system.exchange_fit == "pairs" or outer.radius < _LEAST_RADIUS_TO_MIX:
+        return [built_range(setup, by_pairs, outer)]
+    # What lies beyond is a small part of the whole, and is smooth.
+    by_cells = cell_accuracy(100 * precision, least_overlap)
+    by_cells = replace(
+        by_cells, least_component=0.75 * by_cells.least_component, least_coupling=by_cells.least_coupling / 6
+    )
+    if np.isfinite(by_pairs.double_precision_range):
+        by_pairs = replace(by_pairs, double_precision_range=_HANDOVER.radius)
+    return [built_range(setup, by_pairs, _HANDOVER), built_range(setup, by_cells, outer, _HANDOVER)]
 
 
 def _build(setup: Setup) -> Part:
-    accuracy = exchange_accuracy(setup.system.settings.precision, setup.least_overlap)
-    exchange = ExactExchange(setup.system, setup.unique, accuracy)
-    setup.description["exact exchange"] = exchange.description
-    return Part([exchange])
+    warn_of_a_thin_mesh(setup.system)
+    earlier = [term.ranges for term in setup.earlier_terms if isinstance(term, ExactExchange)]
+    exchange = ExactExchange(replace(setup, earlier_terms=()), ranges := earlier[0] if earlier else _ranges(setup))
+    has_cells = isinstance(ranges[-1].accuracy, CellAccuracy)
+    fit = (
+        f"pairs up to {_HANDOVER.radius:g} bohr and by cells beyond"
+        if ranges[1:]
+        else "cells"
+        if has_cells
+        else "pairs"
+    )
+    setup.description["exact exchange"] = f"kernel cut at {kernel_radius(setup.system):.1f} bohr; fitted by {fit}"
+    return Part([exchange], rougher=exchange.rougher if has_cells else None)
 
 
-LATTICE_EXCHANGE = Recipe(lambda system: system.has_lattice_exchange, _build, _memory)
+LATTICE_EXCHANGE = Recipe(lambda system: system.has_lattice_exchange, _build, exchange_memory, is_wide=True)

@@ -17,7 +17,7 @@ from pbcscf.runtime.work import map_locally, map_over, shares, sum_over
 VALUES_OVER_PRODUCTS = 100
 """The threshold for the value of a basis function, over that for a product of two."""
 _POINTS_IN_BLOCK = 400
-_ROWS_AT_ONCE = 500
+_ROWS_AT_ONCE = 200
 """Of a dense matrix over a cluster, to keep temporary arrays small."""
 
 
@@ -114,9 +114,15 @@ class _Cluster:
         density_cmn = self._pairs.gather(density_cx, self._indices)
 
         def sample_block(block: _Block) -> Array:
-            values = self._values(block)
-            parts = (density_cmn.take(block.rows[r], axis=1).take(block.rows, axis=2) for r in _slices(len(block.rows)))
-            return np.einsum("cmp,vmp->cvp", np.concatenate([part @ values[0] for part in parts], axis=1), values)
+            values, rows = self._values(block), block.rows
+            through_cmp = np.empty((len(density_cmn), *values.shape[1:]))
+            for part in _slices(len(rows)):
+                # D is symmetric, but ∇ρ needs all of D χ. So each part of its lower half serves twice.
+                for through, density_mn in zip(through_cmp, density_cmn, strict=True):
+                    lower = density_mn.take(rows[part], axis=0).take(rows[: part.stop], axis=1)
+                    through[part] = lower @ values[0, : part.stop]
+                    through[: part.start] += lower[:, : part.start].T @ values[0, part]
+            return np.einsum("cmp,vmp->cvp", through_cmp, values)
 
         samples = np.concatenate(map_over(sample_block, self._blocks, "density on the grid"), axis=-1)
         samples[:, 1:] *= 2

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from pyscf.dft import gen_grid
@@ -17,26 +18,34 @@ from pbcscf.runtime.work import thread_count
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
-_NEIGHBOURS = 64
 _NEIGHBOUR_RANGE = 14.0
 _GRID_RADIUS = 6.0
 
 
-def _shares(structure: Structure, atom: int, offsets: Array) -> Array:
-    """The atom's share f_A / Σ f of each point, with f = exp(−1.5 r)/r⁶: smooth, and zero at the other nuclei.
+class Partition(NamedTuple):
+    """An atom's share of a point is f_A / Σ f, with f = exp(−decay · r)/r^power: smooth, and zero at the other nuclei.
 
     Becke's cell functions would need every pair of a crystal's atoms at every point.
     """
-    from scipy.spatial import KDTree  # slow to import, and pseudopotentials do without it
 
-    radii = np.linalg.norm(offsets, axis=1)
-    vectors = structure.sites_near(structure.positions[atom], radii.max() + _NEIGHBOUR_RANGE)[2]
-    distances, sites = KDTree(vectors).query(offsets, np.arange(min(_NEIGHBOURS, len(vectors))) + 1)
-    shares = softmax(-1.5 * distances - 6 * np.log(np.maximum(distances, 1e-20)), axis=1)
-    return (shares * (sites == np.linalg.norm(vectors, axis=1).argmin())).sum(axis=1)
+    decay: float
+    power: int
+    neighbours: int
+
+    def shares(self, structure: Structure, atom: int, offsets: Array) -> Array:
+        from scipy.spatial import KDTree  # slow to import, and pseudopotentials do without it
+
+        radii = np.linalg.norm(offsets, axis=1)
+        vectors = structure.sites_near(structure.positions[atom], radii.max() + _NEIGHBOUR_RANGE)[2]
+        distances, sites = KDTree(vectors).query(offsets, np.arange(min(self.neighbours, len(vectors))) + 1)
+        shares = softmax(-self.decay * distances - self.power * np.log(np.maximum(distances, 1e-20)), axis=1)
+        return (shares * (sites == np.linalg.norm(vectors, axis=1).argmin())).sum(axis=1)
 
 
-def _cube_frame(lattice: Array, rotations: Array) -> tuple[Array, Array]:
+_PARTITION = Partition(1.5, 6, 64)
+
+
+def cube_frame(lattice: Array, rotations: Array) -> tuple[Array, Array]:
     """Axes for the octahedral angular grid that share most rotations with a site; and those, in that frame.
 
     They are made from lattice vectors, so the grid turns with the structure.
@@ -63,7 +72,7 @@ def periodic_grids(system: System, level: int) -> list[tuple[Array, Array]]:
     grids = []
     for atom, copies in zip(*np.unique(symmetry.images_ga.min(axis=0), return_counts=True), strict=True):
         offsets, weights = spheres[structure.symbols[atom]]
-        frame, rotations = _cube_frame(structure.lattice, symmetry.rotations[symmetry.images_ga[:, atom] == atom])
+        frame, rotations = cube_frame(structure.lattice, symmetry.rotations[symmetry.images_ga[:, atom] == atom])
         # Equivalent points have the same largest projection on the images of a direction in general position.
         keys = (offsets @ (rotations @ [1, 1 / np.e, 1 / np.pi**2]).T).max(axis=1) / np.linalg.norm(offsets, axis=1)
         labels = np.column_stack([keys, np.log(np.linalg.norm(offsets, axis=1))]).round(9)
@@ -71,7 +80,7 @@ def periodic_grids(system: System, level: int) -> list[tuple[Array, Array]]:
             _, firsts, sets = np.unique(labels, axis=0, return_index=True, return_inverse=True)
             offsets, weights = offsets[firsts], np.bincount(sets.ravel(), weights)
         offsets = offsets @ frame
-        weights = copies * weights * _shares(structure, atom, offsets)
+        weights = copies * weights * _PARTITION.shares(structure, atom, offsets)
         counts = np.abs(weights) > 1e-6 * system.settings.precision * np.minimum((offsets**2).sum(axis=1), 1) ** 3
         grids.append((structure.positions[atom] + offsets[counts], weights[counts]))
     return grids

@@ -14,6 +14,8 @@ from pbcscf._types import Array
 from pbcscf.system.functional.functional import Functional
 
 _RELATIVE_STEP = 1e-3
+_WIDE_STEP = 0.015
+"""For a second difference. HSE's formula has small jumps, which a short step would turn into spikes."""
 
 
 def _with_a_total_gradient(density_svp: Array) -> Array:
@@ -55,21 +57,29 @@ class XcDerivatives:
     def kernel(self, sample_ip: Array) -> Array:
         return self._derivative(sample_ip, 2)[1]
 
-    def quadratic(self, sample_ip: Array, change_aip: Array, change_bip: Array) -> Array:
+    def quadratic(self, sample_ip: Array, change_aip: Array, change_bip: Array, step: float = _RELATIVE_STEP) -> Array:
         """[a, b, i, point]: k_ijk x_j^a y_k^b."""
         if self.highest_order >= 3:
             slope_aijp = np.einsum("ijkp,akp->aijp", self._derivative(sample_ip, 3)[1], change_aip)
         else:
-            slope_aijp = self._slopes(self.kernel, sample_ip, change_aip)
+            slope_aijp = self._slopes(self.kernel, sample_ip, change_aip, step)
         return np.einsum("aijp,bjp->abip", slope_aijp, change_bip)
 
     def quartic(self, sample_ip: Array, changes: Sequence[Array], weights_p: Array) -> Array:
         """[a, b, c, d]: ∫ l_ijkl w_i^a x_j^b y_k^c z_l^d, for four changes."""
-        slopes_abcip = self._slopes(lambda moved: self.quadratic(moved, *changes[1:3]), sample_ip, changes[0])
-        return np.tensordot(slopes_abcip, changes[3] * weights_p, axes=((3, 4), (1, 2)))
 
-    def _slopes(self, function: Callable[[Array], Array], sample_ip: Array, change_aip: Array) -> Array:
-        """The derivative of `function` along each change. No density or gradient moves by more than 0.1 %."""
+        def with_step(step: float) -> Array:
+            slopes = self._slopes(
+                lambda at: self.quadratic(at, changes[1], changes[2], step), sample_ip, changes[0], step
+            )
+            return np.tensordot(slopes, changes[3] * weights_p, axes=((3, 4), (1, 2)))
+
+        if self.highest_order >= 3:
+            return with_step(_RELATIVE_STEP)
+        return (4 * with_step(_WIDE_STEP) - with_step(2 * _WIDE_STEP)) / 3  # Richardson's extrapolation
+
+    def _slopes(self, function: Callable[[Array], Array], sample_ip: Array, change_aip: Array, share: float) -> Array:
+        """The derivative of `function` along each change. No density or gradient moves by more than this share."""
         sample, changes = self._by_spin(sample_ip), self._by_spin(change_aip)
         # A spin channel that is empty does not change either.
         density = np.maximum(sample[:, 0], 1e-10 * self.total(sample_ip))
@@ -78,6 +88,6 @@ class XcDerivatives:
         return np.array(
             [
                 (function(sample_ip + step * change) - function(sample_ip - step * change)) / (2 * step)
-                for change, step in zip(change_aip, _RELATIVE_STEP / np.maximum(rates_ap, 1e-30), strict=True)
+                for change, step in zip(change_aip, share / np.maximum(rates_ap, 1e-30), strict=True)
             ]
         )

@@ -20,7 +20,8 @@ from pbcscf.system.functional.libxc_parts import libxc_part
 _ALIASES = {"lda": "lda,vwn5", "b97-3c": "b97_3c"}
 # PySCF's parser would drop these, or put another functional in their place.
 _OTHER_CORRECTION = re.compile(r"-d[34]|-3c|(?<!b97)_3c$")
-_COMMON = ("hf", "lda", "pbe", "pbesol", "pbe0", "b3lyp", "hse06")
+_COMMON = ("hf", "lda", "pbe", "pbesol", "pbe0", "b3lyp", "hse06", "sc-hybrid")
+_SELF_CONSISTENT = "sc-hybrid"
 _LONGEST_NAME = 200
 
 
@@ -40,18 +41,37 @@ class Functional:
     dispersion_method: str = ""
     """The name under which dftd3 files the parameters."""
 
+    @property
+    def follows_the_screening(self) -> bool:
+        """Whether its share of exact exchange is to be made equal to 1/ε∞."""
+        return self.name == _SELF_CONSISTENT
+
     def damping_parameters(self) -> Any:
         return damping_parameters(self.name, self.dispersion, self.dispersion_method)
+
+    @property
+    def exchange_at_contact(self) -> float:
+        return self.full_exchange + self.short_exchange
 
     @property
     def is_hybrid(self) -> bool:
         return self.full_exchange != 0 or self.short_exchange != 0
 
 
+def with_share(share: float) -> Functional:
+    """The self-consistent hybrid at this share of exact exchange."""
+    code = f"{share:.5f}*HF + {1 - share:.5f}*PBE, PBE" if share else "pbe"
+    return Functional(_SELF_CONSISTENT, code, "GGA", share, 0.0, 0.0)
+
+
 def resolve_functional(name: str) -> Functional:
     if not isinstance(name, str) or not name.strip(" ,") or len(name) > _LONGEST_NAME:
         raise InputError(f"The functional must be a name, such as {', '.join(_COMMON)}.")
     name = name.strip().lower()
+    if name.replace("_", "-") == _SELF_CONSISTENT:
+        return with_share(0.25)
+    if name.startswith(_SELF_CONSISTENT):
+        raise InputError(f"{_SELF_CONSISTENT} has no dispersion correction, and takes no other part. Give it alone.")
     suffix = next((suffix for suffix in SUFFIXES if name.endswith(suffix)), "")
     code = name.removesuffix(suffix)
     code = _ALIASES.get(code, code)

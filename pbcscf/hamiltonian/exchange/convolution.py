@@ -1,0 +1,149 @@
+"""The density matrix with one index taken to an atom's combinations, and the transpose of that step.
+
+Y[R] = Σ T[R'] D[R − R'] is a convolution over cells. So it is a product at each point of a box of cells, after a
+discrete Fourier transform. The box is set by how far K reaches, and has nothing to do with the k mesh.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from ase.geometry import minkowski_reduce
+from scipy.sparse import csr_array
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
+from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, Reach, joined_ranges
+from pbcscf.runtime.work import Held
+from pbcscf.system.structure import Structure
+
+_ELEMENTS_IN_CACHE = 400_000
+
+
+def box_of_cells(structure: Structure, diameter: float) -> tuple[int, ...]:
+    """The cells along each axis, so that no two images of a point are closer than `diameter`."""
+    periodic = np.arange(3) < structure.dimension
+    counts = np.where(periodic, np.ceil(diameter / np.linalg.norm(structure.lattice, axis=1)), 1).astype(int)
+    while True:
+        reduced = minkowski_reduce(counts[:, None] * structure.lattice, periodic)[0]
+        if np.linalg.norm(reduced[periodic], axis=1).min() >= diameter:
+            return tuple(counts.tolist())
+        counts[np.argmin(np.where(periodic, counts * np.linalg.norm(structure.lattice, axis=1), np.inf))] += 1
+
+
+class _Blocks(NamedTuple):
+    """Those of one pair of elements in a column."""
+
+    group: PairGroup
+    stored: Array
+    """Their places in the group."""
+    spread: csr_array
+    """From those to the box. Where the mesh repeats a block, it appears more than once, with its sign."""
+    rows: Array
+
+
+class _Column(NamedTuple):
+    """The blocks whose right atom is one and the same."""
+
+    functions: slice
+    parts: Sequence[_Blocks]
+
+
+class Convolution:
+    def __init__(self, pairs: PairList, images: SupercellImages, extent: Reach) -> None:
+        self._pairs, species = pairs, {entry.symbol: entry for entry in pairs.species_a}
+        self.shape = box_of_cells(pairs.structure, 2 * max(extent.values()) + 1e-6)
+        self.row_count = int(np.prod(self.shape)) * pairs.basis_size
+        forward = [np.exp(-2j * np.pi * np.outer(range(side), range(side)) / side) for side in self.shape]
+        self._phases = {-1: forward, 1: [phases.conj() / len(phases) for phases in forward]}
+        within = PairList(pairs.structure, species, extent)
+        stored, signs = images.locate(pairs, within.left, within.right, within.cells)
+
+        def column(atom: int) -> _Column:
+            parts, own = [], np.flatnonzero((within.right == atom) & (stored >= 0))
+            for group in pairs.groups:
+                chosen = own[(group.pairs.start <= stored[own]) & (stored[own] < group.pairs.stop)]
+                if len(chosen):
+                    places, inverse = np.unique(stored[chosen] - group.pairs.start, return_inverse=True)
+                    spread = csr_array((signs[chosen].astype(float), (np.arange(len(chosen)), inverse)))
+                    parts.append(_Blocks(group, places, spread, self.rows(within.left[chosen], within.cells[chosen])))
+            return _Column(pairs.functions_of(atom), parts)
+
+        self._columns = Held(column, range(len(pairs.species_a)), pairs.sizes_a.tolist())
+
+    def rows(self, atoms: Array, cells: Array) -> Array:
+        """Where the functions of these sites lie in an array [cell · function, ...] over the box."""
+        pairs, slots = self._pairs, np.ravel_multi_index(tuple(cells.T), self.shape, mode="wrap")
+        return joined_ranges(slots * pairs.basis_size + pairs.starts_a[atoms], pairs.sizes_a[atoms])
+
+    def _transformed(self, box: Array, sign: int) -> Array:
+        """[cell, ...]. The sides are so short that a matrix product for each beats an FFT."""
+        values, before = box, 1
+        for side, phases in zip(self.shape, self._phases[sign], strict=True):
+            values = phases @ values.reshape(before, side, -1) if side > 1 else values
+            before *= side
+        return values.reshape(box.shape)
+
+    def of_transfer(self, rows: Array, transfer_rn: Array) -> Array:
+        """[k, m, r/2]: two real combinations make one complex one, here and in all that follows."""
+        size, width = self._pairs.basis_size, len(transfer_rn) + len(transfer_rn) % 2
+        box = np.zeros((self.row_count, width))
+        np.add.at(box[:, : len(transfer_rn)], rows, transfer_rn.T)
+        return self._transformed(box.view(complex).reshape(-1, size, width // 2), -1)
+
+    def of_density(self, density_x: Array) -> dict[int, Array]:
+        """[k, m, n] for each column that this rank holds."""
+
+        def transform(column: _Column) -> Array:
+            box = np.zeros((self.row_count, column.functions.stop - column.functions.start), dtype=complex)
+            for group, stored, spread, rows in column.parts:
+                box[rows] = (spread @ group.blocks(density_x)[stored].reshape(len(stored), -1)).reshape(len(rows), -1)
+            return self._transformed(box.reshape(-1, self._pairs.basis_size, box.shape[1]), -1)
+
+        return {column.functions.start: spectrum for column, spectrum in self._columns.each(transform)}
+
+    def _each_part(self, function: Callable[[_Column, slice], None], width: int) -> None:
+        """Of the r, in parts that fit the cache."""
+        step = max(_ELEMENTS_IN_CACHE * self._pairs.basis_size // (self.row_count * int(self._pairs.sizes_a.max())), 16)
+
+        def of_column(column: _Column) -> None:
+            for part in np.array_split(range(width), -(-width // step)):
+                function(column, slice(part[0], part[-1] + 1))
+
+        list(self._columns.each(of_column))
+
+    def transferred(self, density: dict[int, Array], transfer_kmr: Array) -> Array:
+        """[cell · n, r], with r made even."""
+        seen = np.zeros(transfer_kmr.shape, dtype=complex)
+
+        def fill(column: _Column, part: slice) -> None:
+            spectrum = density[column.functions.start].swapaxes(1, 2) @ transfer_kmr[..., part]
+            seen[:, column.functions, part] = self._transformed(spectrum, 1)
+
+        self._each_part(fill, transfer_kmr.shape[2])
+        return self._columns.completed(seen.view(float), "density for exchange").reshape(self.row_count, -1)
+
+    def add_back(self, seen_nr: Array, transfer_kmr: Array, exchange: dict[int, Array]) -> None:
+        """The transpose of `transferred`. `exchange` holds complex conjugates."""
+        seen = seen_nr.view(complex).reshape(transfer_kmr.shape)
+
+        def add(column: _Column, part: slice) -> None:
+            spectrum = self._transformed(seen[:, column.functions, part].conj(), 1)
+            product = transfer_kmr[..., part] @ spectrum.swapaxes(1, 2)
+            if column.functions.start in exchange:
+                exchange[column.functions.start] += product
+            else:
+                exchange[column.functions.start] = product
+
+        self._each_part(add, transfer_kmr.shape[2])
+
+    def add_to_lattice(self, exchange: dict[int, Array], exchange_x: Array, factor: float) -> None:
+        """The transpose of `of_density`. It uses `exchange` up, and `exchange_x` is still to be completed."""
+
+        def add(column: _Column) -> None:
+            box = self._transformed(exchange.pop(column.functions.start), -1).reshape(self.row_count, -1)
+            for group, stored, spread, rows in column.parts:
+                blocks = spread.T @ (factor * box[rows].real).reshape(spread.shape[0], -1)
+                group.blocks(exchange_x)[stored] += blocks.reshape(-1, group.left.size, group.right.size)
+
+        list(self._columns.each(add))

@@ -1,0 +1,76 @@
+"""Exact exchange over one range of distances, by one of the two fits. Ranges add up to the whole kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.exchange.atom_fit import fit_pairs
+from pbcscf.hamiltonian.exchange.cell_fit import fit_cells, neighbours
+from pbcscf.hamiltonian.exchange.contraction import Contraction, Partner
+from pbcscf.hamiltonian.exchange.convolution import Convolution
+from pbcscf.hamiltonian.exchange.couplings import CellCoupling, Coupling, PairCoupling
+from pbcscf.hamiltonian.exchange.fit import AtomFit, with_images
+from pbcscf.hamiltonian.exchange.kernel import Edge, TruncatedKernel
+from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
+from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
+from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
+from pbcscf.hamiltonian.precision import CellAccuracy, PairAccuracy
+from pbcscf.hamiltonian.recipe import Setup
+
+_BOND_RANGE = 5.0
+"""In bohr. Beyond it the squared density matrix falls at least as 1/r⁴, even in a metal."""
+
+
+@dataclass(frozen=True, eq=False)
+class Range:
+    accuracy: PairAccuracy | CellAccuracy
+    kernel: TruncatedKernel
+    near: PairList
+    """The pair list of the fits."""
+    fits: Sequence[AtomFit]
+    partners: Sequence[Partner]
+    contraction: Contraction
+
+    def least_coupling(self, vector: Array) -> float:
+        return _least_coupling(self.accuracy, vector)
+
+
+def _least_coupling(accuracy: PairAccuracy | CellAccuracy, vector: Array) -> float:
+    return accuracy.least_coupling * max(1, float(np.linalg.norm(vector)) / _BOND_RANGE) ** 4
+
+
+def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge, inner: Edge | None = None) -> Range:
+    system, symmetry, species = setup.system, setup.wide.symmetry, setup.system.species
+    kind: type[Coupling]
+    if isinstance(accuracy, CellAccuracy):
+        near = neighbours(system, accuracy)
+        fits, kind = with_images(fit_cells(near, symmetry, accuracy), near, symmetry), CellCoupling
+    else:
+        near = PairList(system.structure, species, overlap_reach(species, accuracy.least_overlap))
+        fits, kind = with_images(fit_pairs(near, symmetry, accuracy), near, symmetry), PairCoupling
+    tails = np.sqrt(accuracy.tails / min(fit.gaussians.exponents_s.min() for fit in fits))
+    kernel = TruncatedKernel(system.functional, outer, inner, tails)
+    far = PairList(system.structure, species, {(a, b): kernel.range for a in species for b in species})
+    partners = [
+        Partner(int(far.left[pair]), int(far.right[pair]), far.cells[pair], far.vectors[pair], copies)
+        for pair, copies in zip(*UniquePairs(far, symmetry).multiplicities(), strict=True)
+    ]
+    images = SupercellImages(system, setup.threshold)
+
+    def couple(partner: Partner) -> Coupling | None:
+        own, other = fits[partner.own], fits[partner.other]
+        integrals = partner.copies * kernel.integrals(own.gaussians, other.gaussians, partner.vector)
+        # On a coarse mesh the density matrix repeats before it has fallen.
+        is_small = min(float(np.linalg.norm(partner.vector)), images.radius) > accuracy.double_precision_range
+        least = partner.copies * _least_coupling(accuracy, partner.vector)
+        kernel_uv = own.auxiliary_mu.T @ integrals @ other.auxiliary_mu
+        return kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64)
+
+    extent = {key: images.extent(reach, outer.radius) for key, reach in overlap_reach(species, setup.threshold).items()}
+    convolution = Convolution(setup.wide.pairs, images, extent)
+    contraction = Contraction(convolution, near, fits, partners, couple, setup.spare_memory / 2)
+    setup.spare_memory -= contraction.kept_bytes
+    return Range(accuracy, kernel, near, fits, partners, contraction)

@@ -190,7 +190,7 @@ class PBCSCF(ase.Calculator):
         if in_crystal_only or (name == "stress" and not (atoms.pbc.any() and atoms.cell.rank == 3)):
             raise ase.PropertyNotImplementedError(f"{name} has no meaning without a periodic cell that has a volume.")
         if name in ("forces", "stress"):
-            return forces_and_stress(ground, "forces" in wanted, "stress" in wanted)
+            return forces_and_stress(ground, "forces" in wanted)
         if name == "dipole" and ground.gap == 0 and not atoms.pbc.all():
             return {name: open_dipole(ground) * ANGSTROM_PER_BOHR}
         if name in ("dipole", "polarization"):
@@ -223,9 +223,9 @@ class PBCSCF(ase.Calculator):
         if not (ground.is_partly_filled or (ground.settings.rohf and len(ground.system.bands_s) == 2)):
             return np.array(self._response("alpha", born=True).born_charges_e)
         # Such a state has no response, but it has a dipole.
-        tensors, errors, _ = by_differences(kept_as_it_is(ground), False, not self._skips_basis_error)
+        charges, errors = by_differences(kept_as_it_is(ground), not self._skips_basis_error)
         self._note(errors)
-        return tensors["born_charges"]
+        return charges
 
     def _note(self, errors: Errors) -> None:
         self.mesh_error |= errors.mesh

@@ -49,6 +49,7 @@ def _our_result(folder: Path) -> dict[str, float]:
     result = json.loads((folder / "result.json").read_text())
     values = {"energy": result["free_energy_hartree"], "cycles": result["scf_cycles"]}
     values |= {"ε": round(result["epsilon"][0][0], 4)} if "epsilon" in result else {}
+    values |= {"γ": round(result["gamma_au"][0][0][0][0])} if "gamma_au" in result else {}
     return values | ({"d36": round(result["d_pm_per_v"][0][1][2], 2)} if "d_pm_per_v" in result else {})
 
 
@@ -72,7 +73,12 @@ def ours_unaided(case: Case, command: str, options: str) -> Job:
     def result(folder: Path) -> dict[str, float]:
         found = json.loads((folder / "result.json").read_text())
         modes = {"LO": round(found["lo_frequencies_per_cm"][0][-1], 1)} if command == "vibrations" else {}
-        return {"ε": round(found["epsilon"][0][0], 4)} | modes
+        errors = {f"basis error of {name}": round(error, 4) for name, error in found.get("basis_error", {}).items()}
+        errors |= {
+            f"exchange error of {name}": round(error, 4) for name, error in found.get("exchange_error", {}).items()
+        }
+        largest = {"|d|": round(float(np.abs(found["d_pm_per_v"]).max()), 3)} if "d_pm_per_v" in found else {}
+        return {"ε": round(found["epsilon"][0][0], 4)} | largest | modes | errors
 
     label = f"pbcscf {command} {case.name} {options}"
     return Job(label, {"cell.xyz": case.xyz}, [[sys.executable, "-m", "pbcscf", *words]], result)

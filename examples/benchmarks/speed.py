@@ -6,6 +6,7 @@ Run it on an idle Linux machine. Every program gets all cores. docs/reference/sp
 """
 
 import argparse
+import os
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -147,9 +148,36 @@ def ranks(repeats: int) -> None:
 
 
 def diamond(repeats: int) -> None:
+    """The variable PBCSCF_OTHER_CHECKOUT may name the folder of another commit, to run beside this one."""
     basis = Path(__file__).resolve().parents[2] / "tests" / "oracles" / "diamond-carbon.nw"
     case = Case("diamond 12³ B3LYP", bulk("C", a=3.5448112), (12, 12, 12), "b3lyp5", str(basis))
-    measure(ours(case, "--response gamma"), repeats=1)
+    jobs = [job := ours(case, "--response gamma")]
+    if other := os.environ.get("PBCSCF_OTHER_CHECKOUT"):
+        words = [word for word in job.commands[0] if word != "--no-basis-error"]  # the first release has no estimate
+        jobs.append(replace(job, label=f"the same in {other}", commands=[words], environment={"PYTHONPATH": other}))
+    for each in jobs:
+        measure(each, repeats=1)
+
+
+def hybrids(repeats: int) -> None:
+    for name in ("MgO", "AlN", "quartz", "LiNbO3"):
+        atoms = read_structure(Path(__file__).parents[2] / "structures" / f"{name}.cif")
+        pbe, pbe0 = (
+            ours_unaided(Case(f"{name} {xc}", atoms, (), xc), "run", "--response beta") for xc in ("pbe", "pbe0")
+        )
+        ratio("PBE0's time / PBE's", np.divide(*(measure(job, repeats=1)[0].seconds for job in (pbe0, pbe))))
+
+
+def hybrid_cells(repeats: int) -> None:
+    """The supercell of the mesh is the same in all. A loose tolerance makes each a set-up and about four builds."""
+    cases, options = [], "--exchange-fit cells --exchange-range 5 --precision 1e-4 --scf-tolerance 1e-3"
+    for repeat in ((1, 1, 1), (2, 1, 1), (2, 2, 1), (2, 2, 2)):
+        atoms = bulk("Si", a=5.43, cubic=True) * repeat
+        atoms.rattle(0.03, seed=1)
+        cases.append(Case(f"{len(atoms)} Si", atoms, (2 // repeat[0], 2 // repeat[1], 2 // repeat[2]), "pbe0", MOLOPT))
+    timings = [measure(ours(case, options), repeats=1)[0] for case in cases]
+    exponent("the time", [len(case.atoms) for case in cases], [timing.seconds for timing in timings])
+    exponent("the memory", [len(case.atoms) for case in cases], [timing.gigabytes for timing in timings])
 
 
 def relaxation(repeats: int) -> None:
@@ -167,10 +195,8 @@ def relaxation(repeats: int) -> None:
     print("SCF cycles at each step:", *cycles)
 
 
-GROUPS = {
-    group.__name__.replace("_", "-"): group
-    for group in (cp2k, plane_waves, vibrations, pyscf, meshes, frequencies, ranks, diamond, cells, relaxation)
-}
+_SEMILOCAL = (cp2k, plane_waves, vibrations, pyscf, meshes, frequencies, ranks, cells, relaxation)
+GROUPS = {group.__name__.replace("_", "-"): group for group in (*_SEMILOCAL, diamond, hybrids, hybrid_cells)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -93,7 +93,7 @@ def _reported(ground: GroundState, gradients: Mapping[str, Any]) -> dict[str, An
 def _gradients(ground: GroundState, wanted: Sequence[str]) -> dict[str, Any]:
     if not wanted:
         return {}
-    gradients = forces_and_stress(solution_of(ground), "forces" in wanted, "stress" in wanted)
+    gradients = forces_and_stress(solution_of(ground), "forces" in wanted)
     return _reported(ground, {name: gradients[name] for name in wanted})
 
 

@@ -136,6 +136,8 @@ def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 
     load = _load(system, components, hamiltonian.pairs.size)
     per_cycle = sum(_per_cycle(load))
     fitting = _SHORTEST_HISTORY + int(_spare(load) * share_for_solvers(system) / per_cycle)
+    if components > 1 and system.has_lattice_exchange:  # the matrices are several times as large, and the cycles few
+        return min(fitting, max(_SHORTEST_HISTORY, int(_AMPLE_BYTES / 3 / per_cycle)), LONGEST_HISTORY)
     return min(fitting, max(_AMPLE_HISTORY, int(_AMPLE_BYTES / per_cycle)), LONGEST_HISTORY)
 
 

@@ -64,13 +64,13 @@ def assemble(
         part = recipe.build(setup)
         parts.append(narrowing.widened(part) if narrowing and not recipe.is_wide else part)
         release_freed_memory()
-    gradients, overlap_x = [p.gradient for p in parts if p.gradient], two_centre_matrix("int1e_ovlp", unique)[0]
+    overlap_x = two_centre_matrix("int1e_ovlp", unique)[0]
     return Hamiltonian(
         wide,
         narrowing.padded(overlap_x) if narrowing else overlap_x,
         [term for part in parts for term in part.terms],
         setup.description,
-        gradients if len(gradients) == len(parts) else None,
+        [part.gradient for part in parts],
         least_overlap,
         setup.grid_shape,
         next((part.rougher for part in parts if part.rougher), None),

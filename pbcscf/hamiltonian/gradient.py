@@ -22,6 +22,8 @@ from pbcscf.system.symmetry.space_group import Symmetry
 class Gradient:
     """A sum over unique pairs stands for the whole once it is symmetrised."""
 
+    __array_ufunc__ = None  # so that a NumPy number times a gradient is a gradient
+
     atoms_ax: Array
     """With the axis of the series in front, if it comes from one."""
     strain_xy: Array
@@ -47,6 +49,17 @@ class Gradient:
         np.add.at(atoms_ax.swapaxes(0, -2), pairs.right[indices], slopes_px.swapaxes(0, -2))
         np.add.at(atoms_ax.swapaxes(0, -2), pairs.left[indices], -slopes_px.swapaxes(0, -2))
         return cls(atoms_ax, slopes_px.reshape(-1, *slopes_px.shape[-2:])[0].T @ pairs.vectors[indices])
+
+    @classmethod
+    def from_sites(cls, count: int, centre: int, atoms: Array, vectors: Array, slopes_csx: Array) -> "Gradient":
+        """From a series of derivatives with respect to the vectors from one atom to some images of others."""
+        atoms_cax = np.zeros((len(slopes_csx), count, 3))
+        np.add.at(atoms_cax.swapaxes(0, 1), atoms, slopes_csx.swapaxes(0, 1))
+        atoms_cax[:, centre] -= slopes_csx.sum(axis=1)
+        return cls(atoms_cax, slopes_csx[0].T @ vectors)
+
+    def __rmul__(self, factor: float) -> "Gradient":
+        return Gradient(factor * self.atoms_ax, factor * self.strain_xy, abs(factor) * self.from_the_grid)
 
     def at_any_density(self, density_csx: Array) -> "Gradient":
         """A `GradientOf` for a term that depends on the atoms alone."""

@@ -44,8 +44,8 @@ class Hamiltonian:
     terms: Sequence[Term]
     description: dict[str, str]
     """The grids and thresholds that were chosen, for the log."""
-    gradients: Sequence[GradientOf] | None
-    """Together they give that of all terms; None if a term has no analytic one."""
+    gradients: Sequence[GradientOf]
+    """Together they give that of all terms."""
     least_overlap: float
     grid_shape: tuple[int, ...]
     rougher: Callable[[], LinearMap] | None = None
@@ -68,7 +68,6 @@ class Hamiltonian:
 
     def gradient(self, density_csx: Array, orthonormality: Gradient) -> Gradient:
         """For a series of densities, with the electrons' energy in the field, and the part that keeps D S D = D."""
-        assert self.gradients is not None
         total = orthonormality
         for gradient_of in self.gradients:
             total += gradient_of(density_csx)
@@ -99,8 +98,8 @@ class ResponseKernel:
         """The same for the anti-Hermitian part that a density has when it varies in time."""
         return np.sum([kernel.anti_hermitian(density_csx, rank) for _, kernel in self.kernels], axis=0)
 
-    def truncation_error(self, density_csx: Array, rank: int) -> Array:
-        return np.sum([kernel.truncation_error(density_csx, rank) for _, kernel in self.kernels], axis=0)
+    def truncation_error(self, density_csx: Array, fock_csx: Array, rank: int) -> Array:
+        return np.sum([kernel.truncation_error(density_csx, fock_csx, rank) for _, kernel in self.kernels], axis=0)
 
     def _nonlinear(self, densities: Sequence[Array]) -> list[tuple[Space, Kernel, list[Array]]]:
         chosen = [(space, kernel) for space, kernel in self.kernels if type(kernel).quadratic is not Kernel.quadratic]

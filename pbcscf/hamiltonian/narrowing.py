@@ -27,8 +27,7 @@ class Narrowing:
 
     def widened(self, part: Part) -> Part:
         terms = [_Term(term, self._spaces.setdefault(term.space, _Space(self, term.space))) for term in part.terms]
-        gradient = part.gradient
-        return part._replace(terms=terms, gradient=gradient and (lambda density_csx: gradient(self.cut(density_csx))))
+        return part._replace(terms=terms, gradient=lambda density_csx: part.gradient(self.cut(density_csx)))
 
 
 @dataclass(frozen=True, eq=False)

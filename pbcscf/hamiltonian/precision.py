@@ -73,7 +73,7 @@ class CellAccuracy:
     ratio: float
     radii: int
     directions: int
-    double_precision_range: float = 8.0
+    double_precision_range: float = 14.0
     tails: float = 10.0
 
     def rougher(self) -> "CellAccuracy":

@@ -40,8 +40,8 @@ LinearMap = Callable[[Array, int], Array]
 
 class Part(NamedTuple):
     terms: Sequence[Term]
-    gradient: GradientOf | None = None
-    """Of all these terms. If a part has none, forces and stress are taken by finite differences."""
+    gradient: GradientOf
+    """Of all these terms."""
     rougher: Callable[[], LinearMap] | None = None
     """For an approximation that needs an estimate: it builds the change of F = K D that a rougher one would make."""
 

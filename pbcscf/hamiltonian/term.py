@@ -45,7 +45,7 @@ class Kernel(ABC):
         """
         return None
 
-    def truncation_error(self, density_csx: Array, rank: int) -> Array:
+    def truncation_error(self, density_csx: Array, fock_csx: Array, rank: int) -> Array:
         """[c, c']: an estimate of the second-order energy that is missed because the k mesh limits the term's range."""
         return np.zeros((len(density_csx),) * 2)
 

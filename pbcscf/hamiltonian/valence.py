@@ -19,9 +19,9 @@ def _gradient(hartree: Hartree, xc: ExchangeCorrelation, quadrature: UniformQuad
     """What each term does at fixed ρ(G), and what the basis functions do in the total potential."""
     space, waves = hartree.space, hartree.space.waves
     field = each_order(space.field, density_csx)
-    energy, samples, derivative = xc.on_points(field[:1])
+    energy_p, samples, derivative = xc.on_points(field[:1])
     potential = quadrature.potential(derivative)
-    strain_xy = quadrature.strain_slope(field[:1], energy, samples[0], derivative[0], potential)
+    strain_xy = quadrature.strain_slope(field[:1], float(energy_p.sum()), samples[0], derivative[0], potential)
     electrostatic = hartree.evaluate(field[:1])[1]
     if len(field) > 1:
         potential = np.concatenate([potential, higher_potentials(xc.kernel(field[:1]), field)])
@@ -43,7 +43,7 @@ def _build(setup: Setup) -> Part:
     system, space = setup.system, density_in_plane_waves(setup)
     hartree = Hartree(system, space)
     if system.functional.family == "HF":
-        return Part([hartree])
+        return Part([hartree], hartree.whole_gradient)
     quadrature = UniformQuadrature(system, space)
     xc = ExchangeCorrelation(system.functional, quadrature)
     return Part([hartree, xc], partial(_gradient, hartree, xc, quadrature))

@@ -15,6 +15,7 @@ from pbcscf._types import Array
 from pbcscf.ground.exchange_probe import fock_change
 from pbcscf.ground.orbitals import DROPPED_LEVEL, k_batches
 from pbcscf.ground.solution import Solution
+from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
 from pbcscf.hamiltonian.recipe import LinearMap
 from pbcscf.response.cubic import Mixing, joined, ways_of
@@ -111,7 +112,9 @@ class TensorSums(BandSums):
         """A sum in a fixed potential counts the change of the highest potential twice, which is undone here."""
         assert self.solved is not None
         points, rotations, densities = self.sample(), self.ground.system.symmetry.point_group, self.solved.densities
-        changes = [rougher(density, rank) / rank for rank, density in enumerate(densities, 1)]
+        changes = [rougher(densities[0], 1), np.zeros(())]
+        if len(densities) > 1 and is_cut_by_choice(self.ground.system):  # the second order reaches the furthest
+            changes[1] = rougher(densities[1], 2) / 2
         ground = replace(self.ground, fock_sx=self.ground.fock_sx + fock_change(self.ground, rougher))
         after = replace(self, ground=ground, focks=list(map(np.add, self.focks, changes))).over(points, rotations)
         twice = symmetrise(lattice_trace(densities[0], changes[0]), rotations)

@@ -85,7 +85,7 @@ class _TensorTask(Task[Tensors]):
             self._settings = replace(self._settings, response_tolerance=float(tolerance))
         self._ground, self._nuclear, self._excess, settings = ground, {}, {}, self._settings
         shifted = with_scissor(ground, settings)
-        if not settings.born or ground.hamiltonian.gradients is None:
+        if not settings.born:
             return self._solved(shifted, replace(settings, raman=False))
         if shifted.scissor:
             _log.info("The derivatives for the atoms are taken without the scissor, so that response comes first.")

@@ -19,6 +19,7 @@ from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice
+from pbcscf.hamiltonian.exchange.term import ROUNDING_OF_CELLS
 from pbcscf.response.accuracy import RESULTS, Errors, percent, warn_of_errors
 from pbcscf.response.band_sums import BandSums
 from pbcscf.response.mesh_error import MeshError
@@ -124,7 +125,8 @@ def may_raise_the_level(system: System) -> bool:
 def for_a_response(system: System, may_reduce: bool = True) -> System:
     """With the options that a response would change anyway, so that a first SCF costs no more than it must."""
     if may_raise_the_level(system):
-        loosened = {n: value for n, value in _ENOUGH_FOR_A_TENSOR.items() if system.settings[n] == getattr(Settings, n)}
+        enough = _ENOUGH_FOR_A_TENSOR | ({"scf_tolerance": ROUNDING_OF_CELLS} if system.has_lattice_exchange else {})
+        loosened = {n: value for n, value in enough.items() if system.settings[n] == getattr(Settings, n)}
         system = system.with_options(**loosened).changed(least_grid=(1, 1, 1))
     if "basis" in system.left_open and system.has_lattice_exchange:
         system = system.with_options(exchange_fit=system.settings.exchange_fit or "cells")

@@ -65,7 +65,7 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     zero = np.zeros((3, *ground.fock_sx.shape))
     first = result.solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings)
     result.store("alpha", -2 * first.energy_cc)
-    result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, 1)
+    result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, first.fock_csx, 1)
     uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]
     result.store("alpha_uncoupled", 2 * np.sum(uncoupled, axis=0))
     if settings.upto == "alpha" or not result.converged:
@@ -89,7 +89,8 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     if settings.upto == "beta":
         return result
     result.store("gamma", -24 * unpack_both(second.energy_cc) - kernel.quartic([first.density_csx] * 4))
-    result.truncation_errors["gamma"] = -24 * unpack_both(kernel.truncation_error(second.density_csx, 2))
+    truncated = kernel.truncation_error(second.density_csx, second.fock_csx, 2)
+    result.truncation_errors["gamma"] = -24 * unpack_both(truncated)
     # β = −2 Tr(R0 [P0, P2]) − Tr(R1 [P0, P1]) checks the second order against the first.
     mixed = np.sum([f.trace(p2, r0) for f, p2, r0 in zip(frames, second.blocks, sources, strict=True)], axis=0)
     result.store("beta_second_order", unpack_pairs(-4 * mixed - 2 * (driven - lattice_trace(squared, first.fock_csx))))

@@ -16,7 +16,7 @@ from pbcscf.system.kpoints.irreducible import KPoints, Mesh, irreducible_points,
 from pbcscf.system.settings import COMPLETIONS, Settings
 from pbcscf.system.species import GthPotential, Species
 from pbcscf.system.structure import Structure
-from pbcscf.system.symmetry.space_group import Symmetry, find_symmetry, idealised
+from pbcscf.system.symmetry.space_group import Symmetry, find_symmetry
 from pbcscf.system.symmetry.sublattice import integer_basis
 
 LEAST_OVERLAP_FOR_FITS = 2e-6
@@ -152,12 +152,6 @@ class System:
 
     def without_symmetry(self) -> "System":
         return replace(self, given_structure=self.structure, settings=replace(self.settings, no_symmetry=True))
-
-    def deformed(self, structure: Structure) -> "System":
-        """For a change of the structure that keeps the operations in use."""
-        other = replace(self)
-        other.__dict__["_symmetrised"] = idealised(structure, self.symmetry)
-        return other
 
     def displaced(self, atom: int, move: Array) -> "System":
         """With one atom moved, in bohr. It has only the operations that keep that atom, even if more would hold."""

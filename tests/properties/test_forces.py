@@ -1,7 +1,5 @@
 """Forces and stress against finite differences of the free energy."""
 
-import logging
-
 import cases
 import numpy as np
 import pytest
@@ -118,20 +116,19 @@ def test_symmetry_changes_neither_forces_nor_stress():
     assert results[0][1] == pytest.approx(results[1][1], abs=2e-5)
 
 
-@slow
-@pytest.mark.parametrize("xc", ["pbe", "hf"])
-def test_finite_differences_serve_all_electrons_and_exchange(xc, caplog):
-    atoms = Atoms("LiH", scaled_positions=[(0, 0, 0), (0.46, 0.46, 0.46)], cell=cases.lithium_hydride().cell, pbc=True)
-    atoms.calc = PBCSCF(xc=xc, basis="pob-dzvp-rev2", kmesh=(2, 2, 2))
-    with caplog.at_level(logging.INFO):
-        forces, stress = atoms.get_forces(), atoms.get_stress()
-    assert "along 1 symmetric modes" in caplog.text and "along 2 symmetric modes" in caplog.text
-    move = np.array([[0, 0, 0], [1, 1, 1]]) / np.sqrt(3)
-    step = 6e-3 if xc == "hf" else 2e-3  # the exchange fit leaves jumps of a few μHa in the energy
-    pressure = slope(atoms, lambda a, h: a.set_cell(a.cell * (1 + h), True), step) / atoms.get_volume() / 3
-    print(np.vdot(forces, move) + slope(atoms, lambda a, h: a.translate(h * move), 5e-3), stress[:3] - pressure)
-    assert np.vdot(forces, move) == pytest.approx(-slope(atoms, lambda a, h: a.translate(h * move), 5e-3), abs=1e-3)
-    assert stress[:3] == pytest.approx([pressure] * 3, abs=2e-4)
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        pytest.param(cases.silicon(), {"xc": "hse06"}, id="HSE06", marks=slow),
+        pytest.param(bulk("BN", "zincblende", a=3.62), {"xc": "pbe0"}, id="PBE0", marks=slow),
+        pytest.param(cases.lithium_hydride(), {"basis": "pob-dzvp-rev2"}, id="all electrons", marks=slow),
+        pytest.param(
+            bulk("NaCl", "rocksalt", a=5.64), {"basis": {"Na": "sto-3g", "Cl": "lanl2dz"}}, id="ECP", marks=slow
+        ),
+    ],
+)
+def test_gradients_with_exact_exchange_and_cores(atoms, options):
+    assert np.all(errors(rattled(atoms), kmesh=(2, 2, 2), **options) < [1e-3, 2e-4])
 
 
 def test_moving_all_atoms_together_changes_nothing():

@@ -151,11 +151,11 @@ def test_with_no_memory_for_an_estimate_the_error_is_called_unknown(monkeypatch,
     assert "basis error is unknown" in caplog.text
 
 
-def test_a_periodic_hybrid_keeps_its_basis_and_has_the_error_of_pbe(caplog):
-    atoms, options = cases.chain("H2", [0, 1.4], 5.5), {"kmesh": (4, 1, 1), "precision": 1e-3}
-    ground = run_scf(atoms, xc="pbe0", **options)
-    hybrid, parent = run_response(ground), run_response(run_scf(atoms, basis_completion="none", **options))
-    assert hybrid.ground is ground and "judged from PBE" in caplog.text
+def test_a_periodic_hybrid_completes_its_basis_and_has_the_error_of_pbe():
+    atoms, options = cases.chain("H2", [0, 1.4], 5.0), {"kmesh": (6, 1, 1), "precision": 1e-3}
+    hybrid, parent = (run_response(run_scf(atoms, xc=xc, **options)) for xc in ("pbe0", "pbe"))
+    assert hybrid.ground.settings.basis_completion == parent.ground.settings.basis_completion != "none"
+    assert hybrid.ground.settings.exchange_fit == "cells" and 0 < hybrid.exchange_error["alpha"] < 0.01
     assert hybrid.basis_error["alpha"] == pytest.approx(parent.basis_error["alpha"], rel=0.5)
 
 

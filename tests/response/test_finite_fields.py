@@ -38,7 +38,14 @@ def test_a_molecule_with_no_symmetry_equals_pyscf_in_finite_fields(xc, charge):
 
 @pytest.mark.slow
 def test_hse06_equals_finite_fields_despite_the_jumps_of_its_formula():
-    assert np.all(errors_against_finite_fields("hse06", 0) < [3e-4, 3e-4, 5e-3])
+    """The dipoles of the reference jump too, as grid points cross s = 1. So its γ is the less certain of the two."""
+    assert np.all(errors_against_finite_fields("hse06", 0) < [3e-4, 3e-4, 0.01])
+
+
+@pytest.mark.slow
+def test_gamma_of_hse06_does_not_depend_on_the_grid():
+    states = (run_scf(cases.bent_ammonia(), xc="hse06", basis="6-31g", precision=p) for p in (1e-4, 1e-5))
+    assert cases.relative_error(*(cases.respond(ground, "gamma").gamma for ground in states)) < 2e-3
 
 
 def errors_against_finite_fields(xc, charge):

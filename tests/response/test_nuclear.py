@@ -18,6 +18,7 @@ from pbcscf.properties.polarization import cell_dipole
 slow = pytest.mark.slow
 SMALL = {"xc": "lda", "basis": "gth-szv", "precision": 1e-4}
 PBE = {"xc": "pbe", "basis": "gth-dzvp", "precision": 1e-5}
+HYBRID = {"xc": "pbe0", "basis": "6-31g", "kmesh": (12, 1, 1), "exchange_fit": "pairs"}
 
 
 def crooked_chain():
@@ -50,6 +51,7 @@ def radical_chain():
         pytest.param(crooked_chain(), PBE | {"kmesh": (10, 1, 1)}, id="chain", marks=slow),
         pytest.param(radical_chain(), PBE | {"kmesh": (10, 1, 1)}, id="chain with spin", marks=slow),
         pytest.param(crooked_slab(), PBE | {"kmesh": (18, 18, 1)}, id="slab", marks=slow),
+        pytest.param(crooked_chain(), HYBRID, id="hybrid, all electrons", marks=slow),
         pytest.param(crooked_crystal(), PBE | {"kmesh": (14, 14, 14), "basis": "gth-szv"}, id="crystal", marks=slow),
     ],
 )
@@ -144,20 +146,18 @@ def test_the_estimates_are_near_what_a_finer_mesh_and_a_larger_basis_give():
 def test_differences_give_the_same_with_symmetry():
     ground = run_scf(bulk("BN", "zincblende", a=3.62), kmesh=(8, 8, 8), **SMALL)
     with calculating():
-        tensors, errors, _ = by_differences(ground._solution, raman=True, estimate_the_basis=False)
-    analytic = cases.respond(ground, raman=True)
-    assert errors.mesh.keys() == tensors.keys() == {"born_charges", "alpha_derivatives"}
-    for name, value in zip(tensors, (analytic.born_charges_e, analytic.alpha_derivatives), strict=True):
-        assert cases.relative_error(tensors[name], value) < errors.mesh[name] + analytic.mesh_error[name] + 1e-3 < 0.05
+        charges, errors = by_differences(ground._solution, estimate_the_basis=False)
+    analytic, name = cases.respond(ground, born=True), "born_charges"
+    bound = errors.mesh[name] + analytic.mesh_error[name] + 1e-3
+    assert cases.relative_error(charges, analytic.born_charges_e) < bound < 0.05
 
 
 @slow
-def test_a_hybrid_chain_takes_differences_and_nears_its_molecule(caplog):
+def test_a_dilute_hybrid_chain_nears_its_molecule():
     alone, options = molecule("H2"), {"xc": "hf", "basis": "sto-3g", "precision": 1e-3}
     chain = Atoms(alone, cell=[12, 0, 0], pbc=[True, False, False])
-    with caplog.at_level("INFO"):
-        found = run_response(run_scf(chain, kmesh=(2, 1, 1), **options), raman=True)
-    assert "differences are taken" in caplog.text and "alpha_derivatives" in found.basis_error
+    found = run_response(run_scf(chain, kmesh=(2, 1, 1), **options), raman=True)
+    assert "alpha_derivatives" in found.basis_error
     expected = cases.respond(run_scf(alone, **options), raman=True)
     assert cases.relative_error(found.alpha_derivatives, expected.alpha_derivatives) < 0.01
     assert np.abs(found.born_charges_e).max() < 1e-3

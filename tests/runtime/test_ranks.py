@@ -34,6 +34,7 @@ def launch(folder, *words, ranks=2):
     [
         (2, "AlP.vasp", "--xc pbe --basis gth-dzvp --kmesh 4 4 4 --response gamma --omega 0.8 --forces --stress"),
         (2, "hydrogen-chain.xyz", "--xc pbe0 --basis 6-31g --kmesh 4 1 1 --precision 1e-4 --omega 2 --response beta"),
+        (2, "hydrogen-chain.xyz", "--xc hf --basis 6-31g --kmesh 4 1 1 --precision 1e-4 --exchange-fit cells --forces"),
         (2, "benchmark/Fe.xyz", "--kmesh 3 3 3 --precision 1e-4 --stress"),
         (2, "water.xyz", "--xc b3lyp --basis 6-31g --precision 1e-4 --excitations 3 --response beta --forces"),
         (

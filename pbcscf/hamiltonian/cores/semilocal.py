@@ -4,19 +4,23 @@ Around each core the basis functions of all nearby atoms are expanded in spheric
 V_mn = Σ_lm ∫ r² (U_local + U_l)(r) χ_m,lm(r) χ_n,lm(r) dr.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius, sphere_quadrature, spherical_harmonics
 from pbcscf.hamiltonian.integrals.libcint import basis_values
+from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.recipe import Load, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import FixedOperator
 from pbcscf.runtime.work import map_over, sum_over
+from pbcscf.system.series import each_order
 from pbcscf.system.species import Ecp, Species
 from pbcscf.system.system import System
 
@@ -51,40 +55,72 @@ class _Tile(NamedTuple):
     functions: Array
     """Those of the sites' functions that reach the core."""
     expansions_mx: Array
+    sites: Array
 
 
-def _one_core(unique: UniquePairs, atom: int, ecp: Ecp, threshold: float) -> Array:
-    pairs, structure = unique.pairs, unique.pairs.structure
-    radii, potentials_rl = _radial_weights(ecp, threshold)
-    atoms, cells, vectors = structure.sites_near(structure.positions[atom], _reach(pairs.species_a, threshold))
-    directions, weights = sphere_quadrature(_ANGULAR_DEGREE)
-    projectors = spherical_harmonics(directions, potentials_rl.shape[1] - 1) * weights[:, None]
-    strengths = potentials_rl[:, np.sqrt(np.arange(projectors.shape[1])).astype(int)].ravel()
+class _Core:
+    def __init__(self, pairs: PairList, atom: int, ecp: Ecp, threshold: float) -> None:
+        self._pairs, self._atom, structure = pairs, atom, pairs.structure
+        self._radii, potentials_rl = _radial_weights(ecp, threshold)
+        found = structure.sites_near(structure.positions[atom], _reach(pairs.species_a, threshold))
+        self._atoms, self._cells, self._vectors = found
+        self._directions, weights = sphere_quadrature(_ANGULAR_DEGREE)
+        self._projectors = spherical_harmonics(self._directions, potentials_rl.shape[1] - 1) * weights[:, None]
+        self._strengths = potentials_rl[:, np.sqrt(np.arange(self._projectors.shape[1])).astype(int)].ravel()
 
-    def expanded(sites: Array, least: float) -> _Tile:
-        shells, parts = pairs.species_a[atoms[sites[0]]].shells, []
-        for radius in radii:
-            values = basis_values(shells, (radius * directions - vectors[sites, None]).reshape(-1, 3), False)[0]
-            parts.append((values.reshape(len(values), -1, len(directions)) @ projectors).swapaxes(0, 1))
-        expansions = np.concatenate(parts, axis=2).reshape(-1, len(strengths))
-        functions = np.flatnonzero(expansions**2 @ np.abs(strengths) > least**2)
-        return _Tile(atoms[sites], cells[sites], functions, expansions[functions])
+        own = self._tile(np.linalg.norm(self._vectors, axis=1).argmin(keepdims=True), 0).expansions_mx
+        least = threshold / max(np.sqrt(own**2 @ np.abs(self._strengths)).max(), 1)
+        symbols = np.array(structure.symbols)[self._atoms]
+        alike = [np.flatnonzero(symbols == symbol) for symbol in np.unique(symbols)]
+        parts = [np.array_split(s, -(-pairs.sizes_a[self._atoms[s]].sum() // _FUNCTIONS_IN_TILE)) for s in alike]
+        tiles = map_over(lambda sites: self._tile(sites, least), chain(*parts), "ECP")
+        self._tiles = [tile for tile in tiles if len(tile.functions)]
 
-    own = expanded(np.linalg.norm(vectors, axis=1).argmin(keepdims=True), 0).expansions_mx
-    least = threshold / max(np.sqrt(own**2 @ np.abs(strengths)).max(), 1)
-    alike = [np.flatnonzero(np.array(structure.symbols)[atoms] == symbol) for symbol in sorted(set(structure.symbols))]
-    parts = [np.array_split(s, -(-pairs.sizes_a[atoms[s]].sum() // _FUNCTIONS_IN_TILE)) for s in alike if len(s)]
-    tiles = [t for t in map_over(lambda sites: expanded(sites, least), chain(*parts), "ECP") if len(t.functions)]
+    def _expansions(self, sites: Array, gradient: bool) -> Array:
+        """[1 or 4, m, x]"""
+        shells, parts = self._pairs.species_a[self._atoms[sites[0]]].shells, []
+        for radius in self._radii:
+            values = basis_values(
+                shells, (radius * self._directions - self._vectors[sites, None]).reshape(-1, 3), gradient
+            )
+            parts.append((values.reshape(*values.shape[:2], len(sites), -1) @ self._projectors).swapaxes(1, 2))
+        return np.concatenate(parts, axis=3).reshape(len(values), -1, len(self._strengths))
 
-    def row(index: int) -> Array:
-        left, matrix_x = tiles[index], np.zeros(pairs.size)
-        weighted = left.expansions_mx * strengths
-        for right in tiles[index:]:
-            indices = pairs.element_indices(*left[:3], other=right[:3])
-            matrix_x += pairs.scatter(weighted @ right.expansions_mx.T, indices) * (1 if right is left else 2)
-        return matrix_x
+    def _tile(self, sites: Array, least: float) -> _Tile:
+        (expansions,) = self._expansions(sites, False)
+        functions = np.flatnonzero(expansions**2 @ np.abs(self._strengths) > least**2)
+        return _Tile(self._atoms[sites], self._cells[sites], functions, expansions[functions], sites)
 
-    return pairs.hermitian_part(np.zeros(pairs.size) + sum_over(row, range(len(tiles)), "ECP"))
+    def matrix(self) -> Array:
+        pairs, tiles = self._pairs, self._tiles
+
+        def row(index: int) -> Array:
+            left, matrix_x = tiles[index], np.zeros(pairs.size)
+            weighted = left.expansions_mx * self._strengths
+            for right in tiles[index:]:
+                indices = pairs.element_indices(*left[:3], other=right[:3])
+                matrix_x += pairs.scatter(weighted @ right.expansions_mx.T, indices) * (1 if right is left else 2)
+            return matrix_x
+
+        return pairs.hermitian_part(np.zeros(pairs.size) + sum_over(row, range(len(tiles)), "ECP"))
+
+    def gradient(self, density_cx: Array) -> Gradient:
+        pairs, padded_cx = self._pairs, np.pad(density_cx, ((0, 0), (0, 1)))
+
+        def of_tile(left: _Tile) -> Array:
+            blocks = (
+                (padded_cx[:, pairs.element_indices(*left[:3], other=t[:3])], t.expansions_mx) for t in self._tiles
+            )
+            through_cmx = self._strengths * sum(block @ expansions for block, expansions in blocks)
+            by_function = np.einsum("cmx,vmx->mcv", through_cmx, self._expansions(left.sites, True)[1:, left.functions])
+            slopes_csx = np.zeros((len(density_cx), len(self._atoms), 3))
+            np.add.at(
+                slopes_csx.swapaxes(0, 1), left.sites[left.functions // pairs.sizes_a[left.atoms[0]]], -2 * by_function
+            )
+            return slopes_csx
+
+        slopes_csx = sum_over(of_tile, self._tiles, "forces of the ECP")
+        return Gradient.from_sites(len(pairs.species_a), self._atom, self._atoms, self._vectors, slopes_csx)
 
 
 def _ecps(system: System) -> list[Ecp]:
@@ -99,12 +135,26 @@ def _workspace(load: Load) -> float:
     return 8.0 * system.sizes_a[sites].sum() * max((radii * channels**2 for radii, channels in shapes), default=0)
 
 
-def _build(setup: Setup) -> Part:
-    unique, total = setup.unique, np.zeros((1, setup.unique.pairs.size))
+def _cores(unique: UniquePairs, threshold: float) -> Iterator[tuple[int, _Core]]:
+    """One at a time, as each is large; with the number of atoms that it stands for."""
     for atom, copies in zip(*np.unique(unique.symmetry.images_ga.min(axis=0), return_counts=True), strict=True):
         if isinstance(core := unique.pairs.species_a[atom].core, Ecp) and core.terms:
-            total += copies * _one_core(unique, atom, core, setup.threshold)
-    return Part([FixedOperator("effective core potential", unique.symmetrise(total)[0])])
+            yield copies, _Core(unique.pairs, atom, core, threshold)
+
+
+def _gradient(unique: UniquePairs, threshold: float, density_csx: Array) -> Gradient:
+    density_cx = each_order(unique.symmetrise, density_csx.sum(axis=1))
+    parts = (copies * core.gradient(density_cx) for copies, core in _cores(unique, threshold))
+    return sum(parts, Gradient.zero(len(density_cx), len(unique.pairs.species_a)))
+
+
+def _build(setup: Setup) -> Part:
+    unique, threshold = setup.unique, setup.threshold
+    total = sum(
+        (copies * core.matrix() for copies, core in _cores(unique, threshold)), np.zeros((1, unique.pairs.size))
+    )
+    term = FixedOperator("effective core potential", unique.symmetrise(total)[0])
+    return Part([term], partial(_gradient, unique, threshold))
 
 
 PERIODIC_ECP = Recipe(lambda system: system.is_solid and bool(_ecps(system)), _build, workspace=_workspace)

@@ -6,6 +6,7 @@ erfc(ωr)/r, c_A meets the nuclei exactly. It meets itself and its neighbours af
 same metric, so the error on one atom is of second order, and the kernel leaves next to nothing between two.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,19 +14,22 @@ from scipy.sparse import csr_array
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.electrostatics.hartree import Hartree
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.even_tempered import even_tempered, orthonormaliser
 from pbcscf.hamiltonian.integrals.harmonics import ScaledShell, radial_coefficients
 from pbcscf.hamiltonian.integrals.libcint import shell_table, size_of, two_centre
 from pbcscf.hamiltonian.lattice.one_electron import overlap_range
-from pbcscf.hamiltonian.lattice.pairs import runs_of
+from pbcscf.hamiltonian.lattice.pairs import PairGroup, runs_of
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.plane_waves.density import density_in_plane_waves, plane_wave_memory
 from pbcscf.hamiltonian.precision import TIGHT_EXPONENT
 from pbcscf.hamiltonian.recipe import Cure, Load, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import QuadraticTerm
-from pbcscf.runtime.work import map_locally
+from pbcscf.runtime.work import map_locally, map_over
+from pbcscf.system.series import constant, each_order, product
 from pbcscf.system.species import Shell, Species
 
+_PARTNERS_AT_ONCE = 20
 _POINT_EXPONENT = 1e16
 _POINT_CHARGE = ScaledShell(0, np.array([_POINT_EXPONENT]), np.array([[2 * _POINT_EXPONENT**1.5 / np.pi]]))
 
@@ -92,19 +96,31 @@ class CompactCoulomb(QuadraticTerm):
         self._integrals = list(map_locally(self._project, self._atoms, "compact density"))
         self._metric = self._fit_metric()
 
+    def _nuclei_near(self, atom: int) -> tuple[Array, Array, Array]:
+        """Their atoms, vectors and charges."""
+        pairs = self._unique.pairs
+        nuclei, _, vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
+        return nuclei, vectors, np.array([pairs.species_a[nucleus].charge for nucleus in nuclei], dtype=float)
+
+    def _reached(self, atom: int) -> Iterator[tuple[PairGroup, Array]]:
+        """The pairs whose products c_A holds."""
+        pairs = self._unique.pairs
+        for group in (group for group in pairs.groups if group.left is pairs.species_a[atom]):
+            chosen = group.pairs.start + np.flatnonzero(pairs.left[group.pairs] == atom)
+            chosen = chosen[
+                np.linalg.norm(pairs.vectors[chosen], axis=1) < self._overlap_ranges[group.left, group.right]
+            ]
+            if len(chosen):
+                yield group, chosen
+
     def _project(self, atom: int) -> tuple[Array, Array]:
         """The elements of D that c_A holds, and for each its fit coefficients and its attraction to the nuclei."""
         pairs, origin = self._unique.pairs, np.zeros((1, 3))
         species = pairs.species_a[atom]
         split = self._splits[species]
-        nuclei, _, nuclear_vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
-        charges = np.array([pairs.species_a[nucleus].charge for nucleus in nuclei], dtype=float)
+        _, nuclear_vectors, charges = self._nuclei_near(atom)
         elements, columns = [], []
-        for group in (group for group in pairs.groups if group.left is species):
-            chosen = group.pairs.start + np.flatnonzero(pairs.left[group.pairs] == atom)
-            chosen = chosen[np.linalg.norm(pairs.vectors[chosen], axis=1) < self._overlap_ranges[species, group.right]]
-            if not len(chosen):
-                continue
+        for group, chosen in self._reached(atom):
             partners = (self._splits[group.right].partners, pairs.vectors[chosen])
             groups = [(split.tight, origin), partners, (split.auxiliary, origin), ([_POINT_CHARGE], nuclear_vectors)]
             table = shell_table(groups, -self._omega)
@@ -159,6 +175,82 @@ class CompactCoulomb(QuadraticTerm):
         potential[..., -1] = 1
         return float(energy), potential
 
+    def gradient(self, density_csx: Array) -> Gradient:
+        pairs, images = self._unique.pairs, self._unique.symmetry.images_ga
+        total_cx, field = (
+            each_order(self._unique.symmetrise, density_csx.sum(axis=1)),
+            each_order(self.field, density_csx),
+        )
+        potential_ck = self.linear(field, 0)[:, 0]
+        atoms, copies = np.unique(images.min(axis=0)[self._atoms], return_counts=True)
+
+        def of_one(atom: int) -> Gradient:
+            own_cm = (
+                potential_ck[:, self._starts[atom] : self._starts[atom + 1]]
+                @ self._splits[pairs.species_a[atom]].orthonormal.T
+            )
+            return self._products_gradient(atom, total_cx, own_cm) + self._metric_gradient(atom, field[:, 0])
+
+        parts = map_over(of_one, atoms.tolist(), "forces of the compact density")
+        return sum(
+            (count * part for count, part in zip(copies, parts, strict=True)),
+            Gradient.zero(len(field), images.shape[1]),
+        )
+
+    def _products_gradient(self, atom: int, total_cx: Array, potential_cm: Array) -> Gradient:
+        """As the partners of c_A move, and the nuclei."""
+        pairs, origin = self._unique.pairs, np.zeros((1, 3))
+        split, total = self._splits[pairs.species_a[atom]], Gradient.zero(len(total_cx), len(pairs.species_a))
+        nuclei, nuclear_vectors, charges = self._nuclei_near(atom)
+        sources_cm = np.hstack([potential_cm, constant(-charges, len(total_cx))])
+        for group, reached in self._reached(atom):
+            for chosen in np.array_split(reached, -(-len(reached) // _PARTNERS_AT_ONCE)):
+                partners = (self._splits[group.right].partners, pairs.vectors[chosen])
+                groups = [
+                    partners,
+                    (split.tight, origin),
+                    (split.auxiliary, origin),
+                    ([_POINT_CHARGE], nuclear_vectors),
+                ]
+                table = shell_table(groups, -self._omega)
+                first, second, third, fourth, end = table.starts
+                blocks_cpmn = group.blocks(total_cx)[:, chosen - group.pairs.start][:, :, split.rows]
+                by_partner, by_nucleus = (
+                    table.integrals(name, (first, second, second, third, start, end), 3)
+                    for name, start in (("int3c2e_ip1", third), ("int3c2e_ip2", fourth))
+                )
+                shape = (3, len(chosen), group.right.size, len(split.rows), -1)
+                felt = product(
+                    np.multiply,
+                    blocks_cpmn.swapaxes(2, 3)[:, None],
+                    np.moveaxis(by_partner @ sources_cm.T, -1, 0).reshape(-1, *shape[:-1]),
+                )
+                total += Gradient.from_pairs(pairs, chosen, -felt.sum(axis=(3, 4)).swapaxes(1, 2))
+                slopes_csx = (
+                    np.einsum("cpmn,xpnms->csx", blocks_cpmn, by_nucleus.reshape(shape), optimize=True)
+                    * charges[:, None]
+                )
+                total += Gradient.from_sites(len(pairs.species_a), atom, nuclei, nuclear_vectors, slopes_csx)
+        return total
+
+    def _metric_gradient(self, atom: int, field_ck: Array) -> Gradient:
+        pairs = self._unique.pairs
+
+        def fit_of(atom: int) -> Array:
+            return (
+                field_ck[:, self._starts[atom] : self._starts[atom + 1]]
+                @ self._splits[pairs.species_a[atom]].orthonormal.T
+            )
+
+        others, _, vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
+        slopes_csx = np.zeros((len(field_ck), len(others), 3))
+        for run in (run for run in runs_of(others) if others[run.start] in self._atoms):
+            left, right = (self._splits[pairs.species_a[each]].auxiliary for each in (atom, others[run.start]))
+            slopes = two_centre("int2c2e_ip1", left, right, vectors[run], 3, -self._omega)
+            felt_cxsm = np.moveaxis(slopes @ fit_of(others[run.start]).T, -1, 0)
+            slopes_csx[:, run] = product(np.matmul, felt_cxsm, fit_of(atom)).swapaxes(1, 2) / 2
+        return Gradient.from_sites(len(pairs.species_a), atom, others, vectors, slopes_csx)
+
 
 def _memory(load: Load) -> dict[Cure, float]:
     """With the fit's integrals, from the surroundings of one atom of each element."""
@@ -175,8 +267,9 @@ def _memory(load: Load) -> dict[Cure, float]:
 
 def _build(setup: Setup) -> Part:
     hartree = Hartree(setup.system, density_in_plane_waves(setup, TIGHT_EXPONENT))
+    compact = CompactCoulomb(setup.unique, hartree.omega, setup.threshold, setup.system.settings.precision)
     return Part(
-        [hartree, CompactCoulomb(setup.unique, hartree.omega, setup.threshold, setup.system.settings.precision)]
+        [hartree, compact], lambda density_csx: hartree.whole_gradient(density_csx) + compact.gradient(density_csx)
     )
 
 

@@ -16,8 +16,8 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.electrostatics.coulomb import Coulomb
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
-from pbcscf.hamiltonian.term import QuadraticTerm
-from pbcscf.system.series import constant
+from pbcscf.hamiltonian.term import QuadraticTerm, higher_potentials
+from pbcscf.system.series import constant, each_order
 from pbcscf.system.species import GthPotential, Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
@@ -117,14 +117,19 @@ class Hartree(QuadraticTerm):
         return np.broadcast_to(self._quadratic_form(field.sum(axis=1), np.zeros(1))[1][:, None], field.shape)
 
     def gradient(self, field: Array) -> Gradient:
-        """With GTH ions, at a fixed number of electrons in each wave. `field` is a series."""
+        """At a fixed number of electrons in each wave. `field` is a series."""
         system, waves, electrons_cg = self._system, self.space.waves, field[:, :, 0].sum(axis=1)
-        charge_cg = electrons_cg - constant(self._ions_g, len(field))
+        compact_cg = field[:, :, 1:].sum(axis=(1, 2))
+        spread_cg = self._spread_g * compact_cg - constant(self._ions_g, len(field))
+        charge_cg = electrons_cg + spread_cg
         electrons_g, charge_g = electrons_cg[0], charge_cg[0]
-        energy = self._quadratic_form(electrons_g[None, None], self._ions_g)[0]
+        energy = self._quadratic_form(field[:1].sum(axis=1), self._ions_g)[0]
         ion_potential_cg = self._coulomb.potential(charge_cg)
         atoms_cax = np.zeros((len(field), len(system.species_a), 3))
-        by_square = (ion_potential_cg[0].conj() * self._ions_g).real * waves.volume / (4 * self._exponent)
+        by_square = -(ion_potential_cg[0].conj() * spread_cg[0]).real * waves.volume / (4 * self._exponent)
+        steps = 2e-5 * np.maximum(waves.squares, 1e-30)
+        longer, shorter = (_spreading_loss(0, self._exponent, waves.squares * f) for f in (1 + 1e-5, 1 - 1e-5))
+        by_square += waves.volume * (electrons_g.conj() * compact_cg[0]).real * (longer - shorter) / steps
         for symbol, species in system.species.items():
             short, longer, shorter = (
                 short_range_potential(species, self._exponent, waves.squares * f) for f in (1, 1 + 1e-5, 1 - 1e-5)
@@ -134,12 +139,18 @@ class Hartree(QuadraticTerm):
             for atom in np.flatnonzero(np.array(system.structure.symbols) == symbol):
                 phases_g = waves.structure_factor(system.structure.positions[[atom]])
                 atoms_cax[:, atom], factor_g = (pull_cg * phases_g).imag @ waves.vectors.T, factor_g + phases_g
-            by_square += (
-                (electrons_g.conj() * factor_g).real * (longer - shorter) / (2e-5 * np.maximum(waves.squares, 1e-30))
-            )
+            by_square += (electrons_g.conj() * factor_g).real * (longer - shorter) / steps
         # Every part is inversely proportional to the volume, and strain changes G² by −2 G_x G_y.
         strain_xy = -np.eye(3) * (energy + waves.integral(electrons_g, self._short_g))
         strain_xy += (
             self._coulomb.strain_slope(charge_g) - 2 * (waves.vectors * waves.weights * by_square) @ waves.vectors.T
         )
         return Gradient(atoms_cax, strain_xy) + self._constant_gradient.at_any_density(field)
+
+    def whole_gradient(self, density_csx: Array) -> Gradient:
+        """With that of the basis functions, where no other term shares the space."""
+        field = each_order(self.space.field, density_csx)
+        potential = self.evaluate(field[:1])[1]
+        if len(field) > 1:
+            potential = np.concatenate([potential, higher_potentials(self, field)])
+        return self.gradient(field) + self.space.gradient(density_csx, potential)

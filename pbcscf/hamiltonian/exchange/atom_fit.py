@@ -5,19 +5,29 @@ functions are far from independent, so C is stored as Σ_r U[μ, a, r] T[r, n]. 
 functions, and U has rows of unit length.
 """
 
+from collections.abc import Mapping
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.fit import AtomFit, principal_rows, shell_of_each_function, unique_fits
-from pbcscf.hamiltonian.exchange.pair_fit import Auxiliary, fit_along_z
+from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary
+from pbcscf.hamiltonian.exchange.fit import AtomFit, for_unique_atoms, principal_rows, shell_of_each_function
+from pbcscf.hamiltonian.exchange.pair_fit import auxiliary_for, fit_along_z
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations
-from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.hamiltonian.integrals.turning import across_a_bond, generators
+from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
+from pbcscf.hamiltonian.lattice.pairs import PairList, joined_ranges, runs_of
 from pbcscf.hamiltonian.precision import PairAccuracy
 from pbcscf.runtime.work import map_over
+from pbcscf.system.series import product
 from pbcscf.system.species import Shell, Species
-from pbcscf.system.symmetry.space_group import Symmetry
+from pbcscf.system.system import System
+
+_STRETCH = 1e-3
+"""In bohr. The derivative of a fit along its bond is a central difference."""
 
 
 def _turned(shells: tuple[Shell, ...], rotations_l: list[Array], array: Array) -> Array:
@@ -40,15 +50,20 @@ def _turning_z_to(vectors: Array) -> Array:
     return sides[:, :, None] * (2 * normals[:, :, None] * normals[:, None] - np.eye(3))
 
 
-class _Fitter:
+class _Coefficients:
     """A fit depends only on two elements and their distance. It is made once, and turned into each place."""
 
-    def __init__(self, pairs: PairList, auxiliary: dict[Species, Auxiliary], atoms: Array, least: float) -> None:
-        self._pairs, self._auxiliary, self._least = pairs, auxiliary, least
+    def __init__(
+        self, pairs: PairList, auxiliary: dict[Species, Auxiliary], sites: Array, stretch: float = 0.0
+    ) -> None:
+        """For these pairs, each with its distance longer by `stretch`."""
+        self._pairs, self._auxiliary = pairs, auxiliary
         self._top = max(entry.shells[-1].l for entry in auxiliary.values())
         self._distances = np.linalg.norm(pairs.vectors, axis=1).round(10)
-        needed = list(dict.fromkeys(self._key(site)[0] for site in np.flatnonzero(np.isin(pairs.left, atoms)).tolist()))
-        fits = map_over(lambda key: fit_along_z(key[0], key[1], auxiliary, key[2]), needed, "fitting products")
+        needed = list(dict.fromkeys(self._key(site)[0] for site in sites.tolist()))
+        fits = map_over(
+            lambda key: fit_along_z(key[0], key[1], auxiliary, key[2] + stretch), needed, "fitting products"
+        )
         self._fits = dict(zip(needed, fits, strict=True))
 
     def _key(self, site: int) -> tuple[tuple[Species, Species, float], bool]:
@@ -57,7 +72,8 @@ class _Fitter:
         flipped = left.symbol > right.symbol
         return (right, left, self._distances[site]) if flipped else (left, right, self._distances[site]), flipped
 
-    def _coefficients(self, sites: Array) -> list[Array]:
+    def at(self, sites: Array) -> list[Array]:
+        """[μ, a, n] for each of some pairs of one atom."""
         pairs, keys = self._pairs, [self._key(site) for site in sites]
         species = pairs.species_a[pairs.left[sites[0]]]
         turns = _turning_z_to(pairs.vectors[sites] * np.array([-1 if flipped else 1 for _, flipped in keys])[:, None])
@@ -71,18 +87,31 @@ class _Fitter:
             blocks.append(_turned(self._auxiliary[species].shells, rotations, left @ block @ right.T))
         return blocks
 
-    def compressed(self, atom: int, parts: int = 1) -> AtomFit:
-        pairs, sites = self._pairs, np.flatnonzero(self._pairs.left == atom)
+
+class PairFitter:
+    def __init__(self, system: System, accuracy: PairAccuracy) -> None:
+        self._symmetry, self._least = system.symmetry, accuracy.least_component
+        self.near = PairList(system.structure, system.species, overlap_reach(system.species, accuracy.least_overlap))
+        self._auxiliary = {species: auxiliary_for(species, accuracy) for species in system.species.values()}
+
+    def unique_fits(self) -> dict[int, AtomFit]:
+        sites = np.flatnonzero(np.isin(self.near.left, self._symmetry.images_ga.min(axis=0)))
+        return for_unique_atoms(
+            self._symmetry, partial(self._compressed, _Coefficients(self.near, self._auxiliary, sites))
+        )
+
+    def _compressed(self, coefficients: _Coefficients, atom: int, parts: int) -> AtomFit:
+        pairs, sites = self.near, np.flatnonzero(self.near.left == atom)
         coefficients_uan = np.concatenate(
             map_over(
-                lambda some: np.concatenate(self._coefficients(some), axis=2),
+                lambda some: np.concatenate(coefficients.at(some), axis=2),
                 np.array_split(sites, min(parts, len(sites))),
                 "fit",
             ),
             axis=2,
         )
         shell_n = shell_of_each_function(pairs, sites)
-        is_own = np.repeat(self._distances[sites] == 0, pairs.sizes_a[pairs.right[sites]])
+        is_own = np.repeat(~pairs.vectors[sites].any(axis=1), pairs.sizes_a[pairs.right[sites]])
         squares = np.bincount(shell_n, np.einsum("uan,uan->n", coefficients_uan, coefficients_uan))
         functions = np.flatnonzero(is_own | (squares[shell_n] > (self._least / 4) ** 2))
         flat = coefficients_uan.take(functions, axis=2).reshape(-1, len(functions))
@@ -94,10 +123,59 @@ class _Fitter:
         transfer_rn = np.vstack([own[:, None] == np.arange(len(transfer_nr)), transfer_nr.T])
         auxiliary = self._auxiliary[pairs.species_a[atom]]
         densities_mu = auxiliary.orthonormal @ (axes * weights)
-        return AtomFit(sites, functions, transfer_rn, factors_uar, auxiliary.gaussians, densities_mu)
+        return AtomFit(sites, functions, transfer_rn, factors_uar, auxiliary, densities_mu)
 
+    def product_count(self, fit: AtomFit) -> int:
+        return int(fit.factors_uar.shape[1] * len(fit.functions))
 
-def fit_pairs(pairs: PairList, symmetry: Symmetry, accuracy: PairAccuracy) -> dict[int, AtomFit]:
-    auxiliary = {species: Auxiliary.made_for(species, accuracy) for species in dict.fromkeys(pairs.species_a)}
-    fitter = _Fitter(pairs, auxiliary, np.unique(symmetry.images_ga.min(axis=0)), accuracy.least_component)
-    return unique_fits(symmetry, fitter.compressed)
+    def pulls(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
+        size_a, (count, size_b, size_t) = fit.factors_uar.shape[1], right.shape
+        own = fit.transfer_rn[:size_a].argmax(axis=1)
+
+        def on_products(densities: Array, with_own: Array) -> Array:
+            """2 (D_ba D_tn + D_ta D_bn) right_sbt"""
+            through, through_own = (
+                (right.reshape(-1, size_t) @ part[:, size_b:]).reshape(len(part), count, size_b, -1)
+                for part in (densities, with_own)
+            )
+            direct = product(np.matmul, 2 * with_own[:, :size_b].swapaxes(1, 2), through)
+            crossed = product(np.matmul, 2 * through_own.swapaxes(2, 3), densities[:, :size_b])
+            return (direct + crossed).reshape(len(densities), count, -1)
+
+        compressed = densities_ctn @ fit.transfer_rn[size_a:].T
+        with_own = densities_ctn[..., own]
+        return on_products(densities_ctn, with_own), on_products(compressed, with_own), np.zeros(())
+
+    def gradient(self, pulls: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
+        pairs, jobs = self.near, []
+        for fit, on_products_cmx, _ in pulls.values():
+            sizes = pairs.sizes_a[pairs.right[fit.sites]]
+            site_n, function_n = (
+                np.repeat(fit.sites, sizes)[fit.functions],
+                joined_ranges(0 * sizes, sizes)[fit.functions],
+            )
+            on_cman = on_products_cmx.reshape(*on_products_cmx.shape[:2], -1, len(site_n))
+            jobs += [(site_n[run.start], function_n[run], on_cman[..., run]) for run in runs_of(site_n)]
+        jobs = [job for job in jobs if pairs.vectors[job[0]].any()]
+        sites, length = np.array([job[0] for job in jobs], dtype=int), len(on_cman)
+        longer, shorter = (_Coefficients(pairs, self._auxiliary, sites, sign * _STRETCH) for sign in (1, -1))
+
+        def slopes(job: tuple[int, Array, Array]) -> Array:
+            site, functions, on_cman = job
+            (plus,), (minus,), vector = longer.at(np.array([site])), shorter.at(np.array([site])), pairs.vectors[site]
+            own, other, fitted = (
+                pairs.species_a[pairs.left[site]],
+                pairs.species_a[pairs.right[site]],
+                (plus + minus) / 2,
+            )
+            changes = [(plus - minus) / (2 * _STRETCH)]
+            for first, second, third in zip(
+                *map(generators, (self._auxiliary[own].shells, own.shells, other.shells)), strict=True
+            ):
+                turned = (first @ fitted.reshape(len(fitted), -1)).reshape(fitted.shape)
+                changes.append(turned + second.toarray() @ fitted + fitted @ third.toarray().T)
+            found = np.tensordot(on_cman, np.array(changes)[..., functions], ((1, 2, 3), (1, 2, 3)))
+            return np.outer(found[:, 0], vector / np.linalg.norm(vector)) + across_a_bond(found[:, 1:], vector)
+
+        found = np.reshape(map_over(slopes, jobs, "forces of exact exchange"), (-1, length, 3))
+        return Gradient.from_pairs(pairs, sites, found.swapaxes(0, 1))

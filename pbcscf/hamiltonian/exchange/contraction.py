@@ -40,12 +40,12 @@ class Contraction:
         memory: float,
     ) -> None:
         """`near` is the pair list of the fits. `memory`, in bytes, may be spent on keeping their transforms."""
-        self._convolution, self._near, self._fits = convolution, near, fits
+        self.convolution, self._near, self._fits = convolution, near, fits
         self._couplings: dict[int, Held[tuple[Coupling, Array] | None]] = {}
 
         def with_rows(partner: Partner) -> tuple[Coupling, Array] | None:
             coupling = couple(partner)
-            return (coupling, self._rows(partner.other, partner.cell)) if coupling else None
+            return (coupling, self.rows(partner.other, partner.cell)) if coupling else None
 
         for atom in dict.fromkeys(partner.own for partner in partners):
             own = sorted((p for p in partners if p.own == atom), key=lambda p: round(float(p.vector @ p.vector), 6))
@@ -53,27 +53,27 @@ class Contraction:
         self._widest = max(len(fit.transfer_rn) for fit in fits)
         kept = list(self._couplings)[: int(min(memory, _MOST_KEPT) / (10 * convolution.row_count * self._widest))]
         self._transfers: dict[int, Array] = {}
-        self._transfers = {atom: self._transfer(atom) for atom in kept}
+        self._transfers = {atom: self.transfer(atom) for atom in kept}
         self.kept_bytes = sum(transfer.nbytes for transfer in self._transfers.values())
 
-    def _rows(self, atom: int, cell: Array | int = 0) -> Array:
+    def rows(self, atom: int, cell: Array | int = 0) -> Array:
         near, fit = self._near, self._fits[atom]
-        return self._convolution.rows(near.right[fit.sites], near.cells[fit.sites] + cell)[fit.functions]
+        return self.convolution.rows(near.right[fit.sites], near.cells[fit.sites] + cell)[fit.functions]
 
-    def _transfer(self, atom: int) -> Array:
+    def transfer(self, atom: int) -> Array:
         if atom in self._transfers:
             return self._transfers[atom]
-        return self._convolution.of_transfer(self._rows(atom), self._fits[atom].transfer_rn)
+        return self.convolution.of_transfer(self.rows(atom), self._fits[atom].transfer_rn)
 
     def add_exchange(self, density_cx: Array, exchange_cx: Array, factor: float) -> None:
         """`exchange_cx` is still to be completed."""
-        convolution, size = self._convolution, self._near.basis_size
+        convolution, size = self.convolution, self._near.basis_size
         together = max(int(BYTES_IN_PASS / (16 * convolution.row_count * (2 * size + self._widest))), 1)
         for chosen in np.array_split(range(len(density_cx)), -(-len(density_cx) // together)):
             densities = [convolution.of_density(density_cx[component]) for component in chosen]
             exchanges: list[dict[int, Array]] = [{} for _ in chosen]
             for atom in self._couplings:
-                transfer = self._transfer(atom)
+                transfer = self.transfer(atom)
                 results = self._of_one_atom(atom, [convolution.transferred(part, transfer) for part in densities])
                 for exchange in exchanges:
                     convolution.add_back(results.pop(0), transfer, exchange)

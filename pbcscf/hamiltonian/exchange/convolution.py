@@ -1,14 +1,15 @@
 """The density matrix with one index taken to an atom's combinations, and the transpose of that step.
 
-Y[R] = Σ T[R'] D[R − R'] is a convolution over cells. So it is a product at each point of a box of cells, after a
-discrete Fourier transform. The box is set by how far K reaches, and has nothing to do with the k mesh.
+Y[R] = Σ T[R'] D[R − R'] is a convolution over cells. So it is a product at each point of a box of cells, after an FFT.
+The box is set by how far K reaches, and has nothing to do with the k mesh.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from ase.geometry import minkowski_reduce
+from scipy import fft
 from scipy.sparse import csr_array
 
 from pbcscf._types import Array
@@ -17,14 +18,13 @@ from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, Reach, joined_
 from pbcscf.runtime.work import Held
 from pbcscf.system.structure import Structure
 
-_ELEMENTS_IN_CACHE = 400_000
-
 
 def box_of_cells(structure: Structure, diameter: float) -> tuple[int, ...]:
     """The cells along each axis, so that no two images of a point are closer than `diameter`."""
     periodic = np.arange(3) < structure.dimension
     counts = np.where(periodic, np.ceil(diameter / np.linalg.norm(structure.lattice, axis=1)), 1).astype(int)
     while True:
+        counts = np.array([fft.next_fast_len(int(count)) for count in counts])
         reduced = minkowski_reduce(counts[:, None] * structure.lattice, periodic)[0]
         if np.linalg.norm(reduced[periodic], axis=1).min() >= diameter:
             return tuple(counts.tolist())
@@ -54,8 +54,6 @@ class Convolution:
         self._pairs, species = pairs, {entry.symbol: entry for entry in pairs.species_a}
         self.shape = box_of_cells(pairs.structure, 2 * max(extent.values()) + 1e-6)
         self.row_count = int(np.prod(self.shape)) * pairs.basis_size
-        forward = [np.exp(-2j * np.pi * np.outer(range(side), range(side)) / side) for side in self.shape]
-        self._phases = {-1: forward, 1: [phases.conj() / len(phases) for phases in forward]}
         within = PairList(pairs.structure, species, extent)
         stored, signs = images.locate(pairs, within.left, within.right, within.cells)
 
@@ -77,12 +75,9 @@ class Convolution:
         return joined_ranges(slots * pairs.basis_size + pairs.starts_a[atoms], pairs.sizes_a[atoms])
 
     def _transformed(self, box: Array, sign: int) -> Array:
-        """[cell, ...]. The sides are so short that a matrix product for each beats an FFT."""
-        values, before = box, 1
-        for side, phases in zip(self.shape, self._phases[sign], strict=True):
-            values = phases @ values.reshape(before, side, -1) if side > 1 else values
-            before *= side
-        return values.reshape(box.shape)
+        """[cell, ...]. It uses the box up."""
+        transform = fft.ifftn if sign > 0 else fft.fftn
+        return transform(box.reshape(*self.shape, -1), axes=(0, 1, 2), overwrite_x=True).reshape(box.shape)
 
     def of_transfer(self, rows: Array, transfer_rn: Array) -> Array:
         """[k, m, r/2]: two real combinations make one complex one, here and in all that follows."""
@@ -102,40 +97,30 @@ class Convolution:
 
         return {column.functions.start: spectrum for column, spectrum in self._columns.each(transform)}
 
-    def _each_part(self, function: Callable[[_Column, slice], None], width: int) -> None:
-        """Of the r, in parts that fit the cache."""
-        step = max(_ELEMENTS_IN_CACHE * self._pairs.basis_size // (self.row_count * int(self._pairs.sizes_a.max())), 16)
-
-        def of_column(column: _Column) -> None:
-            for part in np.array_split(range(width), -(-width // step)):
-                function(column, slice(part[0], part[-1] + 1))
-
-        list(self._columns.each(of_column))
-
     def transferred(self, density: dict[int, Array], transfer_kmr: Array) -> Array:
         """[cell · n, r], with r made even."""
         seen = np.zeros(transfer_kmr.shape, dtype=complex)
 
-        def fill(column: _Column, part: slice) -> None:
-            spectrum = density[column.functions.start].swapaxes(1, 2) @ transfer_kmr[..., part]
-            seen[:, column.functions, part] = self._transformed(spectrum, 1)
+        def fill(column: _Column) -> None:
+            spectrum = density[column.functions.start].swapaxes(1, 2) @ transfer_kmr
+            seen[:, column.functions] = self._transformed(spectrum, 1)
 
-        self._each_part(fill, transfer_kmr.shape[2])
+        list(self._columns.each(fill))
         return self._columns.completed(seen.view(float), "density for exchange").reshape(self.row_count, -1)
 
     def add_back(self, seen_nr: Array, transfer_kmr: Array, exchange: dict[int, Array]) -> None:
         """The transpose of `transferred`. `exchange` holds complex conjugates."""
         seen = seen_nr.view(complex).reshape(transfer_kmr.shape)
 
-        def add(column: _Column, part: slice) -> None:
-            spectrum = self._transformed(seen[:, column.functions, part].conj(), 1)
-            product = transfer_kmr[..., part] @ spectrum.swapaxes(1, 2)
+        def add(column: _Column) -> None:
+            spectrum = self._transformed(seen[:, column.functions].conj(), 1)
+            product = transfer_kmr @ spectrum.swapaxes(1, 2)
             if column.functions.start in exchange:
                 exchange[column.functions.start] += product
             else:
                 exchange[column.functions.start] = product
 
-        self._each_part(add, transfer_kmr.shape[2])
+        list(self._columns.each(add))
 
     def add_to_lattice(self, exchange: dict[int, Array], exchange_x: Array, factor: float) -> None:
         """The transpose of `of_density`. It uses `exchange` up, and `exchange_x` is still to be completed."""

@@ -13,6 +13,17 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.fit import AtomFit
 
 
+def low_rank(matrix: Array, least: float) -> tuple[Array, Array, Array]:
+    """Its singular values above `least`, between their left and right vectors as rows."""
+    rows, columns = (np.flatnonzero(np.linalg.norm(matrix, axis=axis) > least / 30) for axis in (1, 0))
+    if np.linalg.norm(matrix) < least or not len(rows) * len(columns):
+        return matrix.T[:0], np.zeros(0), matrix[:0]
+    first, values, second = np.linalg.svd(matrix[np.ix_(rows, columns)], full_matrices=False)
+    left, right = (np.zeros(((values > least).sum(), size)) for size in matrix.shape)
+    left[:, rows], right[:, columns] = first.T[values > least], second[values > least]
+    return left, values[values > least], right
+
+
 @dataclass(frozen=True, eq=False)
 class Coupling(ABC):
     own: AtomFit
@@ -37,13 +48,8 @@ class PairCoupling(Coupling):
 
     @classmethod
     def of(cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type) -> "PairCoupling | None":
-        if np.linalg.norm(kernel_uv) < least:
-            return None
-        rows, columns = (np.flatnonzero(np.linalg.norm(kernel_uv, axis=axis) > least / 30) for axis in (1, 0))
-        first, values, second = np.linalg.svd(kernel_uv[np.ix_(rows, columns)], full_matrices=False)
-        left, right = (np.zeros(((values > least).sum(), size), dtype=kind) for size in kernel_uv.shape)
-        left[:, rows], right[:, columns] = (first * values).T[values > least], second[values > least]
-        return cls(own, other, left, right) if len(left) else None
+        left, values, right = low_rank(kernel_uv, least)
+        return cls(own, other, (values[:, None] * left).astype(kind), right.astype(kind)) if len(values) else None
 
     def exchange(self, seen_cne: Array) -> Array:
         own_uar, other_uar, transfer_rn = self.own.factors_uar, self.other.factors_uar, self.other.transfer_rn

@@ -4,15 +4,17 @@ Seen from one atom, the functions of its neighbours are far from independent. So
 combinations r of that atom, by the transfer matrix T, and the products are then expanded in its densities u.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.gaussians import Gaussians
+from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary, Gaussians
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import basis_rotations
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import pair_images
@@ -29,11 +31,15 @@ class AtomFit:
     transfer_rn: Array
     factors_uar: Array
     """U: the products of two combinations, in the densities."""
-    gaussians: Gaussians
+    auxiliary: Auxiliary
     auxiliary_mu: Array
     """The densities in the `gaussians`."""
     _shared: dict[str, Array] = field(default_factory=dict)
     """Among the images of one atom."""
+
+    @property
+    def gaussians(self) -> Gaussians:
+        return self.auxiliary.gaussians
 
     @property
     def single_factors_uar(self) -> Array:
@@ -83,7 +89,29 @@ def shell_of_each_function(pairs: PairList, sites: Array) -> Array:
     return np.repeat(np.arange(len(shells)), [2 * shell.l + 1 for shell in shells])
 
 
-def unique_fits(symmetry: Symmetry, make: Callable[[int, int], AtomFit]) -> dict[int, AtomFit]:
+class Fitter(Protocol):
+    """One way of fitting, and its derivative."""
+
+    @property
+    def near(self) -> PairList:
+        """The atoms and their neighbours."""
+
+    def unique_fits(self) -> dict[int, AtomFit]: ...
+
+    def product_count(self, fit: AtomFit) -> int:
+        """Of those whose fit is differentiated."""
+
+    def pulls(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
+        """For a coupling Σ_s left_s right_s and a series of densities: the derivatives of D · K.
+
+        They are [c, s, product] for the products, the same for the compressed ones, and [c, r, n] for T.
+        """
+
+    def gradient(self, pulls: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
+        """From the derivatives [c, μ, product] and [c, r, n] of some atoms' fits."""
+
+
+def for_unique_atoms(symmetry: Symmetry, make: Callable[[int, int], AtomFit]) -> dict[int, AtomFit]:
     """`make` takes an atom, and the number of parts into which it may divide its work."""
     atoms = np.unique(symmetry.images_ga.min(axis=0)).tolist()
     if len(atoms) < worker_count():  # too few to go round

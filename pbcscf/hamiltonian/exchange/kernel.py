@@ -16,7 +16,7 @@ from scipy.special import erfc, eval_legendre, gamma, hyp1f1, spherical_jn
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
-from pbcscf.hamiltonian.exchange.gaussians import Gaussians
+from pbcscf.hamiltonian.exchange.auxiliary import Gaussians
 from pbcscf.hamiltonian.integrals.harmonics import sphere_quadrature, spherical_harmonics
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.system import System
@@ -24,6 +24,8 @@ from pbcscf.system.system import System
 _log = logging.getLogger(__name__)
 _AMPLE_RADIUS = 20.0
 _WIDEST_EDGE = 2.0
+_STEP = 1e-4
+"""In bohr, for the derivative of an edge."""
 _WIDEST_SPHERE = (3 / (4 * np.pi)) ** (1 / 3)
 """In units of the shortest supercell vector: what a cubic supercell has. More would take in an image of the hole."""
 
@@ -57,6 +59,17 @@ def kernel_radius(system: System) -> float:
     if not functional.full_exchange:
         radius = min(radius, 4.5 / functional.omega)
     return float(min(radius, (system.settings.exchange_range or np.inf) / ANGSTROM_PER_BOHR))
+
+
+def radius_strain(system: System) -> Array:
+    """[x, y]: the derivative of `kernel_radius`."""
+    (radius, same_measure), structure = radius_of_the_mesh(system), system.structure
+    if kernel_radius(system) < radius:
+        return np.zeros((3, 3))
+    if same_measure <= radius * (1 + 1e-9):
+        return radius / structure.dimension * structure.periodic_projector
+    shortest = min(mesh_supercell(system), key=np.linalg.norm)
+    return radius * np.outer(shortest, shortest) / (shortest @ shortest)
 
 
 def is_cut_by_choice(system: System) -> bool:
@@ -104,63 +117,77 @@ class TruncatedKernel:
 
         highest = 10 / self._width
         radii, weights = _gauss_legendre(outer.radius + 6 * outer.width, int(highest * outer.radius) + 48)
+        self._numbers, steps = _gauss_legendre(highest, int(highest * self.range) + 48)
+        sines = np.sin(np.outer(self._numbers, radii)) * weights * (steps * self._numbers)[:, None] / (2 * np.pi**2)
         kernel = functional.full_exchange + functional.short_exchange * erfc(functional.omega * radii)
         rest = kernel * (outer.step(radii) - (inner.step(radii) if inner else 0))
-        rest -= self._at_contact * erfc(radii / self._width)
-        self._numbers, steps = _gauss_legendre(highest, int(highest * self.range) + 48)
-        transform = 4 * np.pi * np.sin(np.outer(self._numbers, radii)) @ (weights * rest) / self._numbers
-        self._weights = steps * self._numbers**2 * transform / (2 * np.pi) ** 3
+        self._weights = sines @ (rest - self._at_contact * erfc(radii / self._width))
+        wider, narrower = (Edge.of(functional, outer.radius + sign * _STEP).step(radii) for sign in (1, -1))
+        self._weights_by_radius = sines @ (kernel * (wider - narrower)) / (2 * _STEP)
         self._transforms = cache(methodcaller("transforms", self._numbers))
 
     def scale_to(self, other: Functional) -> float:
         """The factor that gives the kernel of a functional which differs only in its share of exact exchange."""
         return 1.0 if other == self.functional else other.full_exchange / self.functional.full_exchange
 
-    def _radial(self, left: Gaussians, right: Gaussians, distance: float) -> Array:
-        """[L, shell, shell]: ∫ G² f(G) v(G) g(G) j_L(G · distance) dG/(2π)³"""
+    def _smooth(self, left: Gaussians, right: Gaussians, distance: float, weights: Array, slope: bool = False) -> Array:
+        """[L, shell, shell]: ∫ G² f(G) v(G) g(G) j_L(G · distance) dG/(2π)³, or its slope along the distance."""
         orders = np.arange(left.l_s[-1] + right.l_s[-1] + 1)
-        bessel = spherical_jn(orders[:, None], self._numbers * distance) * self._weights
-        radial = self._transforms(left) * bessel[:, None] @ self._transforms(right).T
+        bessel = spherical_jn(orders[:, None], self._numbers * distance, slope) * weights * self._numbers**slope
+        return self._transforms(left) * bessel[:, None] @ self._transforms(right).T
+
+    def _radial(self, left: Gaussians, right: Gaussians, distance: float, slope: bool = False) -> Array:
+        radial = self._smooth(left, right, distance, self._weights, slope)
         if self._at_contact and distance < np.hypot(5 * self._width, 1.3 * self.tails):
             lowest, highest = np.abs(left.l_s[:, None] - right.l_s), left.l_s[:, None] + right.l_s
-            below = highest - orders[:, None, None]
+            below = highest - np.arange(len(radial))[:, None, None]
             order, i, j = np.nonzero((below >= 0) & (below <= highest - lowest) & (below % 2 == 0))
             width = 1 / left.exponents_s[i] + 1 / right.exponents_s[j]
             full, long_range = (
-                _coulomb(order, highest[i, j], 1 / w, distance) for w in (width, width + self._width**2)
+                _coulomb(order, highest[i, j], 1 / w, distance, slope) for w in (width, width + self._width**2)
             )
             radial[order, i, j] += self._at_contact * left.scales_s[i] * right.scales_s[j] * (full - long_range)
         return radial
 
-    def integrals(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
-        """(μ at the origin | kernel | ν at `vector`). The plane wave is expanded in j_L."""
-        distance = float(np.linalg.norm(vector))
-        radial = self._radial(left, right, distance)
-        directions, weights, harmonics, signs = _angular_tables(int(max(left.l_s[-1], right.l_s[-1])))
-        legendre = eval_legendre(np.arange(len(radial))[:, None], directions @ vector / max(distance, 1e-30))
-        angular = signs[: len(radial)] * (harmonics.T * (legendre * weights)[:, None] @ harmonics)
+    def integrals(self, left: Gaussians, right: Gaussians, vector: Array, slope: bool = False) -> Array:
+        """(μ at the origin | kernel | ν at `vector`), or their slope along the distance."""
+        return _with_angles(left, right, vector, self._radial(left, right, float(np.linalg.norm(vector)), slope))
 
-        def block(a: int, b: int) -> Array:
-            orders = slice(abs(a - b), a + b + 1, 2)
-            shells = radial[orders, left.shells_l[a], right.shells_l[b]]
-            turns = angular[orders, a**2 : (a + 1) ** 2, b**2 : (b + 1) ** 2]
-            whole = shells.reshape(len(shells), -1).T @ turns.reshape(len(turns), -1)
-            return (
-                whole.reshape(*shells.shape[1:], *turns.shape[1:])
-                .swapaxes(1, 2)
-                .reshape(-1, shells.shape[2] * (2 * b + 1))
-            )
+    def by_radius(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
+        """The slope of the `integrals` for the radius of an outer edge that `Edge.of` gave."""
+        radial = self._smooth(left, right, float(np.linalg.norm(vector)), self._weights_by_radius)
+        return _with_angles(left, right, vector, radial)
 
-        return np.vstack(
-            [np.hstack([block(a, b) for b in range(len(right.shells_l))]) for a in range(len(left.shells_l))]
+
+def _with_angles(left: Gaussians, right: Gaussians, vector: Array, radial: Array) -> Array:
+    """The plane wave is expanded in j_L."""
+    distance = float(np.linalg.norm(vector))
+    directions, weights, harmonics, signs = _angular_tables(int(max(left.l_s[-1], right.l_s[-1])))
+    legendre = eval_legendre(np.arange(len(radial))[:, None], directions @ vector / max(distance, 1e-30))
+    angular = signs[: len(radial)] * (harmonics.T * (legendre * weights)[:, None] @ harmonics)
+
+    def block(a: int, b: int) -> Array:
+        orders = slice(abs(a - b), a + b + 1, 2)
+        shells = radial[orders, left.shells_l[a], right.shells_l[b]]
+        turns = angular[orders, a**2 : (a + 1) ** 2, b**2 : (b + 1) ** 2]
+        whole = shells.reshape(len(shells), -1).T @ turns.reshape(len(turns), -1)
+        return (
+            whole.reshape(*shells.shape[1:], *turns.shape[1:]).swapaxes(1, 2).reshape(-1, shells.shape[2] * (2 * b + 1))
         )
 
+    return np.vstack([np.hstack([block(a, b) for b in range(len(right.shells_l))]) for a in range(len(left.shells_l))])
 
-def _coulomb(order: Array, power: Array, exponent: Array, distance: float) -> Array:
+
+def _coulomb(order: Array, power: Array, exponent: Array, distance: float, slope: bool) -> Array:
     """∫ 4π G^power exp(−G²/4·exponent) j_order(G · distance) dG/(2π)³"""
     a, b = (order + power + 1) / 2, order + 1.5
     factor = gamma(a) / gamma(b) * (4 * exponent) ** a * (distance / 2) ** order / (8 * np.pi**1.5)
-    return factor * hyp1f1(a, b, -exponent * distance**2)
+    value = factor * hyp1f1(a, b, -exponent * distance**2)
+    if not slope:
+        return value
+    return order / distance * value - 2 * exponent * distance * a / b * factor * hyp1f1(
+        a + 1, b + 1, -exponent * distance**2
+    )
 
 
 @cache

@@ -1,14 +1,14 @@
 """The product of two basis functions, fitted in the Coulomb metric with auxiliary functions on its own two atoms."""
 
-from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.gaussians import Gaussians
-from pbcscf.hamiltonian.integrals.even_tempered import even_tempered, orthonormaliser
-from pbcscf.hamiltonian.integrals.harmonics import radial_coefficients
+from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary, highest_exponents
+from pbcscf.hamiltonian.integrals.even_tempered import even_tempered
+from pbcscf.hamiltonian.integrals.harmonics import basis_rotations
 from pbcscf.hamiltonian.integrals.libcint import shell_table, two_centre
 from pbcscf.hamiltonian.precision import PairAccuracy
 from pbcscf.system.species import Shell, Species
@@ -19,46 +19,17 @@ _REGULARISATION = 1e-9
 """The functions of two close atoms are nearly dependent; this keeps their coefficients small."""
 
 
-def _tightest(shell: Shell) -> float:
-    """The largest exponent that carries weight: the first few of a core hold almost no charge."""
-    weights = np.abs(shell.coefficients_pc) / np.abs(shell.coefficients_pc).max(axis=0)
-    return float(shell.exponents[weights.max(axis=1) > 0.01].max())
+def auxiliary_for(species: Species, accuracy: PairAccuracy) -> Auxiliary:
+    softest, top = min(shell.exponents.min() for shell in species.shells), species.shells[-1].l
+    shells: list[Shell] = []
+    for l, highest in enumerate(highest_exponents(species, min(top + max(top, accuracy.extra_l), _HIGHEST_L))):
+        shells += even_tempered(l, 1.2 * softest, highest, accuracy.ratio - 0.2 * (l <= 2 * top) - 0.15 * (l == 0))
+    return Auxiliary.of(shells)
 
 
-def highest_exponents(species: Species, highest_l: int, least: float = 3.0) -> list[float]:
-    """For each l. High angular momenta serve the products between atoms, which are soft. Tight ones are on one atom."""
-    tightest = {l: max(_tightest(s) for s in species.shells if s.l == l) for l in {s.l for s in species.shells}}
-    return [
-        max([least, *(a + b for i, a in tightest.items() for j, b in tightest.items() if abs(i - j) <= l <= i + j)])
-        for l in range(highest_l + 1)
-    ]
-
-
-@dataclass(frozen=True, eq=False)
-class Auxiliary:
-    """The auxiliary basis of one element. Coefficients refer to its orthonormalised functions."""
-
-    gaussians: Gaussians
-    orthonormal: Array
-    charges: Array
-
-    @property
-    def shells(self) -> tuple[Shell, ...]:
-        return self.gaussians.shells
-
-    @classmethod
-    def of(cls, shells: list[Shell]) -> "Auxiliary":
-        orthonormal = orthonormaliser(two_centre("int2c2e", shells, shells, _ORIGIN)[0, 0])
-        charges = [radial_coefficients(s)[0, 0] * np.pi / 2 / s.exponents[0] ** 1.5 for s in shells if s.l == 0]
-        return cls(Gaussians(shells), orthonormal, charges @ orthonormal[: len(charges)])
-
-    @classmethod
-    def made_for(cls, species: Species, accuracy: PairAccuracy) -> "Auxiliary":
-        softest, top = min(shell.exponents.min() for shell in species.shells), species.shells[-1].l
-        shells: list[Shell] = []
-        for l, highest in enumerate(highest_exponents(species, min(top + max(top, accuracy.extra_l), _HIGHEST_L))):
-            shells += even_tempered(l, 1.2 * softest, highest, accuracy.ratio - 0.2 * (l <= 2 * top) - 0.15 * (l == 0))
-        return cls.of(shells)
+@lru_cache
+def _signs_in_a_mirror(shells: tuple[Shell, ...]) -> Array:
+    return basis_rotations(shells, np.diag([1.0, 1, -1])[None])[0].diagonal().round()
 
 
 def fit_along_z(left: Species, right: Species, auxiliary: dict[Species, Auxiliary], distance: float) -> list[Array]:
@@ -81,4 +52,11 @@ def fit_along_z(left: Species, right: Species, auxiliary: dict[Species, Auxiliar
     fitted = (fitted + np.outer(cheapest_charge, missing / (charges @ cheapest_charge))).reshape(
         -1, left.size, right.size
     )
-    return [fitted[:count], fitted[count:]] if distance else [fitted / 2] * 2
+    if not distance:
+        return [fitted / 2] * 2
+    if left is right:
+        # Rounding errors on the two atoms cancel in their sum. Both will use the first half, so it must hold that sum.
+        of_aux, of_basis = _signs_in_a_mirror(first.shells), _signs_in_a_mirror(left.shells)
+        mirrored = fitted[count:].swapaxes(1, 2) * np.multiply.outer(of_aux, np.outer(of_basis, of_basis))
+        fitted[:count] = (fitted[:count] + mirrored) / 2
+    return [fitted[:count], fitted[count:]]

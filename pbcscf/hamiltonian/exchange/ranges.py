@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.atom_fit import fit_pairs
-from pbcscf.hamiltonian.exchange.cell_fit import fit_cells, neighbours
+from pbcscf.hamiltonian.exchange.atom_fit import PairFitter
+from pbcscf.hamiltonian.exchange.cell_fit import CellFitter
 from pbcscf.hamiltonian.exchange.contraction import Contraction, Partner
 from pbcscf.hamiltonian.exchange.convolution import Convolution
 from pbcscf.hamiltonian.exchange.couplings import CellCoupling, Coupling, PairCoupling
-from pbcscf.hamiltonian.exchange.fit import AtomFit, with_images
+from pbcscf.hamiltonian.exchange.fit import AtomFit, Fitter, with_images
 from pbcscf.hamiltonian.exchange.kernel import Edge, TruncatedKernel
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
@@ -28,10 +28,10 @@ _BOND_RANGE = 5.0
 class Range:
     accuracy: PairAccuracy | CellAccuracy
     kernel: TruncatedKernel
-    near: PairList
-    """The pair list of the fits."""
+    fitter: Fitter
     fits: Sequence[AtomFit]
-    partners: Sequence[Partner]
+    far: PairList
+    """The atoms that the kernel may couple."""
     contraction: Contraction
 
     def least_coupling(self, vector: Array) -> float:
@@ -44,13 +44,11 @@ def _least_coupling(accuracy: PairAccuracy | CellAccuracy, vector: Array) -> flo
 
 def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge, inner: Edge | None = None) -> Range:
     system, symmetry, species = setup.system, setup.wide.symmetry, setup.system.species
-    kind: type[Coupling]
-    if isinstance(accuracy, CellAccuracy):
-        near = neighbours(system, accuracy)
-        fits, kind = with_images(fit_cells(near, symmetry, accuracy), near, symmetry), CellCoupling
-    else:
-        near = PairList(system.structure, species, overlap_reach(species, accuracy.least_overlap))
-        fits, kind = with_images(fit_pairs(near, symmetry, accuracy), near, symmetry), PairCoupling
+    fitter: Fitter = (
+        CellFitter(system, accuracy) if isinstance(accuracy, CellAccuracy) else PairFitter(system, accuracy)
+    )
+    kind = CellCoupling if isinstance(accuracy, CellAccuracy) else PairCoupling
+    fits = with_images(fitter.unique_fits(), fitter.near, symmetry)
     tails = np.sqrt(accuracy.tails / min(fit.gaussians.exponents_s.min() for fit in fits))
     kernel = TruncatedKernel(system.functional, outer, inner, tails)
     far = PairList(system.structure, species, {(a, b): kernel.range for a in species for b in species})
@@ -66,11 +64,11 @@ def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge
         # On a coarse mesh the density matrix repeats before it has fallen.
         is_small = min(float(np.linalg.norm(partner.vector)), images.radius) > accuracy.double_precision_range
         least = partner.copies * _least_coupling(accuracy, partner.vector)
-        kernel_uv = own.auxiliary_mu.T @ integrals @ other.auxiliary_mu
+        kernel_uv = own.auxiliary_mu.T @ (integrals @ other.auxiliary_mu)
         return kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64)
 
     extent = {key: images.extent(reach, outer.radius) for key, reach in overlap_reach(species, setup.threshold).items()}
     convolution = Convolution(setup.wide.pairs, images, extent)
-    contraction = Contraction(convolution, near, fits, partners, couple, setup.spare_memory / 2)
+    contraction = Contraction(convolution, fitter.near, fits, partners, couple, setup.spare_memory / 2)
     setup.spare_memory -= contraction.kept_bytes
-    return Range(accuracy, kernel, near, fits, partners, contraction)
+    return Range(accuracy, kernel, fitter, fits, far, contraction)

@@ -10,25 +10,30 @@ from dataclasses import replace
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.exchange.gradient import range_gradient
 from pbcscf.hamiltonian.exchange.kernel import (
     Edge,
     is_cut_by_choice,
     kernel_radius,
     radius_of_the_mesh,
+    radius_strain,
     warn_of_a_thin_mesh,
 )
 from pbcscf.hamiltonian.exchange.memory import exchange_memory
 from pbcscf.hamiltonian.exchange.ranges import Range, built_range
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.precision import CellAccuracy, cell_accuracy, pair_accuracy
 from pbcscf.hamiltonian.recipe import LinearMap, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import QuadraticTerm
 from pbcscf.runtime.work import Held
+from pbcscf.system.series import each_order
 
-_RIM = 0.7
+_RIM, _BEYOND_OTHER_TERMS = 0.7, 14.0
+"""The second is in bohr. From there on a Fock matrix holds little but exchange."""
 _HANDOVER, _LEAST_RADIUS_TO_MIX = Edge(7.0, 1.4), 20.0
-"""In bohr: where the mixed fit goes from pairs to cells, and from which range of the kernel that pays."""
-_ABOVE_THE_ROUNDING = 1e-8
-"""In Ha: of single precision between neighbours."""
+"""In bohr: where the mixed fit goes from pairs to cells, and from which range of the kernel that pays in a crystal."""
+ROUNDING_OF_CELLS = 1e-7
+"""In Ha. With no tighter scf_tolerance, the fit by cells takes single precision between neighbours too."""
 _SHORTER = 0.8
 """Of a range that the program chose, in the rougher term that shows its error."""
 
@@ -43,14 +48,15 @@ class ExactExchange(QuadraticTerm):
         self._setup, self._unique, self.ranges, self.space = setup, setup.wide, ranges, self
         self._radius = kernel_radius(setup.system)
 
-    def truncation_error(self, density_csx: Array, rank: int) -> Array:
+    def truncation_error(self, density_csx: Array, fock_csx: Array, rank: int) -> Array:
         """The energy of the outer rim of the kernel's sphere stands for that of all beyond it."""
         if self._radius < radius_of_the_mesh(self._setup.system)[0]:
-            return super().truncation_error(density_csx, rank)
+            return super().truncation_error(density_csx, fock_csx, rank)
         pairs, field = self._unique.pairs, self.field(density_csx, rank)
         rim_x = pairs.spread(np.linalg.norm(pairs.vectors, axis=1) > _RIM * self._radius)
-        of_the_outer_range = self.matrix(self._exchange(self.ranges[-1:], field), rank)
-        return np.tensordot(of_the_outer_range * rim_x, field, ((1, 2), (1, 2))) / 2
+        if _RIM * self._radius < _BEYOND_OTHER_TERMS:
+            fock_csx = self.matrix(self.linear(field, rank), rank)
+        return np.tensordot(fock_csx * rim_x, field, ((1, 2), (1, 2))) / 2
 
     def field(self, density_csx: Array, rank: int) -> Array:
         return self._unique.symmetrise(density_csx, rank)
@@ -74,6 +80,16 @@ class ExactExchange(QuadraticTerm):
         exchange_csx = self.linear(unique.symmetrise(density_csx, rank, parity=-1), rank)
         return unique.symmetrise(unique.pairs.hermitian_part(exchange_csx, parity=-1), rank, parity=-1)
 
+    def gradient(self, density_csx: Array) -> Gradient:
+        system, field = self._setup.system, each_order(self.field, density_csx)
+        total = Gradient.zero(len(field), len(system.species_a))
+        for part in self.ranges:
+            gradient, on_radius = range_gradient(part, self._unique.symmetry, field)
+            if part is self.ranges[-1]:
+                gradient += Gradient(0 * gradient.atoms_ax, on_radius * radius_strain(system))
+            total += -field.shape[1] / 2 * part.kernel.scale_to(system.functional) * gradient
+        return total
+
     def rougher(self) -> LinearMap:
         """From a density, to the change of its Fock matrix if the fit by cells were rougher and its range shorter."""
         system, own = self._setup.system, self.ranges[-1]
@@ -93,19 +109,17 @@ def _ranges(setup: Setup) -> list[Range]:
     precision, outer = system.settings.precision, Edge.of(system.functional, kernel_radius(system))
     if system.exchange_fit == "cells":
         by_cells = cell_accuracy(precision, least_overlap)
-        if system.settings.scf_tolerance >= _ABOVE_THE_ROUNDING:
+        if system.settings.scf_tolerance >= ROUNDING_OF_CELLS:
             by_cells = replace(by_cells, double_precision_range=0.1)
         return [built_range(setup, by_cells, outer)]
     by_pairs = pair_accuracy(precision, least_overlap)
-    if system.exchange_fit == "pairs" or outer.radius < _LEAST_RADIUS_TO_MIX:
+    if system.exchange_fit == "pairs" or system.structure.dimension < 3 or outer.radius < _LEAST_RADIUS_TO_MIX:
         return [built_range(setup, by_pairs, outer)]
     # What lies beyond is a small part of the whole, and is smooth.
     by_cells = cell_accuracy(100 * precision, least_overlap)
     by_cells = replace(
         by_cells, least_component=0.75 * by_cells.least_component, least_coupling=by_cells.least_coupling / 6
     )
-    if np.isfinite(by_pairs.double_precision_range):
-        by_pairs = replace(by_pairs, double_precision_range=_HANDOVER.radius)
     return [built_range(setup, by_pairs, _HANDOVER), built_range(setup, by_cells, outer, _HANDOVER)]
 
 
@@ -122,7 +136,7 @@ def _build(setup: Setup) -> Part:
         else "pairs"
     )
     setup.description["exact exchange"] = f"kernel cut at {kernel_radius(setup.system):.1f} bohr; fitted by {fit}"
-    return Part([exchange], rougher=exchange.rougher if has_cells else None)
+    return Part([exchange], exchange.gradient, exchange.rougher if has_cells else None)
 
 
 LATTICE_EXCHANGE = Recipe(lambda system: system.has_lattice_exchange, _build, exchange_memory, is_wide=True)

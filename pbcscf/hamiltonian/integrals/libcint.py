@@ -74,10 +74,10 @@ def two_centre(
     return result
 
 
-def basis_values(shells: Shells, points: Array, gradient: bool) -> Array:
-    """[1 or 4, function, point]: the functions of an atom at the origin, and their gradients."""
+def basis_values(shells: Shells, points: Array, derivatives: int) -> Array:
+    """[1, 4 or 10, function, point]: an atom's functions at the origin; then x, y, z; then xx, xy, xz, yy, yz, zz."""
     atom = shell_table([(shells, np.zeros((1, 3)))]).as_molecule()
-    values = atom.eval_gto("GTOval_sph_deriv1" if gradient else "GTOval_sph", points)
+    values = atom.eval_gto(f"GTOval_sph_deriv{derivatives:d}", points)
     return values.reshape(-1, *values.shape[-2:]).swapaxes(1, 2)
 
 

@@ -29,7 +29,7 @@ def _build(setup: Setup) -> Part:
     molecule = pyscf_molecule(system.structure.symbols, system.structure.positions, system.species)
     terms = [nuclear_term(system, molecule, space), _repulsion(setup, molecule, space)]
     if system.functional.family != "HF":
-        terms.append(on_atomic_grids(setup, [becke_grid(molecule, level)]))
+        terms.append(on_atomic_grids(setup, [becke_grid(molecule, level)])[0])
     return Part(terms, partial(molecule_gradient, system, molecule, space, level))
 
 

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius
 from pbcscf.hamiltonian.integrals.libcint import basis_values
 from pbcscf.hamiltonian.lattice.pairs import joined_ranges
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.recipe import Setup
+from pbcscf.hamiltonian.xc.partition import Partition
 from pbcscf.hamiltonian.xc.term import ExchangeCorrelation
 from pbcscf.runtime.work import map_locally, map_over, shares, sum_over
+from pbcscf.system.series import each_order, product
 
 VALUES_OVER_PRODUCTS = 100
 """The threshold for the value of a basis function, over that for a product of two."""
+_RAISED = np.array([[1, 2, 3], [4, 5, 6], [5, 7, 8], [6, 8, 9]])
+"""Among the values of a function: the gradient of each of the first four."""
 _POINTS_IN_BLOCK = 400
 _ROWS_AT_ONCE = 200
 """Of a dense matrix over a cluster, to keep temporary arrays small."""
@@ -56,7 +61,7 @@ class _Cluster:
         self._gradient, self._threshold = gradient, threshold
         parts = _compact_blocks(points, np.arange(len(points)))
         self.order = np.concatenate(parts)
-        self._points = points[self.order]
+        self.points = points[self.order]
         radius_of = {species: basis_radius(species, threshold) for species in set(pairs.species_a)}
         centre = points.mean(axis=0)
         extent = np.linalg.norm(points - centre, axis=1).max()
@@ -84,7 +89,7 @@ class _Cluster:
         ]
 
     def _block(self, points: slice) -> _Block:
-        offsets = self._points[points] - self._positions[:, None]
+        offsets = self.points[points] - self._positions[:, None]
         sites = np.flatnonzero(np.einsum("spx,spx->sp", offsets, offsets).min(axis=1) < self._radii**2)
         sites = sites[np.argsort(self._symbols[sites], kind="stable")]
         values = self._evaluate(points, sites)
@@ -92,13 +97,14 @@ class _Cluster:
         fits = 8 * len(values) * len(functions) < self._memory_per_point
         return _Block(points, sites, functions, functions, values[:, functions] if fits else None)
 
-    def _evaluate(self, points: slice, sites: Array) -> Array:
-        count = points.stop - points.start
-        parts = [np.empty((4 if self._gradient else 1, 0, count))]
+    def _evaluate(self, points: slice, sites: Array, beyond: int = 0) -> Array:
+        """With so many derivatives more than the functional needs."""
+        count, derivatives = points.stop - points.start, self._gradient + beyond
+        parts = [np.empty(((1, 4, 10)[derivatives], 0, count))]
         for symbol in np.unique(self._symbols[sites]):
             chosen = sites[self._symbols[sites] == symbol]
-            offsets = (self._points[points] - self._positions[chosen, None]).reshape(-1, 3)
-            values = basis_values(self._pairs.species_a[self._atoms[chosen[0]]].shells, offsets, self._gradient)
+            offsets = (self.points[points] - self._positions[chosen, None]).reshape(-1, 3)
+            values = basis_values(self._pairs.species_a[self._atoms[chosen[0]]].shells, offsets, derivatives)
             parts.append(
                 values.reshape(len(values), -1, len(chosen), count).swapaxes(1, 2).reshape(len(values), -1, count)
             )
@@ -145,6 +151,35 @@ class _Cluster:
 
         return 2 * self._pairs.hermitian_part(sum_over(integrate, shares(self._blocks), "potential on the grid"))
 
+    def gradient(self, centre: int, density_csx: Array, weighted_csvp: Array) -> Gradient:
+        """Of ∫ v ρ for two series, as the functions move against points that stay with the atom `centre`."""
+        density_csmn, length = self._pairs.gather(density_csx, self._indices), len(density_csx)
+
+        def of_block(block: _Block) -> Array:
+            values, slopes_csx = (
+                self._evaluate(block.points, block.sites, 1)[:, block.functions],
+                np.zeros((length, len(self._atoms), 3)),
+            )
+            site_m = np.repeat(block.sites, self._sizes[block.sites])[block.functions]
+            for spin in range(density_csx.shape[1]):
+                local_cmn = density_csmn[:, spin].take(block.rows, axis=1).take(block.rows, axis=2)
+                through_cvmp = local_cmn[:, None] @ values[: 1 + 3 * self._gradient]
+                pulls_cvmp = product(_pulls_on_values, weighted_csvp[:, spin, :, block.points], through_cvmp)
+                by_function = np.einsum("cvmp,vxmp->mcx", pulls_cvmp, values[_RAISED[: pulls_cvmp.shape[1]]])
+                np.add.at(slopes_csx.swapaxes(0, 1), site_m, -2 * by_function)
+            return slopes_csx
+
+        slopes_csx = sum_over(of_block, self._blocks, "forces on the grid")
+        vectors = self._positions - self._pairs.structure.positions[centre]
+        return Gradient.from_sites(len(self._pairs.species_a), centre, self._atoms, vectors, slopes_csx)
+
+
+def _pulls_on_values(potential_vp: Array, through_vmp: Array) -> Array:
+    """Half the derivative of ∫ v ρ for χ and its gradient, given D χ and D ∇χ."""
+    pulls_vmp = potential_vp[: len(through_vmp), None] * through_vmp[0]
+    pulls_vmp[0] += np.einsum("vp,vmp->mp", potential_vp[1:4], through_vmp[1:])
+    return pulls_vmp
+
 
 class AtomicQuadrature:
     """A quadrature that is its own space: the field is ρ and ∇ρ on the points.
@@ -171,6 +206,20 @@ class AtomicQuadrature:
         matrix_cx = np.sum([cluster.matrix(part) for cluster, part in zip(self._clusters, parts, strict=True)], axis=0)
         return self._unique.symmetrise(matrix_cx.reshape(*potential.shape[:2], -1), rank)
 
+    def gradient(
+        self, centres: Sequence[int], partition: Partition, density_csx: Array, weighted_csvp: Array, energies_cp: Array
+    ) -> Gradient:
+        """For grids that stay with these atoms and share space so. All arrays are series, the last two with weights."""
+        structure, density_csx = self._unique.pairs.structure, each_order(self._unique.symmetrise, density_csx)
+        total, start = Gradient.zero(len(density_csx), len(structure.symbols)), 0
+        for centre, cluster in zip(centres, self._clusters, strict=True):
+            own, start = slice(start, start + len(cluster.order)), start + len(cluster.order)
+            total += cluster.gradient(centre, density_csx, weighted_csvp[..., own])
+            total += partition.gradient(
+                structure, centre, cluster.points - structure.positions[centre], energies_cp[:, own]
+            )
+        return total
+
     def on_a_nucleus(self, sample_vp: Array) -> Array:
         return np.zeros(sample_vp.shape[1], dtype=bool)
 
@@ -184,8 +233,8 @@ class AtomicQuadrature:
         return derivative_csvp * self.weights_p
 
 
-def on_atomic_grids(setup: Setup, grids: Sequence[tuple[Array, Array]]) -> ExchangeCorrelation:
+def on_atomic_grids(setup: Setup, grids: Sequence[tuple[Array, Array]]) -> tuple[ExchangeCorrelation, AtomicQuadrature]:
     functional, threshold = setup.system.functional, VALUES_OVER_PRODUCTS * setup.threshold
     setup.description["atomic grids"] = f"{sum(len(weights) for _, weights in grids)} points"
     quadrature = AtomicQuadrature(setup.unique, grids, functional.family == "GGA", threshold, setup.spare_memory / 2)
-    return ExchangeCorrelation(functional, quadrature)
+    return ExchangeCorrelation(functional, quadrature), quadrature

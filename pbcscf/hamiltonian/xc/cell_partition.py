@@ -1,45 +1,27 @@
 """Atom-centred quadrature points for a periodic system, one from each set that symmetry relates."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from pyscf.dft import gen_grid
-from scipy.special import softmax
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius
 from pbcscf.hamiltonian.integrals.pyscf_model import pyscf_molecule
 from pbcscf.hamiltonian.precision import grid_level
 from pbcscf.hamiltonian.recipe import Cure, Load, Part, Recipe, Setup
-from pbcscf.hamiltonian.xc.atomic_grid import VALUES_OVER_PRODUCTS, on_atomic_grids
+from pbcscf.hamiltonian.term import higher_potentials
+from pbcscf.hamiltonian.xc.atomic_grid import VALUES_OVER_PRODUCTS, AtomicQuadrature, on_atomic_grids
+from pbcscf.hamiltonian.xc.partition import Partition
+from pbcscf.hamiltonian.xc.term import ExchangeCorrelation
 from pbcscf.runtime.work import thread_count
-from pbcscf.system.structure import Structure
+from pbcscf.system import series
 from pbcscf.system.system import System
 
-_NEIGHBOUR_RANGE = 14.0
 _GRID_RADIUS = 6.0
-
-
-class Partition(NamedTuple):
-    """An atom's share of a point is f_A / Σ f, with f = exp(−decay · r)/r^power: smooth, and zero at the other nuclei.
-
-    Becke's cell functions would need every pair of a crystal's atoms at every point.
-    """
-
-    decay: float
-    power: int
-    neighbours: int
-
-    def shares(self, structure: Structure, atom: int, offsets: Array) -> Array:
-        from scipy.spatial import KDTree  # slow to import, and pseudopotentials do without it
-
-        radii = np.linalg.norm(offsets, axis=1)
-        vectors = structure.sites_near(structure.positions[atom], radii.max() + _NEIGHBOUR_RANGE)[2]
-        distances, sites = KDTree(vectors).query(offsets, np.arange(min(self.neighbours, len(vectors))) + 1)
-        shares = softmax(-self.decay * distances - self.power * np.log(np.maximum(distances, 1e-20)), axis=1)
-        return (shares * (sites == np.linalg.norm(vectors, axis=1).argmin())).sum(axis=1)
 
 
 _PARTITION = Partition(1.5, 6, 64)
@@ -98,8 +80,26 @@ def _memory(load: Load) -> dict[Cure, float]:
     return {Cure.CELL: functions**2 * (4 * grids + 12 * thread_count() * load.components * len(system.electrons_s))}
 
 
+def _gradient(
+    xc: ExchangeCorrelation, quadrature: AtomicQuadrature, centres: list[int], density_csx: Array
+) -> Gradient:
+    field = series.each_order(quadrature.field, density_csx)
+    energy_p, _, derivative = xc.on_points(field[:1])
+    potential = quadrature.potential(derivative)
+    if len(field) > 1:
+        potential = np.concatenate([potential, higher_potentials(xc.kernel(field[:1]), field)])
+    # By Euler's theorem, order n of the energy is Σ_k k v_(n−k) ρ_k / n.
+    orders = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2])[: len(field)]
+    energies_cp = series.product(np.multiply, potential, field * orders[:, None, None, None]).sum(axis=(1, 2))
+    energies_cp = np.vstack([energy_p, energies_cp[1:] / orders[1:, None]])
+    return quadrature.gradient(centres, _PARTITION, density_csx, potential, energies_cp)
+
+
 def _build(setup: Setup) -> Part:
-    return Part([on_atomic_grids(setup, periodic_grids(setup.system, grid_level(setup.system.settings.precision)))])
+    xc, quadrature = on_atomic_grids(setup, periodic_grids(setup.system, grid_level(setup.system.settings.precision)))
+    return Part(
+        [xc], partial(_gradient, xc, quadrature, np.unique(setup.system.symmetry.images_ga.min(axis=0)).tolist())
+    )
 
 
 XC_WITH_CORES = Recipe(lambda s: s.is_solid and not s.has_gth and s.functional.family != "HF", _build, _memory)

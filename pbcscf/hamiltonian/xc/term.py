@@ -44,31 +44,30 @@ class ExchangeCorrelation:
     def __init__(self, functional: Functional, quadrature: Quadrature) -> None:
         self._functional, self._quadrature, self.space = functional, quadrature, quadrature.space
 
-    def on_points(self, field: Array) -> tuple[float, Array, Array]:
-        """The energy, the samples, and the derivative of the energy density at each."""
+    def on_points(self, field: Array) -> tuple[Array, Array, Array]:
+        """The energy that each point holds, the samples, and the derivative of the energy density at each."""
         samples, derivatives = self._quadrature.sample(field), XcDerivatives(self._functional, field.shape[1])
         sample_ip, potential_ip = (
             samples.reshape(-1, samples.shape[-1]),
             np.zeros_like(samples[0]).reshape(-1, samples.shape[-1]),
         )
 
-        def integrate(points: Array) -> tuple[float, Array]:
-            energy_p, derivative_ip = derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
-            return float(energy_p @ self._quadrature.weights_p[points]), derivative_ip
+        def integrate(points: Array) -> tuple[Array, Array]:
+            return derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
 
-        energy, parts = 0.0, _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)
+        energy_p, parts = np.zeros(samples.shape[-1]), _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)
         for points, (part, derivative_ip) in zip(parts, map_over(integrate, parts, "functional"), strict=True):
-            energy, potential_ip[:, points] = energy + part, derivative_ip
+            energy_p[points], potential_ip[:, points] = part * self._quadrature.weights_p[points], derivative_ip
         derivative_csvp = potential_ip.reshape(samples.shape)
         if samples.shape[1:3] == (2, 4):
             # Where the spins' gradients cancel on a pseudo-nucleus, as on the oxygen of NiO, the energy has a cusp
             # of 1e-9 Ha. Its slope is 0 by symmetry; followed, it would keep the SCF from settling.
             derivative_csvp[0, :, 1:] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))
-        return energy, samples, derivative_csvp
+        return energy_p, samples, derivative_csvp
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
-        energy, _, derivative_csvp = self.on_points(field)
-        return energy, self._quadrature.potential(derivative_csvp)
+        energy_p, _, derivative_csvp = self.on_points(field)
+        return float(energy_p.sum()), self._quadrature.potential(derivative_csvp)
 
     def kernel(self, field: Array) -> Kernel:
         return _XcKernel(XcDerivatives(self._functional, field.shape[1]), self._quadrature, field)

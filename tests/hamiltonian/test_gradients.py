@@ -1,0 +1,79 @@
+"""For every part of a periodic Hamiltonian, the gradient equals differences of its energy at a fixed density."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from ase import Atoms
+
+from pbcscf.api import calculating
+from pbcscf.formats.build_system import build_system
+from pbcscf.ground.guess import huckel_density
+from pbcscf.hamiltonian import assembly
+from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
+from pbcscf.system.settings import Settings
+from pbcscf.system.tensors import pack_pairs
+
+CELL = [(3.9, 0.2, 0), (0.5, 4.3, 0.1), (-0.2, 0.4, 4.6)]
+CORES = {"xc": "pbe", "basis": {"H": "6-31g", "F": "sto-3g"}}
+HYDROGEN = {"xc": "hf", "basis": "6-31g"}
+# The recipe, the atoms, the options, the step and the relative bound. A fit of exchange has thresholds, which make its
+# energy jump, so it needs a longer step.
+PARTS = {
+    "electrostatics with cores": (assembly.COULOMB_WITH_CORES, "HF", CORES, 2e-4, 1e-5),
+    "functional on atomic grids": (assembly.XC_WITH_CORES, "HF", CORES, 2e-3, 1e-3),
+    "ECP": (assembly.PERIODIC_ECP, "HCl", {"xc": "pbe", "basis": {"H": "sto-3g", "Cl": "lanl2dz"}}, 2e-4, 1e-5),
+    "exchange by pairs": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"spin": 2, "precision": 1e-6}, 5e-3, 1e-3),
+    "exchange by cells": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"exchange_fit": "cells"}, 0.02, 0.02),
+}
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if "cells" in n else n for n in PARTS])
+def test_the_gradient_and_its_series_equal_differences(name, monkeypatch):
+    """The differences on atomic grids also see the grid turn with the cell."""
+    recipe, formula, options, step, bound = PARTS[name]
+    monkeypatch.setattr(assembly, "RECIPES", (recipe,))
+    settings, rng = (
+        Settings(**{"kmesh": (2, 1, 1), "no_symmetry": True, "precision": 1e-4} | options),
+        np.random.default_rng(3),
+    )
+    atoms = Atoms(formula, [(0.3, 0.2, 0.1), (1.1, 0.7, 0.5)], cell=CELL, pbc=True)
+    move, strain = rng.normal(size=(2, 3)), np.array([[1, 0.3, 0.2], [0.3, -0.4, 0.1], [0.2, 0.1, 0.6]])
+    with calculating():
+        system = build_system(atoms, settings)
+        rest = assembly.assemble(system, 1e9)
+        density = huckel_density(system, rest)
+        changes = rest.pairs.hermitian_part(rng.normal(size=(9, *density.shape))) * np.abs(density)
+        series = np.concatenate([density[None], changes])
+        (gradient_of,), field = rest.gradients, 0.02 * np.array([1, -0.6, 0.8])
+
+        def slopes(change, fields):
+            energies = []
+            for sign in (1, -1):
+                moved = replace(
+                    system, given_structure=change(system.structure, sign * step), least_grid=rest.grid_shape
+                )
+                there = assembly.assemble(moved, 1e9, rest.least_overlap)
+                adopted = adopt(there.pairs, Layout.of(rest.pairs), series)
+                energies.append([sum(there.build(np.tensordot(powers(f), adopted, 1))[0].values()) for f in fields])
+            return np.subtract(*energies) / (2 * step)
+
+        middle, plus, minus = slopes(
+            lambda s, h: replace(s, positions=s.positions + h * move), [0 * field, field, -field]
+        )
+        (by_strain,) = slopes(lambda s, h: strained(s, h * strain), [0 * field])
+        terms = powers(field) * np.tensordot(gradient_of(series).atoms_ax, move, 2)
+        analytic = [terms[0], terms[1:4].sum(), terms[4:].sum(), np.vdot(gradient_of(series[:1]).strain_xy, strain)]
+    numeric = [middle, (plus - minus) / 2, (plus + minus) / 2 - middle, by_strain]
+    print(np.divide(analytic, numeric) - 1, numeric)
+    assert analytic[::3] == pytest.approx(numeric[::3], rel=bound)
+    assert analytic[1:3] == pytest.approx(numeric[1:3], rel=max(3 * bound, 0.01))
+
+
+def powers(field):
+    return np.r_[1, field, pack_pairs(np.outer(field, field))]
+
+
+def strained(structure, strain):
+    stretch = np.eye(3) + strain
+    return replace(structure, positions=structure.positions @ stretch, lattice=structure.lattice @ stretch)

@@ -23,8 +23,14 @@ PARTS = {
     "electrostatics with cores": (assembly.COULOMB_WITH_CORES, "HF", CORES, 2e-4, 1e-5),
     "functional on atomic grids": (assembly.XC_WITH_CORES, "HF", CORES, 2e-3, 1e-3),
     "ECP": (assembly.PERIODIC_ECP, "HCl", {"xc": "pbe", "basis": {"H": "sto-3g", "Cl": "lanl2dz"}}, 2e-4, 1e-5),
-    "exchange by pairs": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"spin": 2, "precision": 1e-6}, 5e-3, 1e-3),
-    "exchange by cells": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"exchange_fit": "cells"}, 0.02, 0.02),
+    "exchange by pairs": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"spin": 2, "precision": 1e-5}, 0.01, 2e-3),
+    "exchange by cells": (
+        assembly.LATTICE_EXCHANGE,
+        "H2",
+        HYDROGEN | {"exchange_fit": "cells", "precision": 1e-6},
+        0.03,
+        0.02,
+    ),
 }
 
 

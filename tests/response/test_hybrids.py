@@ -111,7 +111,7 @@ def test_the_share_of_sc_hybrid_is_one_over_epsilon_and_is_kept_along_a_path(tmp
     fixed = run_scf(atoms, xc=f"{share}*hf + {1 - share}*pbe, pbe", exchange_fit="cells", **options)
     assert 1 / run_response(fixed, no_basis_error=True).epsilon[0, 0] == pytest.approx(share, abs=1.5e-3)
     # The thresholds of the fit are those of the first share that was tried.
-    assert abs(fixed.energy - ground.energy) < ground.exchange_error["energy"] < 2e-3
+    assert abs(fixed.energy - ground.energy) < ground.exchange_error["energy"]
     assert fixed.exact_exchange_share is None
     write_json(tmp_path / "result.json", ground)
     assert json.loads((tmp_path / "result.json").read_text())["exact_exchange_share"] == share

@@ -1,7 +1,7 @@
 """The density matrix with one index taken to an atom's combinations, and the transpose of that step.
 
 Y[R] = Σ T[R'] D[R − R'] is a convolution over cells. So it is a product at each point of a box of cells, after an FFT.
-The box is set by how far K reaches, and has nothing to do with the k mesh.
+The box is set by how far K reaches, however dense the k mesh is.
 """
 
 from collections.abc import Sequence
@@ -13,10 +13,12 @@ from scipy import fft
 from scipy.sparse import csr_array
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
-from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, Reach, joined_ranges
+from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages, to_nearest
+from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, joined_ranges
 from pbcscf.runtime.work import Held
 from pbcscf.system.structure import Structure
+
+_MOST_GROWTH = 2.5
 
 
 def box_of_cells(structure: Structure, diameter: float) -> tuple[int, ...]:
@@ -50,21 +52,30 @@ class _Column(NamedTuple):
 
 
 class Convolution:
-    def __init__(self, pairs: PairList, images: SupercellImages, extent: Reach) -> None:
-        self._pairs, species = pairs, {entry.symbol: entry for entry in pairs.species_a}
-        self.shape = box_of_cells(pairs.structure, 2 * max(extent.values()) + 1e-6)
+    def __init__(self, pairs: PairList, images: SupercellImages, extent: float) -> None:
+        self._pairs, structure = pairs, pairs.structure
+        least, periods = np.array(box_of_cells(structure, 2 * extent)), images.periods(structure)
+        # A box that holds whole supercells of the mesh is exact on it.
+        whole = -(-least // periods) * periods
+        is_whole = images.needs_whole_supercells and whole.prod() <= _MOST_GROWTH * least.prod()
+        self.shape = tuple((whole if is_whole else least).tolist())
         self.row_count = int(np.prod(self.shape)) * pairs.basis_size
-        within = PairList(pairs.structure, species, extent)
-        stored, signs = images.locate(pairs, within.left, within.right, within.cells)
+        box = minkowski_reduce(np.array(self.shape)[:, None] * structure.lattice, np.arange(3) < structure.dimension)[0]
 
         def column(atom: int) -> _Column:
-            parts, own = [], np.flatnonzero((within.right == atom) & (stored >= 0))
+            slots = np.indices((len(pairs.species_a), *self.shape)).reshape(4, -1).T
+            left, cells = slots[:, 0], slots[:, 1:]
+            vectors = structure.positions[atom] - structure.positions[left] + cells @ structure.lattice
+            shifts = to_nearest(vectors, box[: structure.dimension])
+            cells = cells + np.rint(shifts @ np.linalg.inv(structure.lattice)).astype(int)
+            stored, signs = images.locate(pairs, left, np.full(len(left), atom), cells)
+            counts, parts = is_whole | (np.linalg.norm(vectors + shifts, axis=1) < extent), []
             for group in pairs.groups:
-                chosen = own[(group.pairs.start <= stored[own]) & (stored[own] < group.pairs.stop)]
+                chosen = np.flatnonzero(counts & (group.pairs.start <= stored) & (stored < group.pairs.stop))
                 if len(chosen):
                     places, inverse = np.unique(stored[chosen] - group.pairs.start, return_inverse=True)
                     spread = csr_array((signs[chosen].astype(float), (np.arange(len(chosen)), inverse)))
-                    parts.append(_Blocks(group, places, spread, self.rows(within.left[chosen], within.cells[chosen])))
+                    parts.append(_Blocks(group, places, spread, self.rows(left[chosen], cells[chosen])))
             return _Column(pairs.functions_of(atom), parts)
 
         self._columns = Held(column, range(len(pairs.species_a)), pairs.sizes_a.tolist())

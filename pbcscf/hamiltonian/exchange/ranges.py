@@ -67,7 +67,7 @@ def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge
         kernel_uv = own.auxiliary_mu.T @ (integrals @ other.auxiliary_mu)
         return kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64)
 
-    extent = {key: images.extent(reach, outer.radius) for key, reach in overlap_reach(species, setup.threshold).items()}
+    extent = images.extent(max(overlap_reach(species, setup.threshold).values()), outer.radius)
     convolution = Convolution(setup.wide.pairs, images, extent)
     contraction = Contraction(convolution, fitter.near, fits, partners, couple, setup.spare_memory / 2)
     setup.spare_memory -= contraction.kept_bytes

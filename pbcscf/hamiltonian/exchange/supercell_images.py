@@ -8,14 +8,23 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.kernel import kernel_radius, mesh_supercell
 from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
 _KERNEL_MARGIN = 4.0
 """In bohr: how much further than the overlap exchange reaches, even on a coarse mesh."""
 _SLACK_WITH_CELLS, _LEAST_RADIUS_FOR_SLACK = 40, 11.0
 """That fit has no errors that must cancel between far pairs. At 10⁴ an empty orbital of MgO collapses."""
+_COARSE = 14.0
 _BOND = 2.5
 """In bohr. Beyond it the exchange matrix falls at least as 1/r⁴."""
+
+
+def to_nearest(vectors: Array, lattice: Array) -> Array:
+    """The vector of a reduced lattice that takes each to its shortest image."""
+    steps = np.array(list(product((0, -1, 1), repeat=len(lattice)))) @ lattice
+    shifts = -np.rint(vectors @ np.linalg.pinv(lattice)) @ lattice
+    return shifts + steps[(2 * (vectors + shifts) @ steps.T + (steps**2).sum(axis=1)).argmin(axis=-1)]
 
 
 class SupercellImages:
@@ -24,11 +33,13 @@ class SupercellImages:
     def __init__(self, system: System, threshold: float) -> None:
         """`threshold` is that of the overlap, whose reach the methods take."""
         self.radius, self._threshold = kernel_radius(system), threshold
+        self.needs_whole_supercells = system.exchange_fit != "cells" and self.radius < _COARSE
+        """The fit by pairs has long tails, and on a coarse mesh they meet a density that has not fallen."""
         self._slack = 1.0
         if system.exchange_fit == "cells" and self.radius > _LEAST_RADIUS_FOR_SLACK:
             self._slack = _SLACK_WITH_CELLS / max(4 * system.functional.exchange_at_contact, 1)
         self._supercell, self._k = mesh_supercell(system), system.kpoints.vectors[-1]
-        self._steps = np.array(list(product((0, -1, 1), repeat=len(self._supercell)))) @ self._supercell
+        self._point_count = system.kpoint_count
         self._covering_radius = float(np.sqrt((self._supercell**2).sum())) / 2
 
     def extent(self, reach: Any, radius: float = np.inf) -> Any:
@@ -40,17 +51,21 @@ class SupercellImages:
     def longest(self, reach: float) -> float:
         return float(min(np.hypot(self._covering_radius, reach + _KERNEL_MARGIN), self.extent(reach)))
 
-    def _to_nearest(self, vectors: Array) -> Array:
-        shifts = -np.rint(vectors @ np.linalg.pinv(self._supercell)) @ self._supercell
-        lengths = 2 * (vectors + shifts) @ self._steps.T + (self._steps**2).sum(axis=1)
-        return shifts + self._steps[lengths.argmin(axis=-1)]
+    def periods(self, structure: Structure) -> Array:
+        """The cells along each axis after which the density matrix repeats, sign and all."""
+        found, counts = np.ones(3, dtype=int), np.arange(1, 2 * self._point_count + 1)
+        for axis, vector in enumerate(structure.lattice[: structure.dimension]):
+            steps = np.outer(counts, vector @ np.linalg.pinv(self._supercell))
+            repeats = (np.abs(steps - steps.round()).max(axis=1) < 1e-6) & (np.cos(counts * (vector @ self._k)) > 0)
+            found[axis] = counts[repeats.argmax()]
+        return found
 
     def is_needed(self, vectors: Array, reach: Array) -> Array:
         """The Wigner-Seitz cell, with a rim that grows to the whole overlap range as the cell shrinks.
 
         What lies beyond is added to its nearest image. That is exact on the mesh, and negligible off it.
         """
-        rim = ((vectors + self._to_nearest(vectors)) ** 2).sum(axis=1) + (reach + _KERNEL_MARGIN) ** 2
+        rim = ((vectors + to_nearest(vectors, self._supercell)) ** 2).sum(axis=1) + (reach + _KERNEL_MARGIN) ** 2
         return (vectors**2).sum(axis=1) <= np.minimum(rim, self.extent(reach) ** 2)
 
     def locate(self, pairs: PairList, left: Array, right: Array, cells: Array) -> tuple[Array, Array]:
@@ -59,8 +74,8 @@ class SupercellImages:
         beyond, signs = indices < 0, np.ones(indices.shape, dtype=np.int8)
         left, right = (np.broadcast_to(atoms, indices.shape)[beyond] for atoms in (left, right))
         structure = pairs.structure
-        shifts = self._to_nearest(
-            structure.positions[right] - structure.positions[left] + cells[beyond] @ structure.lattice
+        shifts = to_nearest(
+            structure.positions[right] - structure.positions[left] + cells[beyond] @ structure.lattice, self._supercell
         )
         indices[beyond] = pairs.find(
             left, right, cells[beyond] + np.rint(shifts @ np.linalg.inv(structure.lattice)).astype(int)

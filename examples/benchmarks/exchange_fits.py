@@ -2,7 +2,7 @@
 
     python examples/benchmarks/exchange_fits.py [SYSTEM ...]
 
-The fit by pairs starts from the other's solution, and still takes some minutes for each crystal.
+The fit by pairs starts from the other's solution, and takes a few minutes for each crystal.
 """
 
 import sys
@@ -21,6 +21,7 @@ SYSTEMS = {"AlP.vasp": (3, 3, 3), "SiC.vasp": (3, 3, 3), "MgO.vasp": (3, 3, 3), 
 def compare(name: str, checkpoint: Path) -> None:
     atoms, results = read_structure(Path(__file__).parents[2] / "structures" / name), []
     common = {"xc": "pbe0", "basis_completion": "light", "kmesh": SYSTEMS[name], "precision": 1e-4}
+    common["overlap_threshold"] = 2e-4  # as the fit by pairs needs
     for own, tolerance in (
         ({"exchange_fit": "cells", "scf_tolerance": 1e-7, "checkpoint": checkpoint}, 1e-3),
         ({"exchange_fit": "pairs", "scf_tolerance": 1e-4, "restart": checkpoint}, 3e-3),

@@ -154,7 +154,7 @@ class Settings(_Options):
         "drop combinations of basis functions with a smaller overlap eigenvalue",
         kind=float,
         bounds=(1e-10, 1e-2),
-        unset="1e-7; 2e-6 with periodic exact exchange; 1e-5 in a completed basis",
+        unset="1e-7; 2e-6 with periodic exact exchange; 1e-5 in a completed basis, or 2e-4 with the fit by pairs",
     )
     memory: float | None = _option(
         None,

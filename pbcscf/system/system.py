@@ -23,6 +23,8 @@ LEAST_OVERLAP_FOR_FITS = 2e-6
 """Below this the error of the fit for exact exchange can make an empty orbital collapse."""
 _LEAST_OVERLAP_WHEN_COMPLETED = 1e-5
 """A completed basis is always nearly dependent in a solid, and smaller eigenvalues would cost much and add little."""
+_LEAST_OVERLAP_FOR_COMPLETED_PAIRS = 2e-4
+"""With 1e-5 the fit by pairs lets an empty orbital of AlP collapse."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +112,8 @@ class System:
 
     @property
     def overlap_threshold(self) -> float:
+        if self.level and self.has_lattice_exchange and self.exchange_fit != "cells":
+            return self.settings.overlap_threshold or _LEAST_OVERLAP_FOR_COMPLETED_PAIRS
         usual = LEAST_OVERLAP_FOR_FITS if self.has_lattice_exchange else 1e-7
         return self.settings.overlap_threshold or (_LEAST_OVERLAP_WHEN_COMPLETED if self.level else usual)
 

@@ -57,7 +57,7 @@ def test_diamond_equals_crystal_when_exchange_has_its_range():
     """CRYSTAL23 (github.com/DjokicMa/MACE, dia_cphf.out). Its truncated sums allow 1e-3 Ha, 1 % in α and 3 % in γ.
 
     That run's TOLINTEG of 7 ends exchange between the valence functions at 11 to 14 bohr, so it is cut at 12 here.
-    With the full range γ is 5 % larger: docs/theory/exchange.md.
+    That range was chosen afterwards; examples/benchmarks/diamond_truncation.py follows the rule itself.
     """
     options = {"xc": "b3lyp5", "basis": cases.CARBON_BASIS, "kmesh": (12, 12, 12), "exchange_range": 12 * Bohr}
     optics = cases.respond(run_scf(diamond(), **options), "gamma", response_tolerance=1e-4)

@@ -71,23 +71,3 @@ def logged_warnings_as_warnings() -> Iterator[None]:
         yield
     finally:
         log.removeHandler(handler)
-
-
-@contextmanager
-def without_warnings() -> Iterator[None]:
-    """For a first pass whose doubts the next one will raise again if they hold. They go to the log as plain lines."""
-    loggers = [logging.getLogger(name) for name in list(logging.root.manager.loggerDict) if name.startswith("pbcscf.")]
-
-    def as_information(record: logging.LogRecord) -> bool:
-        is_kept = record.levelno != logging.WARNING or logging.getLogger(record.name).isEnabledFor(logging.INFO)
-        if record.levelno == logging.WARNING:
-            record.levelno, record.levelname = logging.INFO, "INFO"
-        return is_kept
-
-    for logger in loggers:
-        logger.addFilter(as_information)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(as_information)

@@ -126,7 +126,7 @@ class Settings(_Options):
         None,
         "the fit for periodic exact exchange: pairs is the most exact, and cells by far the fastest in a large basis",
         choices=("pairs", "mixed", "cells"),
-        unset="cells in a completed basis, else mixed",
+        unset="cells in a completed basis, else pairs",
     )
     rohf: bool = _option(False, "a restricted open shell, in place of an unrestricted one")
     smearing: tuple[str, float] | None = _option(

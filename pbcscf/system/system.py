@@ -104,7 +104,7 @@ class System:
 
     @property
     def exchange_fit(self) -> str:
-        return self.settings.exchange_fit or ("cells" if self.level else "mixed")
+        return self.settings.exchange_fit or ("cells" if self.level else "pairs")
 
     @property
     def room_by_element(self) -> Mapping[str, float]:

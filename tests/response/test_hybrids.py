@@ -55,7 +55,7 @@ def test_the_mixed_fit_equals_pairs_on_a_dense_mesh():
         cases.respond(
             run_scf(cases.aluminium_phosphide(), exchange_fit=fit, **options), "beta", response_tolerance=1e-3
         )
-        for fit in ("pairs", None)
+        for fit in (None, "mixed")
     )
     errors = [cases.relative_error(getattr(mixed, name), getattr(pairs, name)) for name in ("alpha", "beta")]
     print(mixed.ground.energy - pairs.ground.energy, mixed.ground.gap - pairs.ground.gap, errors, mixed.exchange_error)

@@ -35,9 +35,10 @@ class SupercellImages:
         self.radius, self._threshold = kernel_radius(system), threshold
         self.needs_whole_supercells = system.exchange_fit != "cells" and self.radius < _COARSE
         """The fit by pairs has long tails, and on a coarse mesh they meet a density that has not fallen."""
-        self._slack = 1.0
+        self._is_crystal, self._slack = system.structure.dimension == 3, 1.0
         if system.exchange_fit == "cells" and self.radius > _LEAST_RADIUS_FOR_SLACK:
             self._slack = _SLACK_WITH_CELLS / max(4 * system.functional.exchange_at_contact, 1)
+            self._slack *= min(1e-4 / system.settings.precision, 1)
         self._supercell, self._k = mesh_supercell(system), system.kpoints.vectors[-1]
         self._point_count = system.kpoint_count
         self._covering_radius = float(np.sqrt((self._supercell**2).sum())) / 2
@@ -45,7 +46,8 @@ class SupercellImages:
     def extent(self, reach: Any, radius: float = np.inf) -> Any:
         """Of K, or of its part from atoms within `radius`: the functions' tails spread what is left at the edge."""
         radius = min(radius, self.radius)
-        at_the_edge = min((_BOND / radius) ** 4, 1) / self._slack
+        # A chain or a slab has few pairs, and its functions for the vacuum magnify whatever is cut off.
+        at_the_edge = min((_BOND / radius) ** 4, 1) / self._slack if self._is_crystal else 1
         return np.maximum(radius + np.sqrt(max(1 - np.log(at_the_edge) / np.log(self._threshold), 0.25)) * reach, reach)
 
     def longest(self, reach: float) -> float:

@@ -40,39 +40,41 @@ class Contraction:
         memory: float,
     ) -> None:
         """`near` is the pair list of the fits. `memory`, in bytes, may be spent on keeping their transforms."""
-        self.convolution, self._near, self._fits = convolution, near, fits
-        self._couplings: dict[int, Held[tuple[Coupling, Array] | None]] = {}
+        self.convolution, self.near, self.fits = convolution, near, fits
+        self.couplings: dict[int, tuple[list[Partner], Held[tuple[Coupling, Array, int] | None]]] = {}
+        """For each atom its partners; and for each of those the coupling, its rows in the box, and its index."""
 
-        def with_rows(partner: Partner) -> tuple[Coupling, Array] | None:
+        def with_rows(entry: tuple[int, Partner]) -> tuple[Coupling, Array, int] | None:
+            index, partner = entry
             coupling = couple(partner)
-            return (coupling, self.rows(partner.other, partner.cell)) if coupling else None
+            return (coupling, self.rows(partner.other, partner.cell), index) if coupling else None
 
         for atom in dict.fromkeys(partner.own for partner in partners):
             own = sorted((p for p in partners if p.own == atom), key=lambda p: round(float(p.vector @ p.vector), 6))
-            self._couplings[atom] = Held(with_rows, own)
+            self.couplings[atom] = own, Held(with_rows, list(enumerate(own)))
         self._widest = max(len(fit.transfer_rn) for fit in fits)
-        kept = list(self._couplings)[: int(min(memory, _MOST_KEPT) / (10 * convolution.row_count * self._widest))]
+        kept = list(self.couplings)[: int(min(memory, _MOST_KEPT) / (10 * convolution.row_count * self._widest))]
         self._transfers: dict[int, Array] = {}
         self._transfers = {atom: self.transfer(atom) for atom in kept}
         self.kept_bytes = sum(transfer.nbytes for transfer in self._transfers.values())
 
     def rows(self, atom: int, cell: Array | int = 0) -> Array:
-        near, fit = self._near, self._fits[atom]
+        near, fit = self.near, self.fits[atom]
         return self.convolution.rows(near.right[fit.sites], near.cells[fit.sites] + cell)[fit.functions]
 
     def transfer(self, atom: int) -> Array:
         if atom in self._transfers:
             return self._transfers[atom]
-        return self.convolution.of_transfer(self.rows(atom), self._fits[atom].transfer_rn)
+        return self.convolution.of_transfer(self.rows(atom), self.fits[atom].transfer_rn)
 
     def add_exchange(self, density_cx: Array, exchange_cx: Array, factor: float) -> None:
         """`exchange_cx` is still to be completed."""
-        convolution, size = self.convolution, self._near.basis_size
+        convolution, size = self.convolution, self.near.basis_size
         together = max(int(BYTES_IN_PASS / (16 * convolution.row_count * (2 * size + self._widest))), 1)
         for chosen in np.array_split(range(len(density_cx)), -(-len(density_cx) // together)):
             densities = [convolution.of_density(density_cx[component]) for component in chosen]
             exchanges: list[dict[int, Array]] = [{} for _ in chosen]
-            for atom in self._couplings:
+            for atom in self.couplings:
                 transfer = self.transfer(atom)
                 results = self._of_one_atom(atom, [convolution.transferred(part, transfer) for part in densities])
                 for exchange in exchanges:
@@ -82,13 +84,13 @@ class Contraction:
                 convolution.add_to_lattice(exchange, exchange_cx[component], factor)
 
     def _of_one_atom(self, atom: int, seen: list[Array]) -> list[Array]:
-        width = len(self._fits[atom].transfer_rn)
+        width = len(self.fits[atom].transfer_rn)
 
-        def contract(entry: tuple[Coupling, Array] | None) -> Array | None:
+        def contract(entry: tuple[Coupling, Array, int] | None) -> Array | None:
             return entry and entry[0].exchange(np.array([part.take(entry[1], axis=0)[:, :width] for part in seen]))
 
         totals = [np.zeros(part.shape) for part in seen]
-        for entry, result in self._couplings[atom].each(contract, "exact exchange"):
+        for entry, result in self.couplings[atom][1].each(contract, "exact exchange"):
             if entry and result is not None:
                 for total, values in zip(totals, result, strict=True):
                     total[entry[1], :width] += values

@@ -13,7 +13,8 @@ from pbcscf.hamiltonian.exchange.convolution import Convolution
 from pbcscf.hamiltonian.exchange.couplings import CellCoupling, Coupling, PairCoupling
 from pbcscf.hamiltonian.exchange.fit import AtomFit, Fitter, with_images
 from pbcscf.hamiltonian.exchange.kernel import Edge, TruncatedKernel
-from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
+from pbcscf.hamiltonian.exchange.supercell_images import COARSE_RADIUS, SupercellImages
+from pbcscf.hamiltonian.exchange.tiles import TiledContraction
 from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
@@ -33,6 +34,7 @@ class Range:
     far: PairList
     """The atoms that the kernel may couple."""
     contraction: Contraction
+    for_builds: Contraction | TiledContraction
 
     def least_coupling(self, vector: Array) -> float:
         return _least_coupling(self.accuracy, vector)
@@ -68,7 +70,11 @@ def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge
         return kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64)
 
     extent = images.extent(max(overlap_reach(species, setup.threshold).values()), outer.radius)
+    is_tiled = kind is PairCoupling and outer.radius >= COARSE_RADIUS
     convolution = Convolution(setup.wide.pairs, images, extent)
-    contraction = Contraction(convolution, fitter.near, fits, partners, couple, setup.spare_memory / 2)
+    contraction = Contraction(
+        convolution, fitter.near, fits, partners, couple, 0 if is_tiled else setup.spare_memory / 2
+    )
     setup.spare_memory -= contraction.kept_bytes
-    return Range(accuracy, kernel, fitter, fits, far, contraction)
+    for_builds = TiledContraction(setup.wide.pairs, images, contraction) if is_tiled else contraction
+    return Range(accuracy, kernel, fitter, fits, far, contraction, for_builds)

@@ -15,7 +15,7 @@ _KERNEL_MARGIN = 4.0
 """In bohr: how much further than the overlap exchange reaches, even on a coarse mesh."""
 _SLACK_WITH_CELLS, _LEAST_RADIUS_FOR_SLACK = 40, 11.0
 """That fit has no errors that must cancel between far pairs. At 10⁴ an empty orbital of MgO collapses."""
-_COARSE = 14.0
+COARSE_RADIUS = 14.0
 _BOND = 2.5
 """In bohr. Beyond it the exchange matrix falls at least as 1/r⁴."""
 
@@ -33,7 +33,7 @@ class SupercellImages:
     def __init__(self, system: System, threshold: float) -> None:
         """`threshold` is that of the overlap, whose reach the methods take."""
         self.radius, self._threshold = kernel_radius(system), threshold
-        self.needs_whole_supercells = system.exchange_fit != "cells" and self.radius < _COARSE
+        self.needs_whole_supercells = system.exchange_fit != "cells" and self.radius < COARSE_RADIUS
         """The fit by pairs has long tails, and on a coarse mesh they meet a density that has not fallen."""
         self._is_crystal, self._slack = system.structure.dimension == 3, 1.0
         if system.exchange_fit == "cells" and self.radius > _LEAST_RADIUS_FOR_SLACK:

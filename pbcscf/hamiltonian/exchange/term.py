@@ -72,7 +72,7 @@ class ExactExchange(QuadraticTerm):
         exchange_cx = np.zeros(density_cx.shape)
         for part in ranges:
             scale = part.kernel.scale_to(self._setup.system.functional)
-            part.contraction.add_exchange(density_cx, exchange_cx, -field.shape[1] / 2 * scale)
+            part.for_builds.add_exchange(density_cx, exchange_cx, -field.shape[1] / 2 * scale)
         return Held.completed(exchange_cx, "exact exchange").reshape(field.shape)
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:

@@ -109,9 +109,9 @@ class _AtomExchange:
             return entry and entry[0].exchange(density_cne.take(self._rows[entry[2]], axis=1))
 
         exchange_cne = np.zeros_like(density_cne)
-        for entry, part in self._couplings.each(contract, "exact exchange"):
-            if entry and part is not None:
-                for total, values in zip(exchange_cne, part, strict=True):
+        for entry, result in self._couplings.each(contract, "exact exchange"):
+            if entry and result is not None:
+                for total, values in zip(exchange_cne, result, strict=True):
                     total[self._rows[entry[2]]] += values
         exchange_cne = self._couplings.completed(exchange_cne, "exact exchange")
         for tile, sums in self._tiles.each(lambda tile: tile.scatter(exchange_cne)):

@@ -176,7 +176,7 @@ class CompactCoulomb(QuadraticTerm):
         return float(energy), potential
 
     def gradient(self, density_csx: Array) -> Gradient:
-        pairs, images = self._unique.pairs, self._unique.symmetry.images_ga
+        images = self._unique.symmetry.images_ga
         total_cx, field = (
             each_order(self._unique.symmetrise, density_csx.sum(axis=1)),
             each_order(self.field, density_csx),
@@ -185,10 +185,7 @@ class CompactCoulomb(QuadraticTerm):
         atoms, copies = np.unique(images.min(axis=0)[self._atoms], return_counts=True)
 
         def of_one(atom: int) -> Gradient:
-            own_cm = (
-                potential_ck[:, self._starts[atom] : self._starts[atom + 1]]
-                @ self._splits[pairs.species_a[atom]].orthonormal.T
-            )
+            own_cm = self._in_gaussians(atom, potential_ck)
             return self._products_gradient(atom, total_cx, own_cm) + self._metric_gradient(atom, field[:, 0])
 
         parts = map_over(of_one, atoms.tolist(), "forces of the compact density")
@@ -196,6 +193,11 @@ class CompactCoulomb(QuadraticTerm):
             (count * part for count, part in zip(copies, parts, strict=True)),
             Gradient.zero(len(field), images.shape[1]),
         )
+
+    def _in_gaussians(self, atom: int, field_ck: Array) -> Array:
+        """One atom's part of a field or a potential, in its plain auxiliary functions."""
+        orthonormal = self._splits[self._unique.pairs.species_a[atom]].orthonormal
+        return field_ck[:, self._starts[atom] : self._starts[atom + 1]] @ orthonormal.T
 
     def _products_gradient(self, atom: int, total_cx: Array, potential_cm: Array) -> Gradient:
         """As the partners of c_A move, and the nuclei."""
@@ -235,20 +237,13 @@ class CompactCoulomb(QuadraticTerm):
 
     def _metric_gradient(self, atom: int, field_ck: Array) -> Gradient:
         pairs = self._unique.pairs
-
-        def fit_of(atom: int) -> Array:
-            return (
-                field_ck[:, self._starts[atom] : self._starts[atom + 1]]
-                @ self._splits[pairs.species_a[atom]].orthonormal.T
-            )
-
         others, _, vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
         slopes_csx = np.zeros((len(field_ck), len(others), 3))
         for run in (run for run in runs_of(others) if others[run.start] in self._atoms):
             left, right = (self._splits[pairs.species_a[each]].auxiliary for each in (atom, others[run.start]))
             slopes = two_centre("int2c2e_ip1", left, right, vectors[run], 3, -self._omega)
-            felt_cxsm = np.moveaxis(slopes @ fit_of(others[run.start]).T, -1, 0)
-            slopes_csx[:, run] = product(np.matmul, felt_cxsm, fit_of(atom)).swapaxes(1, 2) / 2
+            felt_cxsm = np.moveaxis(slopes @ self._in_gaussians(others[run.start], field_ck).T, -1, 0)
+            slopes_csx[:, run] = product(np.matmul, felt_cxsm, self._in_gaussians(atom, field_ck)).swapaxes(1, 2) / 2
         return Gradient.from_sites(len(pairs.species_a), atom, others, vectors, slopes_csx)
 
 

@@ -13,9 +13,10 @@ from pbcscf.runtime import binding as _binding  # noqa: F401  (it notes the core
 from pbcscf.runtime import ranks as _ranks
 
 if TYPE_CHECKING:
-    from pbcscf.api import run_excitations, run_response, run_scf, run_vibrations
+    from pbcscf.api import run_counterpoise, run_excitations, run_response, run_scf, run_vibrations
     from pbcscf.calculator import PBCSCF
     from pbcscf.formats.structures.files import read_structure
+    from pbcscf.results.counterpoise import Counterpoise
     from pbcscf.results.excitations import Excitations
     from pbcscf.results.ground_state import GroundState
     from pbcscf.results.response import Response
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 __all__ = [
     "PBCSCF",
     "ConvergenceError",
+    "Counterpoise",
     "Excitations",
     "GroundState",
     "InputError",
@@ -33,6 +35,7 @@ __all__ = [
     "Vibrations",
     "__version__",
     "read_structure",
+    "run_counterpoise",
     "run_excitations",
     "run_response",
     "run_scf",
@@ -45,11 +48,13 @@ __all__ = [
 # Loaded on first use, so that the command answers --help and bad input at once.
 _HOMES = {
     "PBCSCF": "calculator",
+    "Counterpoise": "results.counterpoise",
     "Excitations": "results.excitations",
     "GroundState": "results.ground_state",
     "Response": "results.response",
     "Vibrations": "results.vibrations",
     "read_structure": "formats.structures.files",
+    "run_counterpoise": "api",
     "run_excitations": "api",
     "run_response": "api",
     "run_scf": "api",

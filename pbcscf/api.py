@@ -1,6 +1,6 @@
 """The public functions. Each turns its arguments into the working objects, and their result into a public one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,10 +10,12 @@ from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.solution import Solution
 from pbcscf.properties.born_charges import respond_with_nuclei
+from pbcscf.properties.counterpoise import counterpoise_energies
 from pbcscf.properties.vibrations.driver import field_part, vibrate
 from pbcscf.response.dielectric_hybrid import solved_state
 from pbcscf.response.driver import Tensors
 from pbcscf.response.excitations import excite
+from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations, as_excitations
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, as_response, with_clamped_nuclei
@@ -90,3 +92,16 @@ def run_vibrations(ground: GroundState, raman: bool = False, **options: Any) -> 
     with calculating(ground):
         solution = solution_of(ground)
         return as_vibrations(vibrate(solution, field_part(solution, {"raman": raman, **options})), ground)
+
+
+def run_counterpoise(
+    atoms: Atoms, fragment: Sequence[int], *, parts: Sequence[Mapping[str, Any]] = ({}, {}), **options: Any
+) -> Counterpoise:
+    """The interaction of the atoms in `fragment`, counted from 0, with the others, and its superposition error.
+
+    It takes five SCFs, with the options of run_scf. `parts` holds what the fragment and the other atoms have of their
+    own, such as ``({"charge": 1}, {"charge": -1})``.
+    """
+    with calculating():
+        found = counterpoise_energies(atoms, fragment, Settings.from_keywords(options), parts)
+        return Counterpoise(as_ground_state(found.whole), found.alone, found.with_ghosts)

@@ -32,7 +32,7 @@ from pbcscf.results.ground_state import GroundState, as_ground_state, solution_o
 from pbcscf.results.response import Response, with_clamped_nuclei
 from pbcscf.runtime.log import logged_warnings_as_warnings, logging_to
 from pbcscf.system.kpoints.irreducible import whole_mesh
-from pbcscf.system.settings import ResponseSettings, Settings
+from pbcscf.system.settings import ResponseSettings, Settings, checked_number
 from pbcscf.system.system import System
 
 _SYMMETRY_TOLERANCE = 1e-5
@@ -268,6 +268,13 @@ class PBCSCF(ase.Calculator):
                 self._solution,
                 path if isinstance(path, BandPath) else bands.band_path(self._solution.given, path, npoints),
             )
+
+    def get_projected_dos(self, energies: Sequence[float] | Array, width: float = 0.2) -> Array:
+        """[spin, atom, l, energy]: states an eV, at energies in eV on the scale of get_fermi_level, with no new SCF."""
+        with self._as_ase():
+            width = checked_number("The width", width, float, 1e-3, 10)
+            parts = bands.density_of_states(self._solution, np.ravel(energies).astype(float), width)[1]
+        return parts[:: self._solution.given.spin_direction]
 
     def get_fermi_level(self) -> float:
         return self.ground.fermi_level * EV_PER_HARTREE

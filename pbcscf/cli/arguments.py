@@ -51,6 +51,12 @@ def _numbers(word: str) -> list[float]:
     )
 
 
+def _hubbard_shell(word: str) -> tuple[str, tuple[str, str | float]]:
+    if not (parts := re.fullmatch(r"(\w+)=(\w+):(\S+)", word)):
+        raise argparse.ArgumentTypeError(f"give the element, the shell and U in eV, as in Ni=d:6.2, not {word[:40]!r}")
+    return parts[1].capitalize(), (parts[2], _word_or_number(parts[3]))
+
+
 def _add_option(parser: Any, option: "Field[Any]") -> None:
     rules, flag = option.metadata, "--" + option.name.replace("_", "-")
     if isinstance(option.default, bool):
@@ -74,6 +80,10 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
         details = {"metavar": "FILE"}
     elif option.name == "smearing":
         details = {"type": _word_or_number, "nargs": 2, "metavar": ("KIND", "WIDTH")}
+    elif option.name == "ghosts":
+        details = {"type": int, "nargs": "+", "action": "extend", "metavar": "I"}
+    elif option.name == "hubbard":
+        details = {"type": _hubbard_shell, "nargs": "+", "action": "extend", "metavar": "El=SHELL:U"}
     elif option.name in _PER_ELEMENT:
         details = {"action": "append", "metavar": "NAME_OR_FILE"}
     parser.add_argument(flag, help=f"{rules['help']} (default: {rules.get('unset', option.default)})", **details)
@@ -167,6 +177,10 @@ def parse_arguments(words: Sequence[str]) -> dict[str, Any]:
         joined.append(word)
     given = vars(build_parser().parse_args(joined))
     given |= {name: [number for word in given[name] for number in word] for name in _RANGES if name in given}
+    if shells := given.get("hubbard"):
+        given["hubbard"] = dict(shells)
+        if len(given["hubbard"]) < len(shells):
+            raise InputError("--hubbard is given twice for one element. Give each element one shell.")
     return given | {name: _per_element(name, given[name]) for name in _PER_ELEMENT if name in given}
 
 

@@ -16,10 +16,10 @@ from pbcscf.cli.response_report import excitation_report, response_report
 from pbcscf.cli.vibration_report import vibration_report
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
-from pbcscf.ground.gap import require_own_orbitals
+from pbcscf.ground.gap import require_support
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
-from pbcscf.properties.vibrations.driver import field_part, vibrate
+from pbcscf.properties.vibrations.driver import field_part, require_real_atoms, vibrate
 from pbcscf.response.dielectric_hybrid import solved_state
 from pbcscf.response.refinement import check_fits, for_a_response, kept_as_it_is
 from pbcscf.results.cube_kinds import CubeKind
@@ -161,7 +161,7 @@ def run(job: Job) -> None:
     system = for_a_response(system) if job.response else system
     _check_run(job, system)
     if job.response or "excitations" in job.options:
-        require_own_orbitals(system)
+        require_support(system, ResponseSettings(**job.response), "excitations" in job.options)
     ground, more = _started(job, system)
     result: GroundState | Response = ground
     if job.response:
@@ -180,6 +180,9 @@ def run(job: Job) -> None:
 def vibrations(job: Job) -> None:
     options, system = job.options, build_system(job.atoms, job.settings)
     _check_run(job, system)
+    require_real_atoms(system)
+    if system.functional.has_tau:
+        require_support(system, ResponseSettings(**job.response), "excitations" in options)
     if (wanted := {"phonopy_born", "tuning_plot"} & options.keys()) and system.given_structure.dimension < 3:
         raise InputError(f"--{min(wanted).replace('_', '-')} needs a crystal, as it takes ε. Leave it out.")
     if "tuning_plot" in options and (not (asked := ResponseSettings(**job.response)).omega or asked.upto == "alpha"):
@@ -217,19 +220,18 @@ def _write_for_the_modes(options: Mapping[str, Any], found: Vibrations) -> None:
 
 def bands(job: Job) -> None:
     from pbcscf.cli.plots import plot_bands
-    from pbcscf.properties.bands import band_path, band_structure, density_of_states
+    from pbcscf.properties.bands import band_path, band_structure, by_element, density_of_states
 
     system = build_system(job.atoms, job.settings)
     path = band_path(system, job.options.get("path"), job.options["points"])
     ground = job.solve(system)
     structure = band_structure(solution_of(ground), path)
     energies = ground.fermi_level * EV_PER_HARTREE + np.linspace(*_BAND_WINDOW, 501)
-    states = density_of_states(solution_of(ground), energies, _DOS_WIDTH)
+    states, projected = density_of_states(solution_of(ground), energies, _DOS_WIDTH)
     more = {"band_path": path.path, "band_kpoints": path.kpts, "band_energies_ev": structure.energies}
-    job.keep(ground, more | {"dos_energies_ev": energies, "dos_per_ev": states})
-    plot_bands(
-        job.options["plot"], structure, energies, states, f"{ground.atoms.get_chemical_formula()}, {job.settings.xc}"
-    )
+    job.keep(ground, more | {"dos_energies_ev": energies, "dos_per_ev": states, "projected_dos_per_ev": projected})
+    title = f"{ground.atoms.get_chemical_formula()}, {job.settings.xc}" + "+U" * bool(system.hubbard)
+    plot_bands(job.options["plot"], structure, energies, states, by_element(system, projected), title)
     _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
 
 

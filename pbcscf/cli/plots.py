@@ -19,6 +19,9 @@ from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import EV_NANOMETRES
 from pbcscf.system.tensors import rotate
 
+_MOST_PARTS, _LEAST_PART = 8, 0.03
+"""Of a density of states: how many parts are drawn, and from which share of its peak."""
+
 
 def save(figure: Figure, path: str | Path) -> None:
     with replacing(path) as temporary:
@@ -127,12 +130,16 @@ def plot_relaxation(path: str | Path, energies: Sequence[float], forces: Sequenc
 
 
 @on_one_rank
-def plot_bands(path: str | Path, bands: BandStructure, energies: Array, states_se: Array, title: str) -> None:
-    """The bands beside the density of states, both from the Fermi level."""
+def plot_bands(
+    path: str | Path, bands: BandStructure, energies: Array, states_se: Array, parts: Mapping[str, Array], title: str
+) -> None:
+    """The bands beside the density of states, both from the Fermi level. With two spins the minority's goes left."""
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
-    left, right = figure.subplots(1, 2, sharey=True, width_ratios=(3, 1))
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=(5, 2))
     distances, ticks, names = bands.get_labels()
     jumps = np.flatnonzero(np.diff(distances) < 1e-10) + 1
+    largest = sorted(parts, key=lambda name: -parts[name].max())[:_MOST_PARTS]
+    shown = [name for name in parts if name in largest and parts[name].max() > _LEAST_PART * states_se.max()]
     for spin, (levels, states) in enumerate(zip(bands.energies, states_se, strict=True)):
         left.plot(
             np.insert(distances, jumps, np.nan),
@@ -140,7 +147,12 @@ def plot_bands(path: str | Path, bands: BandStructure, energies: Array, states_s
             f"C{spin}",
             linewidth=1,
         )
-        right.plot(states, energies - bands.reference, f"C{spin}", linewidth=1, label=("majority", "minority")[spin])
+        sign, label = 1 - 2 * spin, ("majority", "minority")[spin] if len(states_se) == 2 else "total"
+        right.fill_betweenx(energies - bands.reference, sign * states, color=f"C{spin}", alpha=0.25, lw=0, label=label)
+        for colour, name in enumerate(shown, 2):
+            right.plot(
+                sign * parts[name][spin], energies - bands.reference, f"C{colour}", lw=1, label="_" * spin + name
+            )
     labels: dict[float, list[str]] = {}
     for tick, name in zip(ticks, names, strict=True):
         labels.setdefault(round(tick, 8), []).append("Γ" if name == "G" else name)
@@ -152,9 +164,8 @@ def plot_bands(path: str | Path, bands: BandStructure, energies: Array, states_s
         title=title,
     )
     left.grid(axis="x")
-    right.set(xlim=0, xlabel="states / (eV · cell)")
+    right.set(xlim=0 if len(states_se) == 1 else None, xlabel="states / (eV · cell)")
     for axes in (left, right):
         axes.axhline(0, color="0.5", linewidth=0.6, linestyle="--")
-    if len(states_se) == 2:
-        right.legend(fontsize="small")
+    right.legend(fontsize="small")
     save(figure, path)

@@ -8,6 +8,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.results.ground_state import GroundState, solution_of
+from pbcscf.system.species import SHELL_NAMES
 
 _MOST_ATOMS_LISTED = 40
 """The result file holds the charges of any number."""
@@ -50,7 +51,7 @@ def _charge_tables(ground: GroundState) -> Iterator[str]:
     populations = ground.mulliken_populations
     if len(populations) <= _MOST_ATOMS_LISTED:
         rows = np.column_stack([ground.mulliken_charges, populations])
-        columns = ["charge", *"spdfghik"][: rows.shape[1]]
+        columns = ["charge", *SHELL_NAMES][: rows.shape[1]]
         if not solution_of(ground).given.level:  # they mean nothing in a completed basis
             yield table("Mulliken charges and populations / e", rows, columns, _labels(ground))
         projected: list[Any] = [ground.projected_charges, ground.projected_populations]
@@ -59,6 +60,11 @@ def _charge_tables(ground: GroundState) -> Iterator[str]:
                 projected, columns = [*projected, ground.projected_moments], [*columns, "moment / μB"]
             title = "Charges and populations, projected on the free atoms' orbitals / e"
             yield table(title, np.column_stack(projected), columns, _labels(ground))
+        if shells := ground.hubbard_occupations:
+            counts = np.array([np.trace(n, axis1=1, axis2=2)[[0, -1]] for n in shells.values()])
+            yield table(
+                "Electrons in the shells with a U", counts, ("up", "down"), [_labels(ground)[a] for a in shells]
+            )
     if ground.dipole_across is not None:
         yield table("Dipole across the periodic directions / a.u. a cell", ground.dipole_across[None], rows=" ")
     if ground.dipole is not None and (quadrupole := ground.quadrupole) is not None:

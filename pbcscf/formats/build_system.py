@@ -11,8 +11,8 @@ from pbcscf.formats.species.choice import resolve_species, without_diffuse
 from pbcscf.runtime.files import check_writable
 from pbcscf.system.functional.functional import resolve_functional
 from pbcscf.system.kpoints.irreducible import choose_mesh
-from pbcscf.system.settings import Settings
-from pbcscf.system.species import GthPotential
+from pbcscf.system.settings import Settings, checked_atoms
+from pbcscf.system.species import GHOST, GthPotential
 from pbcscf.system.structure import Structure
 from pbcscf.system.structure_checks import check_atoms
 from pbcscf.system.symmetry.primitive import primitive_atoms
@@ -26,12 +26,20 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
     if settings.checkpoint is not None:
         check_writable(settings.checkpoint)
     atoms = _as_requested(atoms, settings)
-    structure = Structure.from_atoms(atoms)
+    structure = Structure.from_atoms(atoms, checked_atoms("ghosts", settings.ghosts, len(atoms)))
     functional = resolve_functional(settings.xc)
     is_lda = functional.family == "LDA" and not functional.is_hybrid
-    species = resolve_species(dict.fromkeys(structure.symbols), settings.basis, settings.pseudo, lda=is_lda)
+    species = resolve_species(structure.elements, settings.basis, settings.pseudo, lda=is_lda)
     if settings.least_exponent:
         species = {symbol: without_diffuse(entry, settings.least_exponent) for symbol, entry in species.items()}
+    others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
+    if structure.dimension and 0 < len(others) < len(species):
+        raise InputError(
+            f"{', '.join(others)} has no GTH potential while other elements do, and a periodic system cannot mix the "
+            "two. Use GTH bases for all elements, or all-electron and ECP bases for all."
+        )
+    species |= {GHOST + symbol: entry.as_ghost() for symbol, entry in species.items()}
+    species = {symbol: species[symbol] for symbol in structure.symbols}
     mesh = choose_mesh(structure, settings.kmesh, settings.kpts)
     neutral = sum(species[symbol].charge for symbol in structure.symbols)
     system = System(settings, atoms, structure, species, functional, _electrons(structure, neutral, settings), mesh)
@@ -46,12 +54,8 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
             _log.warning("%s is not used: it belongs to exact exchange in a periodic system.", name)
     if functional.follows_the_screening and structure.dimension < 3:
         raise InputError("sc-hybrid needs a crystal, as only that has an ε∞. Give a fixed share, such as pbe0's.")
-    others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
-    if structure.dimension and system.has_gth and others:
-        raise InputError(
-            f"{', '.join(others)} has no GTH potential while other elements do, and a periodic system cannot mix the "
-            "two. Use GTH bases for all elements, or all-electron and ECP bases for all."
-        )
+    if absent := [symbol for symbol in settings.hubbard or () if symbol not in structure.elements]:
+        _log.warning("There is no %s in the structure, so its U is not used.", ", ".join(absent))
     if max(system.bands_s) > system.basis_size:
         raise InputError(
             f"The basis has {system.basis_size} functions, too few for {max(system.bands_s)} occupied orbitals. "
@@ -73,6 +77,10 @@ def _as_requested(atoms: Atoms, settings: Settings) -> Atoms:
         _log.warning("The structure carries a charge of its own, which is not used. The charge option sets one.")
     if not settings.primitive:
         return atoms
+    if settings.ghosts:
+        raise InputError(
+            "ghosts counts the atoms as given, and primitive would renumber them. Use reduce_cell instead."
+        )
     primitive = primitive_atoms(atoms)
     _log.info(
         "The primitive cell has %d of %d atoms. Results, charge, spin and k mesh are for it.",
@@ -91,6 +99,8 @@ def _periodic_flags(pbc: str) -> list[bool]:
 
 def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[int, ...]:
     total, moments = neutral - settings.charge, structure.moments
+    if not neutral:
+        raise InputError("All atoms are ghosts, which leaves nothing to solve. Keep at least one real atom.")
     if total < 1:
         raise InputError(f"A charge of {settings.charge} leaves {total} of {neutral} electrons. Give a smaller charge.")
     if settings.charge and structure.dimension in (1, 2):

@@ -18,6 +18,7 @@ def announce_system(system: System) -> None:
     }
     for symbol, species in system.species.items():
         core = f"{species.core.name}, {species.charge} valence electrons" if species.core else "all electrons"
+        core = "no nucleus and no electrons" if species.is_ghost else core
         added = f" ({(species.levels_m > 0).sum()} of them added)" if system.level else ""
         rows[f"basis for {symbol}"] = f"{species.basis_name}, {species.size} functions{added}; {core}"
     if system.level:
@@ -52,4 +53,4 @@ def announce_hamiltonian(hamiltonian: Hamiltonian) -> None:
 
 def _show(rows: dict[str, str]) -> None:
     for name, text in rows.items():
-        _log.info("%-16s%s", name, text)
+        _log.info("%-15s %s", name, text)

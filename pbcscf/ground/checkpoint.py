@@ -43,13 +43,17 @@ class Snapshot:
         return self.stage is not None and (self.stage[0] > system.level or self.stage[1].count > system.mesh.count)
 
 
+def _number(species: Species) -> int:
+    return -species.atomic_number if species.is_ghost else species.atomic_number
+
+
 def _identity(system: System) -> dict[str, Array]:
     """What a checkpoint must share with a run that starts from it."""
     atoms = system.whole_atoms or system.atoms
     shells = [shell for species in system.species.values() for shell in species.up_to(0).shells]
     numbers = [np.concatenate([[shell.l], shell.exponents, shell.coefficients_pc.ravel()]) for shell in shells]
     return {
-        "elements": atoms.numbers,
+        "elements": atoms.numbers * np.where(np.isin(range(len(atoms)), system.settings.ghosts or ()), -1, 1),
         "periodic_axes": atoms.pbc.astype(int),
         "cell": atoms.cell.array * atoms.pbc[:, None],
         "positions": atoms.positions,
@@ -70,9 +74,9 @@ def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> No
     assert snapshot.fock_sx is not None
     arrays = {f"system/{name}": value for name, value in _identity(system).items()}
     arrays |= {f"layout/{name}": getattr(snapshot.layout, name) for name in _LAYOUT_ARRAYS}
-    arrays["layout/elements"] = np.array([species.atomic_number for species in snapshot.layout.species_a])
+    arrays["layout/elements"] = np.array([_number(species) for species in snapshot.layout.species_a])
     added = [
-        (species.atomic_number, shell.level, shell.l, shell.exponents[0])
+        (_number(species), shell.level, shell.l, shell.exponents[0])
         for species in dict.fromkeys(snapshot.layout.species_a)
         for shell in species.shells
         if shell.level
@@ -151,7 +155,7 @@ def _stored_species(arrays: dict[str, Array], system: System) -> list[Species]:
     """Of each atom of the layout. Format 1 knows no other cell than the given one, and no added shells."""
     rows, found = arrays.get("layout/added_shells", np.zeros((0, 4))), {}
     for species in system.species.values():
-        number = species.atomic_number
+        number = _number(species)
         added = [Shell(int(l), np.array([a]), np.ones((1, 1)), int(level)) for z, level, l, a in rows if z == number]
         shells = sorted([*species.up_to(0).shells, *added], key=lambda shell: shell.l)
         found[number] = replace(species, shells=tuple(shells))

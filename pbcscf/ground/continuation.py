@@ -19,6 +19,8 @@ def continued_state(system: System, last: Solution | None) -> Solution:
         return ground_state(system)
     old, new = last.given.given_structure, system.given_structure
     system = replace(system, mesh=last.given.mesh, rooms=last.given.rooms)
+    if last.settings.no_symmetry > system.settings.no_symmetry:  # the orbitals have broken it
+        system = system.with_options(no_symmetry=True)
     system = system.at_level(system.level) if system.level else system
     if last.whole is None:
         system = replace(system, least_grid=last.hamiltonian.grid_shape)

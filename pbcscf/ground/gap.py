@@ -11,6 +11,7 @@ from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kpoints.irreducible import choose_mesh
+from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.system import System
 
 _STARTS = 2
@@ -51,16 +52,32 @@ def direct_gap(ground: Solution, ceiling: float) -> float:
     return gap if gap > ceiling else float(_search(ground, _direct_heights, None).min()) + ground.scissor
 
 
-def require_own_orbitals(system: System) -> None:
+def _require_own_orbitals(system: System) -> None:
     if system.settings.rohf and len(system.electrons_s) == 2:
         raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
+
+
+def require_support(system: System, settings: ResponseSettings, excitations: bool = False) -> None:
+    """Raises InputError for a response that the method lacks."""
+    _require_own_orbitals(system)
+    name = system.functional.name
+    if system.functional.has_tau and (settings.omega or excitations):
+        raise InputError(
+            f"{name} is a meta-GGA, whose τ needs a term in the current once the field varies in time. That is not "
+            "supported. Ask for the static α, or use a GGA or a hybrid."
+        )
+    if system.functional.has_tau and settings.upto != "alpha":
+        raise InputError(
+            f"{name} is a meta-GGA, whose third derivatives are too rough for the grids, so it has no β, γ or Raman "
+            "tensors. Ask for α and the Born charges, or use a GGA or a hybrid."
+        )
 
 
 def require_gap(ground: Solution) -> None:
     """Raises InputError unless the state can respond to a field."""
     if not ground.converged:
         raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
-    require_own_orbitals(ground.system)
+    _require_own_orbitals(ground.system)
     if ground.gap == 0 and ground.system.is_solid:
         raise InputError(_NO_GAP.format("on the k mesh"))
     if ground.is_partly_filled:

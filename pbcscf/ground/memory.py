@@ -13,6 +13,7 @@ from pbcscf.hamiltonian.assembly import recipes_for
 from pbcscf.hamiltonian.exchange.kernel import kernel_radius, radius_of_the_mesh
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.hubbard.projector import reach_with_projectors
 from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
 from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.hamiltonian.recipe import Cure, Load
@@ -44,7 +45,7 @@ def _lattice_matrix_size(system: System) -> float:
     sizes, symbols = system.sizes_a, np.array(structure.symbols)
     least_overlap = system.overlap_threshold if system.level else 1
     threshold = screening_threshold(system.settings.precision, least_overlap)
-    reach = overlap_reach(system.species, threshold)
+    reach = reach_with_projectors(system, overlap_reach(system.species, threshold), threshold)
     images = SupercellImages(system, threshold) if system.has_lattice_exchange else None
     total = 0.0
     for symbol, species in system.species.items():

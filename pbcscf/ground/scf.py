@@ -12,6 +12,7 @@ from pbcscf.ground.cycles import Cycles
 from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.metals import converge_solid
+from pbcscf.ground.orbital_order import with_ordered_orbitals
 from pbcscf.ground.problem import ScfProblem
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.stability import stabilised
@@ -32,7 +33,8 @@ def ground_state(system: System) -> Solution:
     if settings.stability and len(system.symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
         system = system.without_symmetry()
-    state = solve_scf(system, _restart(system))
+    state = with_ordered_orbitals(system, _restart(system), solve_scf)
+    system = system.without_symmetry() if state.settings.no_symmetry > settings.no_symmetry else system
     if system.is_solid and "mesh" in settings.left_open:
         if state.gap == 0 or (state.smearing and not settings.smearing):
             # Doubling keeps the points that showed the metal.
@@ -41,6 +43,10 @@ def ground_state(system: System) -> Solution:
             state = solve_scf(finer, state.snapshot(state.response_focks))
         elif not settings.rohf and not gap_is_open(state, LEAST_GAP)[0]:
             _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
+    if system.hubbard and state.gap == 0 and len(system.electrons_s) == 1:
+        _log.warning(
+            "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms."
+        )
     if state.smearing and not settings.smearing:
         _log.warning(
             "This is a metal, so %s smearing of %g eV was used. The smearing option sets another.", *state.smearing

@@ -10,6 +10,8 @@ from pbcscf.hamiltonian.electrostatics.compact_density import COULOMB_WITH_CORES
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.exchange.term import LATTICE_EXCHANGE
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.hubbard.projector import reach_with_projectors
+from pbcscf.hamiltonian.hubbard.term import HUBBARD
 from pbcscf.hamiltonian.kinetic import KINETIC
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.hamiltonian.lattice.one_electron import overlap_reach, two_centre_matrix
@@ -35,6 +37,7 @@ RECIPES = (
     COULOMB_WITH_CORES,
     XC_WITH_CORES,
     LATTICE_EXCHANGE,
+    HUBBARD,
 )
 
 
@@ -54,8 +57,13 @@ def assemble(
     threshold = screening_threshold(system.settings.precision, least_overlap)
     reach = overlap_reach(system.species, threshold)
     unique = wide = _unique_pairs(system, reach if system.is_solid else dict.fromkeys(reach, np.inf))
-    if system.has_lattice_exchange:
-        wide = earlier.unique if earlier else _unique_pairs(system, reach, SupercellImages(system, threshold))
+    if system.has_lattice_exchange or (system.hubbard and system.is_solid):
+        images = SupercellImages(system, threshold) if system.has_lattice_exchange else None
+        wide = (
+            earlier.unique
+            if earlier
+            else _unique_pairs(system, reach_with_projectors(system, reach, threshold), images)
+        )
     setup = Setup(system, unique, wide, threshold, least_overlap, spare_memory)
     setup.earlier_terms = earlier.terms if earlier else ()
     setup.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"

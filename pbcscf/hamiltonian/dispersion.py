@@ -1,6 +1,9 @@
 """Grimme's D3 dispersion correction, from the dftd3 package. It depends on the atoms alone."""
 
+from dataclasses import replace
+
 import numpy as np
+from ase.data import chemical_symbols
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
@@ -30,13 +33,16 @@ def _as_a_crystal(structure: Structure) -> tuple[Array, Array]:
 def _build(setup: Setup) -> Part:
     from dftd3.interface import DispersionModel
 
-    system, structure, numbers = setup.system, setup.system.structure, setup.system.atoms.numbers
+    system, is_real = setup.system, np.array([not species.is_ghost for species in setup.system.species_a])
+    structure = replace(system.structure, positions=system.structure.positions[is_real])
+    numbers, gradient_ax = system.atoms.numbers[is_real], np.zeros((len(is_real), 3))
     if numbers.max() > _LAST_ELEMENT:
-        raise InputError(f"D3 ends at Lr, and has no {system.atoms.symbols[numbers.argmax()]}. Run without it.")
+        raise InputError(f"D3 ends at Lr, and has no {chemical_symbols[numbers.max()]}. Run without it.")
     geometry = _as_a_crystal(structure) if structure.dimension else (structure.positions,)
     found = DispersionModel(numbers, *geometry).get_dispersion(system.functional.damping_parameters(), grad=True)
     term = FixedOperator("dispersion", np.zeros(setup.unique.pairs.size), float(found["energy"]))
-    return Part([term], Gradient(found["gradient"], found["virial"]).at_any_density)
+    gradient_ax[is_real] = found["gradient"]
+    return Part([term], Gradient(gradient_ax, found["virial"]).at_any_density)
 
 
 DISPERSION = Recipe(lambda system: bool(system.functional.dispersion), _build)

@@ -11,6 +11,8 @@ from pbcscf.system.species import Species
 from pbcscf.system.system import System
 
 _LEBEDEV_SIZES = (194, 302, 434, 590)
+_FOR_TAU = 4 / 3
+"""A meta-GGA varies faster in space. On the grid of a GGA its error would be 1e-5 Ha an atom."""
 TIGHT_EXPONENT = 3.0
 """Without GTH potentials, plane waves hold only the products of primitives up to this."""
 
@@ -125,7 +127,8 @@ def density_cutoff(system: System) -> float:
     if system.has_gth:
         # Below 1e-6 the quadrature of the functional sets the error, and that falls only as the eighth power.
         finer = system.cutoff_share * max(1e-6 / precision, 1) ** (1 / 8)
-        return finer * max(_atomic_cutoff(species, max(precision, 1e-6)) for species in system.species.values())
+        finer *= _FOR_TAU if system.functional.has_tau else 1
+        return finer * max(_atomic_cutoff(species.real, max(precision, 1e-6)) for species in system.species.values())
     # The grid holds the products of two soft primitives.
     exponents = np.concatenate([shell.exponents for species in system.species.values() for shell in species.shells])
     return float(np.sqrt(8 * exponents[exponents <= TIGHT_EXPONENT].max(initial=1.5) * np.log(100 / precision)))
@@ -158,5 +161,5 @@ def _grid_points(system: System) -> float:
 
 def grid_bytes(system: System, components: int) -> float:
     """Of the fields and potentials on those points."""
-    variables = len(system.electrons_s) * (4 if system.functional.family == "GGA" else 1)
+    variables = len(system.electrons_s) * system.functional.variables
     return 8 * _grid_points(system) * (40 + variables * (variables + 3 * components))

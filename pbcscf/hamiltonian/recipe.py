@@ -21,7 +21,7 @@ class Setup:
     unique: UniquePairs
     """The pairs of atoms whose functions overlap."""
     wide: UniquePairs
-    """Those and all that exact exchange reaches."""
+    """Those and all that exact exchange or a U reaches."""
     threshold: float
     """Smaller products of basis functions are dropped."""
     least_overlap: float

@@ -35,7 +35,7 @@ class Kernel(ABC):
         """The change of the potential with the field."""
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
-        """The lattice Fock matrix of an anti-Hermitian density. That holds no charge, so only exchange has one."""
+        """The lattice Fock matrix of an anti-Hermitian density. That has no charge: only exchange and U feel it."""
         return np.zeros_like(density_csx)
 
     def quadratic(self, field_a: Array, field_b: Array | None) -> Array | None:

@@ -7,9 +7,16 @@ from ase.spectrum.band_structure import BandStructure
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import InputError
+from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.solution import Solution
-from pbcscf.ground.unfolding import in_the_given_cell
+from pbcscf.ground.unfolding import by_given_atom, in_the_given_cell
+from pbcscf.properties.populations import Projection
+from pbcscf.runtime.work import sum_over
+from pbcscf.system.species import SHELL_NAMES
 from pbcscf.system.system import System
+
+_WIDTHS = 6.0
+"""A level that lies further from every energy adds nothing."""
 
 
 def in_electronvolts(levels_skn: Array) -> Array:
@@ -48,10 +55,34 @@ def band_structure(ground: Solution, path: BandPath) -> BandStructure:
     return BandStructure(path, in_electronvolts(ground.levels_at(vectors)), ground.fermi_level * EV_PER_HARTREE)
 
 
-def density_of_states(ground: Solution, energies: Array, width: float) -> Array:
-    """[s, energy]: states an eV and a cell, from a mesh over twice as dense, broadened by a Gaussian. In eV."""
-    system = ground.system
-    kpoints = system.on_mesh(system.mesh.finer(system.structure).finer(system.structure)).kpoints
-    levels = in_electronvolts(ground.levels_at(kpoints.vectors))
-    gaussians = (np.exp(-(((levels - energy) / width) ** 2)).sum(axis=-1) @ kpoints.weights for energy in energies)
-    return ground.copies * system.occupation / (np.sqrt(np.pi) * width) * np.array(list(gaussians)).T
+def density_of_states(ground: Solution, energies: Array, width: float) -> tuple[Array, Array]:
+    """[s, energy], and its parts [s, atom, l, energy]: states an eV and a cell, broadened by a Gaussian. In eV.
+
+    The mesh is over twice as dense as that of the SCF. The parts of a high, empty band add up to less than one.
+    """
+    _require_bands(ground.given)
+    system = ground.system.on_mesh(ground.system.mesh.finer(ground.system.structure).finer(ground.system.structure))
+    kpoints, projection = system.kpoints, Projection(ground)
+
+    def of_batch(points: slice) -> Array:
+        levels_skn, orbitals_skmn = ground.orbitals_at(kpoints.vectors[points])
+        offsets = (levels_skn[..., None] * EV_PER_HARTREE - energies) / width
+        near = (np.abs(offsets) < _WIDTHS).any(axis=(0, 1, 3))
+        peaks_skne = np.exp(-(offsets[:, :, near] ** 2)) * kpoints.weights[points, None, None]
+        shares_skin = projection.shares(kpoints.vectors[points], orbitals_skmn[..., near])
+        return np.concatenate([peaks_skne.sum(axis=2, keepdims=True), shares_skin @ peaks_skne], axis=2).sum(axis=1)
+
+    work = k_batches(len(kpoints), system.basis_size, kpoints.real_count)
+    states_sie = sum_over(of_batch, work, "density of states") * system.occupation / (np.sqrt(np.pi) * width)
+    parts_alse = projection.by_shell(states_sie[:, 1:].swapaxes(0, 1), system.symmetry)
+    return ground.copies * states_sie[:, 0], by_given_atom(ground, parts_alse).transpose(2, 0, 1, 3)
+
+
+def by_element(system: System, parts_sale: Array) -> dict[str, Array]:
+    """[s, energy] for each element and shell, such as "Ni d"."""
+    symbols = np.array(system.structure.symbols)
+    return {
+        f"{symbol} {name}": parts_sale[:, symbols == symbol, l].sum(axis=1)
+        for symbol in system.species
+        for l, name in enumerate(SHELL_NAMES[: parts_sale.shape[2]])
+    }

@@ -59,7 +59,7 @@ class Displacer:
         if system.is_solid:
             threshold = screening_threshold(system.settings.precision, ground.hamiltonian.least_overlap)
             waves, images = plane_waves_for(system, threshold), system.symmetry.images_ga
-            has_spikes = system.has_gth and system.functional.family == "GGA"
+            has_spikes = system.has_gth and system.functional.variables > 1
             origin = _origin_off_the_nuclei(waves, system.structure) if has_spikes else waves.origin
             of_a_site = (images == np.arange(images.shape[1])).any(axis=1)
             self.senses_are_alike &= bool(waves.grid_operations(origin)[0][of_a_site].all())

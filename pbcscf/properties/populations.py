@@ -24,6 +24,7 @@ from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.runtime.work import sum_over
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.species import Shell, Species
+from pbcscf.system.symmetry.space_group import Symmetry
 
 _RADIUS_FACTOR, _LEAST_RADIUS = 1.3, 1.2
 """A shell of the second set peaks at this multiple of the covalent radius, but no nearer than this, in bohr."""
@@ -81,6 +82,29 @@ def _duals(overlap_kmn: Array, first_mi: Array, second_mj: Array) -> Array:
     return np.concatenate([first_kim, _inverse_root(second_kjm @ second_mj) @ second_kjm], axis=1)
 
 
+class Projection:
+    """On the orbitals i of both sets, in the working cell."""
+
+    def __init__(self, ground: Solution) -> None:
+        system, self._hamiltonian = ground.system, ground.hamiltonian
+        sets = {species: _atomic_sets(species) for species in system.species.values()}
+        self._sets = [_CellOrbitals([sets[species][tier] for species in system.species_a]) for tier in range(2)]
+        self._shape = len(system.species_a), max(shell.l for species in sets for shell in species.shells) + 1
+        self.is_second_i = np.repeat([False, True], [len(each.l_i) for each in self._sets])
+
+    def shares(self, vectors_k: Array, orbitals_skmn: Array) -> Array:
+        """[s, k, i, n]"""
+        overlap_kmn = BlochSum(self._hamiltonian.pairs, vectors_k).to_k(self._hamiltonian.overlap_x)
+        return np.abs(_duals(overlap_kmn, *(each.coefficients_mi for each in self._sets)) @ orbitals_skmn) ** 2
+
+    def by_shell(self, values_i: Array, symmetry: Symmetry) -> Array:
+        """[atom, l, ...], from a sum over irreducible k points."""
+        (first, second), values_al = self._sets, np.zeros((*self._shape, *values_i.shape[1:]))
+        np.add.at(values_al, (np.r_[first.atom_i, second.atom_i], np.r_[first.l_i, second.l_i]), values_i)
+        # The other points of a star give the same to the images of each atom.
+        return sum((values_al[images] for images in symmetry.images_ga), np.zeros(())) / len(symmetry)
+
+
 def projected_populations(ground: Solution) -> Array | None:
     """[spin, atom, l]: electrons, which add up to those of each spin."""
 
@@ -94,29 +118,20 @@ def projected_populations(ground: Solution) -> Array | None:
 
 
 def _counts(ground: Solution) -> Array:
-    system, hamiltonian, occupations_skn = ground.system, ground.hamiltonian, ground.occupations
-    sets = {species: _atomic_sets(species) for species in system.species.values()}
-    first, second = (_CellOrbitals([sets[species][tier] for species in system.species_a]) for tier in range(2))
+    system, projection, occupations_skn = ground.system, Projection(ground), ground.occupations
     on_mesh = system.kpoints.weights > 0
     vectors_k = system.kpoints.vectors[on_mesh]
     electrons_skn = occupations_skn * system.kpoints.weights[on_mesh, None]
     filled = np.abs(occupations_skn).max(axis=(0, 1)) > _EMPTY
 
     def of_batch(points: slice) -> Array:
-        orbitals_skmn = ground.orbitals_at(vectors_k[points])[1][..., filled]
-        overlap_kmn = BlochSum(hamiltonian.pairs, vectors_k[points]).to_k(hamiltonian.overlap_x)
-        amplitudes_skin = _duals(overlap_kmn, first.coefficients_mi, second.coefficients_mi) @ orbitals_skmn
-        return np.einsum("skin,skn->si", np.abs(amplitudes_skin) ** 2, electrons_skn[:, points][..., filled])
+        shares_skin = projection.shares(vectors_k[points], ground.orbitals_at(vectors_k[points])[1][..., filled])
+        return np.einsum("skin,skn->si", shares_skin, electrons_skn[:, points][..., filled])
 
     work = k_batches(len(vectors_k), system.basis_size, int(on_mesh[: system.kpoints.real_count].sum()))
     counts_si = sum_over(of_batch, work, "populations", system.basis_size)
     # What both sets miss is shared out like what the second has caught, or like the first if that is nothing.
-    shares_si = np.abs(counts_si) * np.repeat([1e-6, 1], [len(first.l_i), len(second.l_i)])
+    shares_si = np.abs(counts_si) * np.where(projection.is_second_i, 1, 1e-6)
     missed_s = electrons_skn.sum(axis=(1, 2)) - counts_si.sum(axis=1)
     counts_si += shares_si * (missed_s / np.maximum(shares_si.sum(axis=1), 1e-300))[:, None]
-
-    top = max(shell.l for species in system.species.values() for shell in species.shells)
-    counts_als = np.zeros((len(system.species_a), top + 1, len(occupations_skn)))
-    np.add.at(counts_als, (np.r_[first.atom_i, second.atom_i], np.r_[first.l_i, second.l_i]), counts_si.T)
-    # The other points of a star give the same counts to the images of each atom.
-    return counts_als[system.symmetry.images_ga].mean(axis=0)
+    return projection.by_shell(counts_si.T, system.symmetry)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError, InputError
-from pbcscf.ground.gap import require_gap
+from pbcscf.ground.gap import require_gap, require_support
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
 from pbcscf.response.accuracy import Errors
@@ -51,6 +51,7 @@ class Tensors:
 def respond(ground: Solution, options: Mapping[str, Any]) -> Tensors:
     settings = ResponseSettings.from_keywords(options)
     require_gap(ground)
+    require_support(ground.system, settings)
     require_one_job(lambda: (settings, ground.energy), "start of a response")
     result = converged(ground, _TensorTask(settings, "response_tolerance" in options))
     _warn_of_doubts(result)

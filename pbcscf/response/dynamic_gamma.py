@@ -79,7 +79,7 @@ class DynamicGamma:
 
     def __init__(self, static: StaticResponse, settings: ResponseSettings) -> None:
         self._static, self._settings, self._ground = static, settings, static.ground
-        self._parities = (1, -1) if static.ground.system.functional.is_hybrid else (1,)
+        self._parities = (1, -1) if static.ground.system.feels_currents else (1,)
         self._starts: dict[Two, Array] = {}
 
     def _second_order(self, two: Two, waves: Mapping[int, Wave], potential_csx: Array) -> tuple[Array, Array]:

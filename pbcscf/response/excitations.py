@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
-from pbcscf.ground.gap import direct_gap, require_gap
+from pbcscf.ground.gap import direct_gap, require_gap, require_support
 from pbcscf.ground.moments import open_dipole
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
@@ -41,6 +41,7 @@ def excite(ground: Solution, count: int, settings: ResponseSettings) -> Roots:
     """Of the settings it heeds the scissor and no_basis_error."""
     count = checked_number("The number of excitations", count, int, 1, MOST_EXCITATIONS)
     require_gap(ground)
+    require_support(ground.system, settings, excitations=True)
     require_one_job(lambda: (count, settings, ground.energy), "start of the excitations")
     return converged(ground, _Lowest(count, settings))
 

@@ -47,7 +47,7 @@ def first_excitation(transitions: Transitions, ceiling: float) -> float:
             transitions.subspace.lowest(1, SPARE_ROOTS, 10 * _TOLERANCE, ceiling)[0].frequency.min(initial=np.inf)
         )
     gap = direct_gap(ground, ceiling)
-    if ceiling < _CLEAR_OF_THE_GAP * gap and not ground.system.functional.is_hybrid:
+    if ceiling < _CLEAR_OF_THE_GAP * gap and not ground.system.feels_currents:
         return gap
     return _lowest_that_light_reaches(transitions, gap, min(gap, ceiling), 100 * _TOLERANCE)
 
@@ -55,11 +55,7 @@ def first_excitation(transitions: Transitions, ceiling: float) -> float:
 def edge_on_the_mesh(transitions: Transitions) -> float:
     """Roughly where a solid's absorption begins, without a search between the k points."""
     gap = float(transitions.diagonal.min())
-    return (
-        _lowest_that_light_reaches(transitions, gap, gap, 1e-2)
-        if transitions.ground.system.functional.is_hybrid
-        else gap
-    )
+    return _lowest_that_light_reaches(transitions, gap, gap, 1e-2) if transitions.ground.system.feels_currents else gap
 
 
 def _lowest_that_light_reaches(transitions: Transitions, gap: float, ceiling: float, tolerance: float) -> float:

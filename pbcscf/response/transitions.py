@@ -72,7 +72,7 @@ class Transitions:
         return summed_over_k(self.frames, lambda i: self.frames[i].density(self.block(i, vectors_cx), parity), parity)
 
     def _couple(self, vectors: Array, parity: int) -> Array:
-        if parity < 0 and not self.ground.system.functional.is_hybrid:
+        if parity < 0 and not self.ground.system.feels_currents:
             return np.zeros_like(vectors)
         rows, step = vectors.reshape(-1, self._edges[-1]), 3 if self._rank else _DIRECTIONS_AT_ONCE
         images = [self._coupled(rows[start : start + step], parity) for start in range(0, len(rows), step)]

@@ -4,15 +4,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground import moments
 from pbcscf.ground.exchange_probe import exchange_errors
+from pbcscf.ground.orbital_order import shell_occupations
 from pbcscf.ground.outcome import Outcome
 from pbcscf.ground.solution import Solution
-from pbcscf.ground.unfolding import given_outcome
+from pbcscf.ground.unfolding import by_given_atom, given_outcome
 from pbcscf.properties.populations import projected_populations
 from pbcscf.runtime.ranks import alone
 from pbcscf.runtime.threads import blas_threads
@@ -99,6 +101,16 @@ class GroundState(Outcome):
         if (counts := self._projected_sal) is None:
             return None
         return self._system.spin_direction * (counts[0] - counts[-1]).sum(axis=1) + 0.0
+
+    @property
+    def hubbard_occupations(self) -> dict[int, Array]:
+        """[spin, m, m'] for each atom with a U, from 0 to 1. The real harmonics are in PySCF's order."""
+        if not self._system.hubbard:
+            return {}
+        with alone(), blas_threads(1):
+            found = self._solution.remembered("shells", lambda: shell_occupations(self._solution))
+        sites = by_given_atom(self._solution, np.arange(len(self._solution.system.species_a))).tolist()
+        return {a: found[site][:: self._system.spin_direction].copy() for a, site in enumerate(sites) if site in found}
 
     @property
     def dipole(self) -> Array | None:

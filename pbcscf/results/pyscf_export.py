@@ -75,6 +75,10 @@ def _is_fitted(system: System) -> bool:
 
 
 def _unsolved(ground: Solution, vectors_k: Array) -> Any:
+    if ground.system.hubbard:
+        raise InputError(
+            "PySCF puts its U on other projectors, so this state would not be its own. Run without hubbard."
+        )
     system, model = ground.system, _model(ground.system)
     kind = "R" if len(system.electrons_s) == 1 else "RO" if system.settings.rohf else "U"
     is_hf, dimension = system.functional.libxc_code == "hf", system.structure.dimension

@@ -63,6 +63,7 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
         "projected_charges": ground.projected_charges,
         "projected_populations": ground.projected_populations,
         "projected_moments": ground.projected_moments if len(ground.eigenvalues) == 2 else None,
+        "hubbard_occupations": {str(atom): n for atom, n in ground.hubbard_occupations.items()} or None,
         "dipole_au": ground.dipole,
         "dipole_across_au": ground.dipole_across,
         "quadrupole_au": ground.quadrupole,

@@ -88,6 +88,8 @@ def write_cube(path: str | Path, result: Result, what: str = "density", spacing:
 def check_molden(system: System) -> None:
     if system.given_structure.dimension:
         raise InputError("A Molden file holds only a molecule. Write orbitals of a solid as cube files.")
+    if system.hubbard or system.settings.ghosts:
+        raise InputError("A Molden file cannot be written with hubbard or ghosts. Write the orbitals as cube files.")
     if max(shell.l for species in system.species.values() for shell in species.shells) > 4:
         raise InputError("A Molden file holds no functions beyond g. Use a smaller basis, or cube files.")
 

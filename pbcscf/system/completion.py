@@ -57,8 +57,8 @@ def room_around(structure: Structure) -> dict[str, float]:
             return _OPEN_SPACE
         return 1 / max(-faces[:, 3].max(), 1 / _OPEN_SPACE)
 
-    rooms = dict.fromkeys(structure.symbols, 0.0 if structure.dimension == 3 else _OPEN_SPACE)
-    for symbol, position in zip(structure.symbols, structure.positions, strict=True):
+    rooms = dict.fromkeys(structure.elements, 0.0 if structure.dimension == 3 else _OPEN_SPACE)
+    for symbol, position in zip(structure.elements, structure.positions, strict=True):
         if rooms[symbol] < _OPEN_SPACE:
             rooms[symbol] = max(rooms[symbol], room(position))
     return rooms
@@ -66,7 +66,7 @@ def room_around(structure: Structure) -> dict[str, float]:
 
 def completed(species: Mapping[str, Species], level: int, rooms: Mapping[str, float]) -> dict[str, Species]:
     """The elements at this level, whichever they were at."""
-    return {symbol: _completed(entry.up_to(0), level, rooms[symbol]) for symbol, entry in species.items()}
+    return {symbol: _completed(entry.up_to(0), level, rooms[entry.element]) for symbol, entry in species.items()}
 
 
 def _completed(species: Species, highest: int, room: float) -> Species:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from pbcscf.errors import InputError
 
@@ -22,6 +23,7 @@ _ROTATING_SOLVERS = ("level-shift", "trscf", "trscf-c", "arh")
 TENSORS = ("alpha", "beta", "gamma")
 COMPLETIONS = ("none", "light", "standard", "tight")
 MOST_FREQUENCIES, MOST_EXCITATIONS = 5000, 200
+_MOST_ATOMS = 100_000
 EV_NANOMETRES = 1239.841984
 """hc"""
 
@@ -77,13 +79,40 @@ def checked_number(name: str, value: Any, kind: type, low: float, high: float) -
     return kind(value)
 
 
+def checked_atoms(name: str, indices: Any, count: int) -> tuple[int, ...]:
+    """Of `count` atoms, in rising order."""
+    indices = indices.tolist() if isinstance(indices, np.ndarray) else () if indices is None else indices
+    if not isinstance(indices, Iterable) or isinstance(indices, str):
+        raise InputError(f"{name} is {indices!r}; give a list of atoms, counted from 0.")
+    given = [checked_number(f"An atom in {name}", index, int, 0, count - 1) for index in islice(indices, count + 1)]
+    if len(set(given)) < len(given):
+        raise InputError(f"{name} names an atom twice. Give each once.")
+    return tuple(sorted(given))
+
+
+def _checked_hubbard(shells: Any) -> dict[str, tuple[str, float]]:
+    if shells is None:
+        return {}
+    if not isinstance(shells, Mapping) or any(not isinstance(s, list | tuple) or len(s) != 2 for s in shells.values()):
+        raise InputError(
+            f'hubbard is {shells!r}; give a shell and U in eV for each element, as in {{"Ni": ("d", 6.2)}}.'
+        )
+    checked = {}
+    for key, (shell, u) in shells.items():
+        if not atomic_numbers.get(symbol := str(key).capitalize()) or symbol in checked:
+            raise InputError(f"The key {key!r} of hubbard is no element, or is there twice. Give each symbol once.")
+        shell = _checked_choice(f"The shell for the U of {symbol}", shell, ("s", "p", "d", "f"))
+        checked[symbol] = (shell, checked_number(f"The U of {symbol}", u, float, 0, 50))
+    return checked
+
+
 @dataclass(frozen=True)
 class Settings(_Options):
     """The options of an SCF."""
 
     xc: str = _option(
         "pbe",
-        "hf, lda (Slater + VWN5), pbe, pbesol, pbe0, b3lyp, hse06, sc-hybrid, or a libxc string; -d3 adds dispersion",
+        "hf, lda (Slater + VWN5), pbe, pbesol, r2scan, pbe0, b3lyp, hse06, sc-hybrid, or a libxc string; -d3 adds D3",
     )
     basis: PerElement = _option(DEFAULT_BASIS, "a PySCF basis name or a file; El=NAME sets one element")
     basis_completion: str | None = _option(
@@ -166,6 +195,12 @@ class Settings(_Options):
 
     checkpoint: str | Path | None = _option(None, "keep the state in this HDF5 file during the run", unset="none")
     restart: str | Path | None = _option(None, "start from this checkpoint", unset="none")
+    hubbard: Mapping[str, tuple[str, float]] | None = _option(
+        None, "Dudarev's U in eV, for one shell of an element, as in Ni=d:6.2", unset="none"
+    )
+    ghosts: Sequence[int] | None = _option(
+        None, "atoms, counted from 0, that keep only their basis functions", unset="none"
+    )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -174,6 +209,8 @@ class Settings(_Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "hubbard", _checked_hubbard(self.hubbard) or None)
+        object.__setattr__(self, "ghosts", checked_atoms("ghosts", self.ghosts, _MOST_ATOMS) or None)
         for name in ("checkpoint", "restart"):
             if not isinstance(self[name], str | Path | None):
                 raise InputError(f"{name} is {self[name]!r}; give the name of a file.")

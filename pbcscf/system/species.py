@@ -1,10 +1,15 @@
 """What a calculation knows of one element: its basis functions and its core potential. Atomic units."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pbcscf._types import Array
+
+SHELL_NAMES = "spdfghik"
+GHOST = "ghost-"
+"""Before the symbol of an atom that keeps only its basis functions, as in PySCF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +78,24 @@ class Species:
     basis_name: str
     shells: tuple[Shell, ...]
     core: GthPotential | Ecp | None
+    absent_core: GthPotential | Ecp | None = None
+    """The one that a ghost's basis was made for."""
+
+    @property
+    def element(self) -> str:
+        return self.symbol.removeprefix(GHOST)
+
+    @property
+    def is_ghost(self) -> bool:
+        return self.symbol != self.element
+
+    def as_ghost(self) -> "Species":
+        return replace(self, symbol=GHOST + self.symbol, core=None, absent_core=self.core)
+
+    @cached_property
+    def real(self) -> "Species":
+        """A ghost gets the grids of this one, so that their errors cancel in a difference."""
+        return replace(self, symbol=self.element, core=self.absent_core) if self.is_ghost else self
 
     @property
     def size(self) -> int:
@@ -104,6 +127,8 @@ class Species:
     @property
     def charge(self) -> int:
         """The charge of the nucleus with its core, which is the number of electrons treated."""
+        if self.is_ghost:
+            return 0
         if isinstance(self.core, GthPotential):
             return sum(self.core.electrons_l)
         return self.atomic_number - (self.core.core_electrons if self.core else 0)

@@ -1,5 +1,6 @@
 """The atoms and their lattice in a standard form, so that nothing later depends on how the user wrote the cell."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from ase.geometry import minkowski_reduce
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf.system.species import GHOST
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Structure:
     They span several cells where the work is done in the primitive one."""
 
     @classmethod
-    def from_atoms(cls, atoms: Atoms) -> "Structure":
+    def from_atoms(cls, atoms: Atoms, ghosts: Collection[int] = ()) -> "Structure":
         axes = tuple(int(axis) for axis in np.flatnonzero(atoms.pbc))
         dimension = len(axes)
         given = atoms.cell.array[list(axes)] / ANGSTROM_PER_BOHR
@@ -38,8 +40,14 @@ class Structure:
         fractional = atoms.positions / ANGSTROM_PER_BOHR @ np.linalg.inv(lattice)
         fractional[:, :dimension] -= np.floor(fractional[:, :dimension] + 1e-9)
         given_cell = np.rint(given @ np.linalg.inv(lattice)).astype(int)
-        symbols = tuple(atoms.get_chemical_symbols())
-        return cls(symbols, fractional @ lattice, atoms.get_initial_magnetic_moments(), lattice, axes, given_cell)
+        symbols = tuple(GHOST * (atom in ghosts) + symbol for atom, symbol in enumerate(atoms.get_chemical_symbols()))
+        moments = np.where(np.isin(range(len(atoms)), list(ghosts)), 0.0, atoms.get_initial_magnetic_moments())
+        return cls(symbols, fractional @ lattice, moments, lattice, axes, given_cell)
+
+    @property
+    def elements(self) -> tuple[str, ...]:
+        """The symbols, without the mark of a ghost."""
+        return tuple(symbol.removeprefix(GHOST) for symbol in self.symbols)
 
     @property
     def dimension(self) -> int:

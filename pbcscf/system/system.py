@@ -9,12 +9,12 @@ import numpy as np
 from ase import Atoms
 
 from pbcscf._types import Array
-from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.system.completion import completed, room_around
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.kpoints.irreducible import KPoints, Mesh, irreducible_points, mesh_subgroup
 from pbcscf.system.settings import COMPLETIONS, Settings
-from pbcscf.system.species import GthPotential, Species
+from pbcscf.system.species import SHELL_NAMES, GthPotential, Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry, find_symmetry
 from pbcscf.system.symmetry.sublattice import integer_basis
@@ -101,6 +101,17 @@ class System:
     @property
     def has_lattice_exchange(self) -> bool:
         return self.functional.is_hybrid and self.is_solid
+
+    @property
+    def hubbard(self) -> dict[str, tuple[int, float]]:
+        """The angular momentum and the U, in Ha, of each element that has one."""
+        shells = (self.settings.hubbard or {}).items()
+        return {s: (SHELL_NAMES.index(name), u / EV_PER_HARTREE) for s, (name, u) in shells if s in self.species}
+
+    @property
+    def feels_currents(self) -> bool:
+        """Whether an anti-Hermitian density has a Fock matrix."""
+        return self.functional.is_hybrid or bool(self.hubbard)
 
     @property
     def exchange_fit(self) -> str:
@@ -216,7 +227,7 @@ class System:
         atoms = Atoms(self.atoms.numbers[kept], whole.positions[kept] * ANGSTROM_PER_BOHR, magmoms=whole.moments[kept])
         atoms.pbc = self.atoms.pbc
         atoms.cell[atoms.pbc] = integer_basis(steps) / copies @ periodic * ANGSTROM_PER_BOHR
-        structure = Structure.from_atoms(atoms)
+        structure = Structure.from_atoms(atoms, np.flatnonzero(np.isin(kept, self.settings.ghosts or ())).tolist())
         given_cell = np.rint(whole.given_cell @ whole.lattice @ np.linalg.inv(structure.lattice)).astype(int)
         return replace(
             self,

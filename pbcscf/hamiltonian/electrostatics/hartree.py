@@ -88,7 +88,7 @@ class Hartree(QuadraticTerm):
 
     def _quadratic_form(self, parts_cpg: Array, ions_g: Array) -> tuple[float, Array]:
         """The energy without v_short and E_short, and its derivatives [c, part, G]."""
-        waves, has_compact = self.space.waves, parts_cpg.shape[1] > 1
+        waves, has_compact = self.space.waves, self.space.has_compact
         smooth_cg = parts_cpg[:, 0]
         charge_cg = smooth_cg - ions_g + (self._spread_g * parts_cpg[:, 1] if has_compact else 0)
         potential_cg = self._coulomb.potential(charge_cg)
@@ -104,7 +104,7 @@ class Hartree(QuadraticTerm):
         energy += self._mean_shift * waves.volume * float(total_c @ spread_c)
         potentials_cpg[:, :, 0] += self._mean_shift * spread_c[:, None]
         potentials_cpg[:, 1:, 0] += self._mean_shift * total_c[:, None]
-        return energy, potentials_cpg
+        return energy, np.pad(potentials_cpg, ((0, 0), (0, int(self.space.has_tau)), (0, 0)))
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
         parts_cpg = field.sum(axis=1)
@@ -119,7 +119,7 @@ class Hartree(QuadraticTerm):
     def gradient(self, field: Array) -> Gradient:
         """At a fixed number of electrons in each wave. `field` is a series."""
         system, waves, electrons_cg = self._system, self.space.waves, field[:, :, 0].sum(axis=1)
-        compact_cg = field[:, :, 1:].sum(axis=(1, 2))
+        compact_cg = self.space.has_compact * field[:, :, -1].sum(axis=1)
         spread_cg = self._spread_g * compact_cg - constant(self._ions_g, len(field))
         charge_cg = electrons_cg + spread_cg
         electrons_g, charge_g = electrons_cg[0], charge_cg[0]

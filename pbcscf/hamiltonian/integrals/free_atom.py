@@ -34,11 +34,18 @@ class FreeAtom:
         levels, orbitals = zip(*(channel.occupied_orbitals() for channel in self._channels), strict=True)
         return np.concatenate(levels), block_diag(*orbitals)
 
+    def outermost_orbital(self, l: int, radii: Array) -> Array:
+        """The radial function of the highest occupied level, or of the lowest if none is occupied."""
+        channel = next(channel for channel in self._channels if channel.l == l)
+        return channel.orbitals(radii)[:, max(int((channel.occupations > 0).sum()) - 1, 0)]
+
     def density(self, radii: Array) -> Array:
         return np.sum([channel.density(radii) for channel in self._channels], axis=0)
 
 
 def _electrons_by_l(species: Species) -> list[float]:
+    if species.is_ghost:
+        return []
     if isinstance(species.core, GthPotential):
         return [float(count) for count in species.core.electrons_l]
     electrons = [float(count) for count in CONFIGURATION[species.atomic_number]]
@@ -93,8 +100,11 @@ class _Channel:
     def _values(self, radii: Array) -> Array:
         return np.hstack([radial_values(shell, radii) for shell in self._shells])
 
+    def orbitals(self, radii: Array) -> Array:
+        return self._values(radii) @ self._frame @ self._orbitals
+
     def density(self, radii: Array) -> Array:
-        return (self._values(radii) @ self._frame @ self._orbitals) ** 2 @ self.occupations / (4 * np.pi)
+        return self.orbitals(radii) ** 2 @ self.occupations / (4 * np.pi)
 
     def solve(self, potential_r: Array) -> Array:
         """The density of this channel in the mean field."""

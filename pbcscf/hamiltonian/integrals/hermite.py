@@ -47,6 +47,8 @@ class Products:
     right_pnl: Array
     sizes: Array
     """A measure of each product that rotations keep."""
+    are_differentiated: bool = False
+    """Whether they stand for those of the gradients. `degrees` are then the gradients', but the polynomials are not."""
 
     @property
     def exponent(self) -> float:
@@ -56,9 +58,27 @@ class Products:
     def degree(self) -> int:
         return sum(self.degrees)
 
+    def differentiated(self) -> "Products":
+        return replace(self, degrees=(self.degrees[0] + 1, self.degrees[1] + 1), are_differentiated=True)
+
+    def derivatives(self, rows: slice) -> tuple[Array, Array]:
+        """[x, pair, k, k'] for each side: ∂_x (Q exp(−a |r + c|²)) = (∂_x − 2a x − 2a c_x) Q exp(−a |r + c|²)."""
+        (a, b), shifts = self.exponents, 2 * self.exponents[0] * self.centres[rows].T[..., None, None]
+        (lower, higher, same), (right_lower, right_higher, right_same) = map(_derivative_tables, self.degrees)
+        # From the right atom the centre lies at −c a/b.
+        return lower - 2 * a * higher - shifts * same, right_lower - 2 * b * right_higher + shifts * right_same
+
     def take(self, rows: Array) -> "Products":
         arrays = {name: getattr(self, name)[rows] for name in ("pairs", "centres", "left_pmk", "right_pnl", "sizes")}
         return replace(self, **arrays)
+
+
+@cache
+def _derivative_tables(degree: int) -> tuple[Array, Array, Array]:
+    """[x, 1, k, k']: ∂_x, x and 1, from the monomials below this degree to those up to it."""
+    powers, places, steps = monomials(degree - 1), np.eye(len(monomials(degree))), np.eye(3, dtype=int)[:, None]
+    lower = places[monomial_index(np.maximum(powers - steps, 0))] * powers.T[..., None]
+    return lower[:, None], places[monomial_index(powers + steps)][:, None], places[: len(powers)]
 
 
 def to_hermite(exponent: float, left: int, right: int) -> Array:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain, groupby, product
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
@@ -32,8 +33,9 @@ _PRODUCTS_IN_CHUNK = 500
 
 
 class _Batch:
-    def __init__(self, plan: Plan, to_n: Array, pair_count: int) -> None:
+    def __init__(self, plan: Plan, to_n: Array, pair_count: int, part: int) -> None:
         self.group, self.products, self.box, self._to_n = plan.group, plan.products, plan.box, to_n
+        self.part = part
         self._order, self._pair_count = plan.products.degree + 1, pair_count
         self._gaussian = np.exp(-plan.box.squares / (4 * plan.products.exponent))
         self._sum: MultipoleSum = (
@@ -65,6 +67,9 @@ class _Batch:
             blocks = blocks_cpmn.take(pairs, axis=1)
             left, right = self.products.left_pmk[rows], self.products.right_pnl[rows]
             matrices = left.swapaxes(1, 2) @ (blocks.swapaxes(2, 3) if is_reversed else blocks) @ right
+            if self.products.are_differentiated:
+                left, right = self.products.derivatives(rows)
+                matrices = sum(a.swapaxes(1, 2) @ matrices @ b for a, b in zip(left, right, strict=True)) / 2
             yield rows, matrices.reshape(*matrices.shape[:2], -1)
 
     def add_density(self, blocks_cpmn: Array, density_cg: Array) -> None:
@@ -92,7 +97,11 @@ class _Batch:
         cubes = self._cubes(conjugate_cg, self._order)
         for rows, pairs, is_reversed in self._chunks:
             left, right = self.products.left_pmk[rows], self.products.right_pnl[rows]
-            polynomials = (cubes[:, rows] @ self._to_cube.T).reshape(len(cubes), len(pairs), left.shape[2], -1)
+            size = len(monomials(self.products.degrees[0]))
+            polynomials: Any = (cubes[:, rows] @ self._to_cube.T).reshape(len(cubes), len(pairs), size, -1)
+            if self.products.are_differentiated:
+                both = zip(*self.products.derivatives(rows), strict=True)
+                polynomials = sum(a @ polynomials @ b.swapaxes(1, 2) for a, b in both) / 2
             if is_reversed:
                 left, polynomials, right = right, polynomials.swapaxes(2, 3), left
             blocks_cpmn[:, pairs] += left @ polynomials @ right.swapaxes(1, 2)
@@ -101,29 +110,37 @@ class _Batch:
 class PlaneWaveDensity:
     """The space whose field is ρ(G), as [c, s, part, G]. Only symmetry-unique pairs are transformed.
 
-    Products with a primitive above the exponent `tight` form a second part, the compact density.
+    Products with a primitive above the exponent `tight` form a second part, the compact density. Or else the
+    second part may be τ = Σ D_mn ∇χ_m·∇χ_n / 2.
     """
 
-    def __init__(self, unique: UniquePairs, waves: PlaneWaves, threshold: float, tight: float | None = None) -> None:
+    def __init__(
+        self, unique: UniquePairs, waves: PlaneWaves, threshold: float, tight: float | None = None, tau: bool = False
+    ) -> None:
         self._unique, self.waves, self._tight = unique, waves, tight
+        self.has_compact, self.has_tau = tight is not None, tau
+        self.parts = 1 + self.has_compact + self.has_tau
         pairs, planner = unique.pairs, Planner(waves, threshold)
         top = max(shell.l for species in pairs.species_a for shell in species.shells)
-        to_n = substitution(waves.reciprocal.T, 2 * top + 2)
+        to_n = substitution(waves.reciprocal.T, 2 * top + 2 + 2 * tau)
         plans = []
         for index, group in enumerate(unique.groups):
             vectors, origins = pairs.vectors[group.pairs], pairs.structure.positions[pairs.left[group.pairs]]
             origins = np.concatenate([origins, origins + vectors])
             for products in primitive_products(group.left, group.right, vectors, threshold):
-                plans += planner.plans(index, products, waves.fractional(origins[products.pairs] + products.centres))
+                centres = waves.fractional(origins[products.pairs] + products.centres)
+                plans += planner.plans(index, products, centres)
+                plans += planner.plans(index, products.differentiated(), centres) if tau else []
 
         def prepare(share: list[Plan]) -> list[_Batch]:
             by_box = sorted(share, key=lambda plan: plan.box.size)
-            return [_Batch(plan, to_n, len(unique.groups[plan.group].pairs)) for plan in by_box]
+            return [_Batch(plan, to_n, len(unique.groups[plan.group].pairs), self._part(plan)) for plan in by_box]
 
         self._shares = Held.in_shares(prepare, plans, [plan.cost for plan in plans])
 
-    def _part(self, batch: _Batch) -> int:
-        return int(self._tight is not None and max(batch.products.exponents) > self._tight)
+    def _part(self, plan: Plan) -> int:
+        is_compact = self._tight is not None and max(plan.products.exponents) > self._tight
+        return int(is_compact or plan.products.are_differentiated)
 
     def _folded(self, density_csx: Array, rank: int) -> list[Array]:
         """[c·s, pair, m, n] for each group."""
@@ -133,11 +150,11 @@ class PlaneWaveDensity:
         blocks = self._folded(density_csx, rank)
 
         def transform(share: list[_Batch]) -> Array:
-            density_cpg = np.zeros((len(blocks[0]), 1 + (self._tight is not None), len(self.waves)), dtype=complex)
+            density_cpg = np.zeros((len(blocks[0]), self.parts, len(self.waves)), dtype=complex)
             for box, alike in groupby(share, attrgetter("box")):
                 in_box_cpg = np.zeros((*density_cpg.shape[:2], box.count), dtype=complex)
                 for batch in alike:
-                    batch.add_density(blocks[batch.group], in_box_cpg[:, self._part(batch)])
+                    batch.add_density(blocks[batch.group], in_box_cpg[:, batch.part])
                 for total, part in zip(chain(*density_cpg), chain(*in_box_cpg), strict=True):
                     total[box.waves] += part
             return density_cpg
@@ -162,7 +179,7 @@ class PlaneWaveDensity:
             for box, alike in groupby(share, attrgetter("box")):
                 in_box_cpg = conjugate_cpg.take(box.waves, axis=-1)
                 for batch in alike:
-                    batch.add_matrix(in_box_cpg[:, self._part(batch)], blocks[batch.group])
+                    batch.add_matrix(in_box_cpg[:, batch.part], blocks[batch.group])
             return flat
 
         return self._unique.expand(by_group(self._shares.sum(transform, "potential"), *potential.shape[:2]), rank)
@@ -177,7 +194,7 @@ class PlaneWaveDensity:
         def differentiate(share: list[_Batch]) -> Array:
             atoms_acx, strain_xy = np.zeros((len(pairs.species_a), length, 3)), np.zeros((3, 3))
             for batch, spin in product(share, range(density_csx.shape[1])):
-                conjugate_cg = conjugate_cspg[:, spin, self._part(batch)].take(batch.box.waves, axis=-1)
+                conjugate_cg = conjugate_cspg[:, spin, batch.part].take(batch.box.waves, axis=-1)
                 moments = batch.moments(conjugate_cg, 2 if length == 1 else 1)
                 for rows, matrices in batch.polynomials(blocks[batch.group][:, spin]):
                     slopes = atom_slopes(batch.products, rows, matrices, moments[:, rows])
@@ -199,7 +216,9 @@ def density_in_plane_waves(setup: Setup, tight: float | None = None) -> PlaneWav
     waves = plane_waves_for(setup.system, setup.threshold)
     setup.grid_shape = waves.shape
     setup.description["plane waves"] = f"{'×'.join(map(str, waves.shape))} points; cutoff {waves.cutoff**2:.0f} Ry"
-    return PlaneWaveDensity(setup.unique, waves, setup.threshold, tight)
+    return PlaneWaveDensity(
+        setup.unique, waves, setup.threshold, tight, tight is None and setup.system.functional.has_tau
+    )
 
 
 def plane_wave_memory(load: Load) -> dict[Cure, float]:

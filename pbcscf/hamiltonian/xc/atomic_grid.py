@@ -56,9 +56,9 @@ def _slices(count: int) -> list[slice]:
 class _Cluster:
     """Some points, and the atom images around them, over which the density matrix is taken as a dense matrix."""
 
-    def __init__(self, unique: UniquePairs, points: Array, gradient: bool, threshold: float, memory: float) -> None:
+    def __init__(self, unique: UniquePairs, points: Array, variables: int, threshold: float, memory: float) -> None:
         pairs = self._pairs = unique.pairs
-        self._gradient, self._threshold = gradient, threshold
+        self._variables, self._gradient, self._threshold = variables, variables > 1, threshold
         parts = _compact_blocks(points, np.arange(len(points)))
         self.order = np.concatenate(parts)
         self.points = points[self.order]
@@ -116,7 +116,7 @@ class _Cluster:
         return self._evaluate(block.points, block.sites)[:, block.functions]
 
     def sample(self, density_cx: Array) -> Array:
-        """[c, variable, point]: ρ = χ D χ and ∇ρ = 2 ∇χ D χ."""
+        """[c, variable, point]: ρ = χ D χ, ∇ρ = 2 ∇χ D χ and τ = ∇χ D ∇χ / 2."""
         density_cmn = self._pairs.gather(density_cx, self._indices)
 
         def sample_block(block: _Block) -> Array:
@@ -128,10 +128,15 @@ class _Cluster:
                     lower = density_mn.take(rows[part], axis=0).take(rows[: part.stop], axis=1)
                     through[part] = lower @ values[0, : part.stop]
                     through[: part.start] += lower[:, : part.start].T @ values[0, part]
-            return np.einsum("cmp,vmp->cvp", through_cmp, values)
+            samples_cvp = np.einsum("cmp,vmp->cvp", through_cmp, values)
+            if self._variables < 5:
+                return samples_cvp
+            local = (density_mn.take(rows, axis=0).take(rows, axis=1) for density_mn in density_cmn)
+            tau_cp = np.array([np.einsum("xmp,xmp->p", matrix @ values[1:], values[1:]) / 2 for matrix in local])
+            return np.concatenate([samples_cvp, tau_cp[:, None]], axis=1)
 
         samples = np.concatenate(map_over(sample_block, self._blocks, "density on the grid"), axis=-1)
-        samples[:, 1:] *= 2
+        samples[:, 1:4] *= 2
         return samples
 
     def matrix(self, weighted_cvp: Array) -> Array:
@@ -143,9 +148,12 @@ class _Cluster:
             matrix_cmn = np.zeros((len(halved), *self._indices.shape))
             for block in blocks:
                 values = self._values(block)
-                scaled = np.einsum("cvp,vmp->cmp", halved[..., block.points], values)
+                scaled = np.einsum("cvp,vmp->cmp", halved[:, :4, block.points], values)
                 for rows in _slices(len(block.rows)):
-                    matrix_cmn[:, block.rows[rows, None], block.rows] += scaled[:, rows] @ values[0].T
+                    part_cmn = scaled[:, rows] @ values[0].T
+                    for slopes_mp in values[1:] if self._variables == 5 else ():
+                        part_cmn += (slopes_mp[rows] * halved[:, 4:, block.points] / 4) @ slopes_mp.T
+                    matrix_cmn[:, block.rows[rows, None], block.rows] += part_cmn
             parts = _slices(len(self._indices))
             return sum((self._pairs.scatter(matrix_cmn[:, rows], self._indices[rows]) for rows in parts), np.zeros(()))
 
@@ -178,21 +186,23 @@ def _pulls_on_values(potential_vp: Array, through_vmp: Array) -> Array:
     """Half the derivative of ∫ v ρ for χ and its gradient, given D χ and D ∇χ."""
     pulls_vmp = potential_vp[: len(through_vmp), None] * through_vmp[0]
     pulls_vmp[0] += np.einsum("vp,vmp->mp", potential_vp[1:4], through_vmp[1:])
+    if len(potential_vp) == 5:
+        pulls_vmp[1:] += potential_vp[4] / 2 * through_vmp[1:]
     return pulls_vmp
 
 
 class AtomicQuadrature:
-    """A quadrature that is its own space: the field is ρ and ∇ρ on the points.
+    """A quadrature that is its own space: the field is ρ, ∇ρ and τ on the points.
 
     Each grid is (points, weights). With symmetry they need cover only one of each set of equivalent points.
     """
 
     def __init__(
-        self, unique: UniquePairs, grids: Sequence[tuple[Array, Array]], gradient: bool, threshold: float, memory: float
+        self, unique: UniquePairs, grids: Sequence[tuple[Array, Array]], variables: int, threshold: float, memory: float
     ) -> None:
         self._unique, self.space = unique, self
         total = sum(len(weights) for _, weights in grids)
-        self._clusters = [_Cluster(unique, p, gradient, threshold, memory * len(p) / total) for p, _ in grids]
+        self._clusters = [_Cluster(unique, p, variables, threshold, memory * len(p) / total) for p, _ in grids]
         self.weights_p = np.concatenate([w[c.order] for (_, w), c in zip(grids, self._clusters, strict=True)])
 
     def field(self, density_csx: Array, rank: int) -> Array:
@@ -236,5 +246,5 @@ class AtomicQuadrature:
 def on_atomic_grids(setup: Setup, grids: Sequence[tuple[Array, Array]]) -> tuple[ExchangeCorrelation, AtomicQuadrature]:
     functional, threshold = setup.system.functional, VALUES_OVER_PRODUCTS * setup.threshold
     setup.description["atomic grids"] = f"{sum(len(weights) for _, weights in grids)} points"
-    quadrature = AtomicQuadrature(setup.unique, grids, functional.family == "GGA", threshold, setup.spare_memory / 2)
+    quadrature = AtomicQuadrature(setup.unique, grids, functional.variables, threshold, setup.spare_memory / 2)
     return ExchangeCorrelation(functional, quadrature), quadrature

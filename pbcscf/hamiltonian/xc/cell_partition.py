@@ -47,13 +47,12 @@ def cube_frame(lattice: Array, rotations: Array) -> tuple[Array, Array]:
 def periodic_grids(system: System, level: int) -> list[tuple[Array, Array]]:
     """Points and weights for each symmetry-unique atom. The weights cover its equivalent atoms and points too."""
     structure, symmetry = system.structure, system.symmetry
-    one_of_each = pyscf_molecule(
-        list(system.species), 5 * np.outer(range(len(system.species)), [1, 0, 0]), dict(system.species)
-    )
+    elements = {species.element: species.real for species in system.species.values()}
+    one_of_each = pyscf_molecule(list(elements), 5 * np.outer(range(len(elements)), [1, 0, 0]), elements)
     spheres = gen_grid.gen_atomic_grids(one_of_each, radi_method=gen_grid.radi.treutler, level=level)
     grids = []
     for atom, copies in zip(*np.unique(symmetry.images_ga.min(axis=0), return_counts=True), strict=True):
-        offsets, weights = spheres[structure.symbols[atom]]
+        offsets, weights = spheres[structure.elements[atom]]
         frame, rotations = cube_frame(structure.lattice, symmetry.rotations[symmetry.images_ga[:, atom] == atom])
         # Equivalent points have the same largest projection on the images of a direction in general position.
         keys = (offsets @ (rotations @ [1, 1 / np.e, 1 / np.pi**2]).T).max(axis=1) / np.linalg.norm(offsets, axis=1)

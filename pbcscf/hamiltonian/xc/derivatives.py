@@ -1,6 +1,6 @@
 """Pointwise derivatives of a libxc functional, to fourth order.
 
-A sample is [i, point], where i runs over spin and, within it, over ρ and (for a GGA) its gradient.
+A sample is [i, point], where i runs over spin and, within it, over ρ, its gradient and τ, as far as they are needed.
 PySCF's libxc stops at the third derivative, and for some functionals at the second. Higher ones are central
 differences along the perturbation, with a step that is chosen point by point.
 """
@@ -20,18 +20,18 @@ _WIDE_STEP = 0.015
 
 def _with_a_total_gradient(density_svp: Array) -> Array:
     """In an antiferromagnet ∇ρ↑ = −∇ρ↓ at some points. There libxc's sum for |∇ρ|² can round below 0, and give NaN."""
-    up, down = density_svp[:, 1:]
+    up, down = density_svp[:, 1:4]
     cancelling = ((up + down) ** 2).sum(axis=0) < 1e-14 * (up**2).sum(axis=0)
     if cancelling.any():
         density_svp = density_svp.copy()
-        density_svp[0, 1:] *= np.where(cancelling, 1 + 3e-7, 1)
+        density_svp[0, 1:4] *= np.where(cancelling, 1 + 3e-7, 1)
     return density_svp
 
 
 class XcDerivatives:
     def __init__(self, functional: Functional, spins: int) -> None:
         self._code, self._family, self._spins = functional.libxc_code, functional.family, spins
-        self.variables = 4 if functional.family == "GGA" else 1
+        self.variables = functional.variables
         self.highest_order = int(libxc.max_deriv_order(self._code))
 
     def _by_spin(self, sample_ip: Array) -> Array:
@@ -44,7 +44,7 @@ class XcDerivatives:
     def _derivative(self, sample_ip: Array, order: int) -> tuple[Array, Array]:
         """The energy of one electron, and the derivative [i, j, ..., point] of the energy density."""
         density = np.ascontiguousarray(self._by_spin(sample_ip))
-        if self._spins == 2 and self._family == "GGA":
+        if self._spins == 2 and self.variables > 1:
             density = _with_a_total_gradient(density)
         raw = libxc.eval_xc1(self._code, density, self._spins - 1, order)
         tensor = xc_deriv.transform_xc(density, raw, self._family, self._spins - 1, order)

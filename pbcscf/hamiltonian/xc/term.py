@@ -17,7 +17,7 @@ _LEAST_DENSITY = 1e-12
 
 
 class Quadrature(Protocol):
-    """Points and weights, and the linear map from the field of a space to ρ and ∇ρ on them."""
+    """Points and weights, and the linear map from the field of a space to ρ, ∇ρ and τ on them."""
 
     @property
     def space(self) -> Space: ...
@@ -59,10 +59,10 @@ class ExchangeCorrelation:
         for points, (part, derivative_ip) in zip(parts, map_over(integrate, parts, "functional"), strict=True):
             energy_p[points], potential_ip[:, points] = part * self._quadrature.weights_p[points], derivative_ip
         derivative_csvp = potential_ip.reshape(samples.shape)
-        if samples.shape[1:3] == (2, 4):
+        if samples.shape[1] == 2 and samples.shape[2] > 1:
             # Where the spins' gradients cancel on a pseudo-nucleus, as on the oxygen of NiO, the energy has a cusp
             # of 1e-9 Ha. Its slope is 0 by symmetry; followed, it would keep the SCF from settling.
-            derivative_csvp[0, :, 1:] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))
+            derivative_csvp[0, :, 1:4] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))
         return energy_p, samples, derivative_csvp
 
     def evaluate(self, field: Array) -> tuple[float, Array]:

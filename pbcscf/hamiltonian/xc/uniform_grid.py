@@ -66,10 +66,13 @@ class UniformQuadrature:
     def __init__(self, system: System, space: PlaneWaveDensity) -> None:
         self.space, self._waves, self._noise = space, space.waves, 1e-3 * system.settings.precision
         self._unique = _UniquePoints(space.waves, system.symmetry)
-        self._size, gradient = int(np.prod(self._waves.shape)), system.functional.family == "GGA"
+        self._size, gradient = int(np.prod(self._waves.shape)), system.functional.variables > 1
         self.symmetry, self.moves_with_the_first_atom = system.symmetry, system.grid_origin is None
         self.weights_p = self._waves.volume / self._size * self._unique.copies
-        self._factors_vg = np.vstack([np.ones(len(self._waves)), *(1j * self._waves.vectors if gradient else [])])
+        ones = np.ones(len(self._waves))
+        self._factors_vg = np.vstack([ones, *(1j * self._waves.vectors if gradient else []), *[ones] * space.has_tau])
+        self._parts_v = np.arange(len(self._factors_vg)) // 4
+        """Which part of the field each variable is made from."""
         fading = (np.sqrt(self._waves.squares) / self._waves.cutoff - _FADE_MIDDLE) / _FADE_WIDTH
         self._factors_vg *= erfc(fading) / 2
         # d ln(factor)/d|G|
@@ -93,24 +96,24 @@ class UniformQuadrature:
         """On which the functional varies (ρ, or that of the reduced gradient): at each point, and at its neighbours."""
         scale = np.abs(sample_vp[0])
         if len(sample_vp) > 1:
-            scale = np.linalg.norm(sample_vp[1:], axis=0) + 6 * scale ** (4 / 3)
+            scale = np.linalg.norm(sample_vp[1:4], axis=0) + 6 * scale ** (4 / 3)
         return scale, scale[self._unique.neighbours].mean(axis=0)
 
     def sample(self, field: Array) -> Array:
         samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
         for index in np.ndindex(field.shape[:2]):
-            samples[index] = self._waves.to_grid(field[index] * self._factors_vg).reshape(-1, self._size)[
-                :, self._unique.points
-            ]
+            samples[index] = self._waves.to_grid(field[index][self._parts_v] * self._factors_vg).reshape(
+                -1, self._size
+            )[:, self._unique.points]
         return samples
 
     def potential(self, derivative_csvp: Array) -> Array:
-        potential = np.empty((*derivative_csvp.shape[:2], 1, len(self._waves)), dtype=complex)
+        potential = np.empty((*derivative_csvp.shape[:2], self.space.parts, len(self._waves)), dtype=complex)
         for index in np.ndindex(potential.shape[:2]):
             values_vp = np.zeros((len(self._factors_vg), self._size))
             values_vp[:, self._unique.points] = derivative_csvp[index] * self._unique.copies
             parts_vg = self._waves.from_grid(values_vp.reshape(-1, *self._waves.shape))
-            potential[index] = (parts_vg * self._factors_vg.conj()).sum(axis=0)
+            potential[index] = np.add.reduceat(parts_vg * self._factors_vg.conj(), 4 * np.arange(self.space.parts))
         return potential
 
     def strain_slope(
@@ -120,7 +123,7 @@ class UniformQuadrature:
         waves = self._waves
         strain_xy = np.eye(3) * (energy - waves.integral(potential, field))
         if len(self._factors_vg) > 1:
-            strain_xy -= np.einsum("sxp,syp->xy", samples_svp[:, 1:] * self.weights_p, derivative_svp[:, 1:])
+            strain_xy -= np.einsum("sxp,syp->xy", samples_svp[:, 1:4] * self.weights_p, derivative_svp[:, 1:4])
         faded = (potential.conj() * field).real.sum(axis=(0, 1, 2)) * waves.weights * self._fade_slope_g
         return (
             strain_xy

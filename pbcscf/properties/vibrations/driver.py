@@ -25,6 +25,7 @@ from pbcscf.response.accuracy import RESULTS, Errors, percent, warn_of_errors
 from pbcscf.response.driver import Tensors
 from pbcscf.response.refinement import may_raise_the_level
 from pbcscf.system.settings import COMPLETIONS, ResponseSettings
+from pbcscf.system.system import System
 from pbcscf.system.tensors import keeping
 
 _log = logging.getLogger(__name__)
@@ -107,10 +108,16 @@ class Vibrating:
         return {name: round(error, 9) for name, error in errors.items()}
 
 
+def require_real_atoms(system: System) -> None:
+    if system.settings.ghosts:
+        raise InputError("A ghost has no mass, and so no vibrations. Drop ghosts.")
+
+
 def field_part(ground: Solution, options: Mapping[str, Any]) -> Tensors | None:
     """The response, which also chooses the basis and the mesh; None, with the reason in the log, if there is none."""
     options = {**options, "born": True}
     ResponseSettings.from_keywords(options)
+    require_real_atoms(ground.given)
     if not ground.converged:
         raise InputError("Vibrations need a converged ground state. Pass the result of run_scf.")
     try:

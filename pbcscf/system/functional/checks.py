@@ -9,12 +9,12 @@ from pyscf.dft import libxc
 from pyscf.lib import with_omp_threads
 
 from pbcscf.errors import InputError
-from pbcscf.system.functional.libxc_parts import Flag, Kind, LibxcPart
+from pbcscf.system.functional.libxc_parts import VARIABLES, Flag, Kind, LibxcPart
 
 _log = logging.getLogger(__name__)
 _FAMILIES = ("LDA", "GGA", "MGGA", "HYB_GGA", "HYB_MGGA")
-_FAR_TAIL = np.array([[1e-12], [2e-12], [0], [0]])
-"""ρ and ∇ρ where the quadrature ends."""
+_FAR_TAIL = np.array([[1e-12], [2e-12], [0], [0], [1e-12]])
+"""ρ, ∇ρ and τ where the quadrature ends."""
 _MOST_ENERGY_IN_TAIL = 100.0
 """In Ha an electron. With more, what lies beyond exceeds 10⁻⁶ Ha for a small molecule."""
 
@@ -30,8 +30,8 @@ def _obstacle(part: LibxcPart) -> tuple[str, str] | None:
             "is made for electrons in one or two dimensions",
             "Those of a chain or a slab move in three: use an ordinary functional, such as lda or pbe",
         )
-    if not part.is_lda_or_gga or Flag.LAPLACIAN in part.flags:
-        return "is a meta-GGA, which is not supported", "Use an LDA, a GGA or a hybrid"
+    if part.needs(Flag.LAPLACIAN):
+        return "depends on the Laplacian of the density, which is not supported", "Use a meta-GGA of τ, such as r2scan"
     if Flag.VV10 in part.flags:
         return "has nonlocal correlation (VV10), which is not supported", "For dispersion use pbe-d3 or wb97x-d3bj"
     if part.flags & Flag.YUKAWA_EXCHANGE:
@@ -56,7 +56,7 @@ def warn_of_part(part: LibxcPart) -> None:
         _log.warning("%s depends on the number of electrons, which stays at libxc's default.", part.name)
     if "electron-proton" in part.description:
         _log.warning("%s correlates electrons with quantum protons. Here it acts on the two spins.", part.name)
-    tail = _FAR_TAIL if libxc.xc_type(part.name) == "GGA" else _FAR_TAIL[:1]
+    tail = _FAR_TAIL[: VARIABLES[libxc.xc_type(part.name)]]
     with with_omp_threads(1):
         per_electron = libxc.eval_xc1(part.name, tail, 0, 0)[0, 0]
     if abs(per_electron) > _MOST_ENERGY_IN_TAIL:

@@ -14,13 +14,13 @@ from pyscf.dft import libxc
 from pbcscf.errors import InputError
 from pbcscf.system.functional.checks import check_part, check_ranges, check_spelling, warn_of_part
 from pbcscf.system.functional.dispersion_choice import SUFFIXES, damping_parameters, with_its_dispersion
-from pbcscf.system.functional.libxc_parts import libxc_part
+from pbcscf.system.functional.libxc_parts import VARIABLES, libxc_part
 
 # PySCF reads a bare "lda" as exchange alone.
 _ALIASES = {"lda": "lda,vwn5", "b97-3c": "b97_3c"}
 # PySCF's parser would drop these, or put another functional in their place.
 _OTHER_CORRECTION = re.compile(r"-d[34]|-3c|(?<!b97)_3c$")
-_COMMON = ("hf", "lda", "pbe", "pbesol", "pbe0", "b3lyp", "hse06", "sc-hybrid")
+_COMMON = ("hf", "lda", "pbe", "pbesol", "r2scan", "pbe0", "b3lyp", "hse06", "sc-hybrid")
 _SELF_CONSISTENT = "sc-hybrid"
 _LONGEST_NAME = 200
 
@@ -32,7 +32,7 @@ class Functional:
     name: str
     libxc_code: str
     family: str
-    """LDA, GGA, or HF where libxc has no part."""
+    """LDA, GGA, MGGA, or HF where libxc has no part."""
     full_exchange: float
     short_exchange: float
     omega: float
@@ -45,6 +45,15 @@ class Functional:
     def follows_the_screening(self) -> bool:
         """Whether its share of exact exchange is to be made equal to 1/ε∞."""
         return self.name == _SELF_CONSISTENT
+
+    @property
+    def variables(self) -> int:
+        """How many of ρ, the three components of ∇ρ, and τ it depends on."""
+        return VARIABLES[self.family]
+
+    @property
+    def has_tau(self) -> bool:
+        return self.family == "MGGA"
 
     def damping_parameters(self) -> Any:
         return damping_parameters(self.name, self.dispersion, self.dispersion_method)

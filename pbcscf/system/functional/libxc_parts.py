@@ -31,8 +31,7 @@ class Flag(IntFlag):
     LAPLACIAN = 1 << 15
 
 
-_LDA_AND_GGA_FAMILIES = (1, 2, 32, 128)
-"""XC_FAMILY: both, and their hybrids."""
+VARIABLES = {"HF": 1, "LDA": 1, "GGA": 4, "MGGA": 5}
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,6 @@ class LibxcPart:
     name: str
     description: str
     kind: Kind
-    is_lda_or_gga: bool
     flags: Flag
     omega: float
     """The range parameter of its exact exchange or of its own screening; else 0."""
@@ -48,6 +46,9 @@ class LibxcPart:
     """The name and the description of each."""
     ingredients: tuple["LibxcPart", ...]
     """The functionals that libxc mixes it from."""
+
+    def needs(self, flag: Flag) -> bool:
+        return flag in self.flags or any(part.needs(flag) for part in self.ingredients)
 
     def provides(self, flag: Flag) -> bool:
         """libxc ends the process when any ingredient lacks what is asked for."""
@@ -91,7 +92,6 @@ def _described(address: int) -> LibxcPart:
         _names().get(library.xc_func_info_get_number(info), ""),  # some ingredients have no public name
         library.xc_func_info_get_name(info).decode(errors="replace"),
         Kind(library.xc_func_info_get_kind(info)),
-        library.xc_func_info_get_family(info) in _LDA_AND_GGA_FAMILIES,
         Flag(library.xc_func_info_get_flags(info)),
         omega.value,
         {name_of(info, i).decode(): meaning_of(info, i).decode(errors="replace") for i in parameters},

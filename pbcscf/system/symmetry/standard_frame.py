@@ -86,7 +86,7 @@ def _scores(structure: Structure, frames: list[Array]) -> Array:
 
     So a bond points from that atom along [111] in zincblende, and along +Z in wurtzite, as is usual.
     """
-    numbers = np.array([atomic_numbers[symbol] for symbol in structure.symbols])
+    numbers = np.array([atomic_numbers[symbol] for symbol in structure.elements])
     largest, scores = max(numbers, key=lambda number: (covalent_radii[number], number)), []
     for position in structure.positions[numbers == largest]:
         sites, _, vectors = structure.sites_near(position, 25.0)

@@ -1,0 +1,1 @@
+"""Dudarev's DFT+U."""

@@ -118,3 +118,10 @@ def respond(ground, upto="alpha", **options):
 
 def excite(ground, count=5):
     return pbcscf.run_excitations(ground, count, no_basis_error=True)
+
+
+def oxide(metal):
+    """Rock salt at the measured size, with the moments alternating from one (111) plane to the next."""
+    a, moment = {"Mn": (4.445, 5), "Co": (4.26, 3), "Ni": (4.17, 2)}[metal]
+    places, cell = np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1]), a * (np.eye(3) + 1) / 2
+    return Atoms(f"{metal}2O2", scaled_positions=places, cell=cell, pbc=True, magmoms=[moment, -moment, 0, 0])

@@ -18,10 +18,13 @@ CELL = [(3.9, 0.2, 0), (0.5, 4.3, 0.1), (-0.2, 0.4, 4.6)]
 CORES = {"xc": "pbe", "basis": {"H": "6-31g", "F": "sto-3g"}}
 HYDROGEN = {"xc": "hf", "basis": "6-31g"}
 # The recipe, the atoms, the options, the step and the relative bound. A fit of exchange has thresholds, which make its
-# energy jump, so it needs a longer step.
+# energy jump, so it needs a longer step. r2SCAN is too rough for the higher orders on atomic grids; PKZB is smooth.
 PARTS = {
     "electrostatics with cores": (assembly.COULOMB_WITH_CORES, "HF", CORES, 2e-4, 1e-5),
     "functional on atomic grids": (assembly.XC_WITH_CORES, "HF", CORES, 2e-3, 1e-3),
+    "τ on atomic grids": (assembly.XC_WITH_CORES, "HF", CORES | {"xc": "pkzb,pkzb"}, 2e-3, 1e-3),
+    "τ in plane waves": (assembly.SMOOTH_VALENCE, "SiS", {"xc": "r2scan", "basis": "gth-dzvp"}, 2e-4, 1e-4),
+    "U": (assembly.HUBBARD, "CrS", {"hubbard": {"Cr": ("d", 4), "S": ("p", 2)}, "spin": 2}, 2e-4, 1e-5),
     "ECP": (assembly.PERIODIC_ECP, "HCl", {"xc": "pbe", "basis": {"H": "sto-3g", "Cl": "lanl2dz"}}, 2e-4, 1e-5),
     "exchange by pairs": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"spin": 2, "precision": 1e-5}, 0.01, 2e-3),
     "exchange by cells": (

@@ -21,6 +21,8 @@ CASES = {
     "diamond-gth": (bulk("C", a=3.567), {"basis": "gth-dzvp", "pseudo": "gth-pbe", "ke_cutoff": 300}),
     "MgO-gth": (bulk("MgO", "rocksalt", a=4.21), MOLOPT | {"ke_cutoff": 1300}),
     "Si-gth": (bulk("Si", a=5.43), MOLOPT | {"ke_cutoff": 40}),
+    "Si-gth-fine": (bulk("Si", a=5.43), {"basis": "gth-dzvp", "pseudo": "gth-pbe", "ke_cutoff": 200}),
+    "diamond-gth-fine": (bulk("C", a=3.567), {"basis": "gth-dzvp", "pseudo": "gth-pbe", "ke_cutoff": 500}),
     "LiH": (bulk("LiH", "rocksalt", a=4.084), {"basis": "pob-dzvp-rev2"}),
     "diamond": (bulk("C", a=3.5448112), {"basis": CARBON}),
     "NaCl-ecp": (
@@ -91,7 +93,7 @@ def main(case, xc, ratio=None):
     )
     kpts = cell.make_kpts(MESH)
     peer = scf.KRHF(cell, kpts, exxdiv=None) if xc == "hf" else dft.KRKS(cell, kpts, xc=xc, exxdiv=None)
-    has_exchange = xc != "pbe"
+    has_exchange = xc not in ("pbe", "r2scan")
     if ratio:
         peer = peer.density_fit(auxbasis=df.addons.aug_etb(cell, beta=float(ratio)))
         if xc != "hf":

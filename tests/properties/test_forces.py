@@ -79,11 +79,17 @@ def errors(atoms, **options):
             iron_pair(), {"xc": "pbe", "kmesh": (3, 3, 3), "smearing": ("methfessel-paxton", 0.3)}, marks=slow
         ),
         (cases.polar_slab(), {"xc": "pbe", "kmesh": (3, 3, 1)}),
+        pytest.param(cases.silicon(), {"xc": "r2scan", "basis": "gth-dzvp", "kmesh": (2, 2, 2)}, marks=slow),
+        pytest.param(cases.oxide("Ni"), {"hubbard": {"Ni": ("d", 6.2)}, "kmesh": (2, 2, 2)}, marks=slow),
+        (
+            Atoms("H2S", [(0, 0, 0), (0.8, 0, 0), (1.6, 1.3, 0)], cell=[3.5] * 3, pbc=True),
+            {"xc": "pbe-d3", "basis": "gth-szv", "kmesh": (2, 1, 1), "ghosts": [2]},
+        ),
         pytest.param(
             boxed_chain(), {"xc": "pbe-d3zero", "kmesh": (4, 1, 1), "smearing": ("fermi-dirac", 0.2)}, marks=slow
         ),
     ],
-    ids=["insulator", "charged, functions dropped", "three projectors", "magnetic metal", "slab", "chain"],
+    ids=["insulator", "charged, functions dropped", "three projectors", "magnetic metal", "slab", "r2SCAN", "U", "ghost", "chain"],
 )
 def test_analytic_gradients_of_rattled_cells(atoms, options):
     assert np.all(errors(rattled(atoms), **options) < [1e-4, 2e-5])
@@ -98,8 +104,10 @@ def test_analytic_gradients_of_rattled_cells(atoms, options):
         (molecule("NH2"), {"xc": "hf", "basis": "6-31g", "rohf": True}),
         (molecule("SH2"), {"xc": "pbe0-d3", "basis": "lanl2dz", "precision": 1e-4}),
         (molecule("SH2"), {"xc": "lda", "basis": "gth-szv", "precision": 1e-4, "smearing": ("fermi-dirac", 1.0)}),
+        (molecule("NH2"), {"xc": "r2scan", "basis": "6-31g", "precision": 1e-4, "hubbard": {"N": ("p", 3)}}),
+        (molecule("H2O2"), {"xc": "pbe", "basis": "gth-szv", "precision": 1e-4, "ghosts": [1]}),
     ],
-    ids=["HF", "GTH", "unrestricted hybrid", "ROHF", "ECP", "smeared"],
+    ids=["HF", "GTH", "unrestricted hybrid", "ROHF", "ECP", "smeared", "r2SCAN with U", "ghost"],
 )
 def test_analytic_forces_of_molecules(atoms, options):
     assert errors(rattled(atoms), **options)[0] < 1e-4

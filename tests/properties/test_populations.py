@@ -13,7 +13,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from pyscf import lo
 
-from pbcscf import run_scf
+from pbcscf import PBCSCF, run_scf
 from pbcscf.cli import main
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.scf import ground_state
@@ -145,3 +145,14 @@ os.write(1, str(found.tolist()).encode() + b"\\n")
     assert np.array([json.loads(line) for line in done.stdout.splitlines()]) == pytest.approx(
         np.array([serial] * 2), abs=1e-7
     )
+
+
+def test_the_projected_density_of_states_holds_the_populations():
+    """A wurtzite has atoms that symmetry relates. The sum over the mesh of the SCF is the reference."""
+    atoms = cases.wurtzite()
+    atoms.calc = PBCSCF(xc="lda", basis="gth-szv", kmesh=(4, 4, 3), precision=1e-4)
+    atoms.get_potential_energy()
+    energies = atoms.calc.get_fermi_level() + np.linspace(-16, 0, 801)
+    counts_al = atoms.calc.get_projected_dos(energies, width=0.1)[0].sum(axis=-1) * 0.02
+    assert counts_al.sum() == pytest.approx(16, abs=1e-3)
+    assert counts_al == pytest.approx(atoms.calc.ground.projected_populations, abs=0.01)

@@ -29,10 +29,11 @@ REASONS = (
     (r"^(HYB_)?M?(LDA|GGA)_K_", "kinetic energy"),
     (r"^(GGA_X_LBM?|LDA_XC_TIH)$", "model potential"),
     (r"^M?GGA.*_2D|^LDA.*_[12]D", "one or two dimensions|model potential"),
-    (r"MGGA_", "meta-GGA|model potential"),
-    (r"VV10|_V$", "nonlocal correlation"),
+    (r"_(BJ06|TB09|RPP09)$", "model potential"),
+    (r"MGGA_.*(BR89|SCANL|GDME|EDMGGA|_B94|_(ZLP|CS|CC06|GP86|MK00B?|JK|B00|FT98|BR3P86|LP90|B98|RLDA)$)", "Laplacian"),
+    (r"VV10|_V$|_GAS22$|_COACH$", "nonlocal correlation"),
     (r"_CAMY_|_LCY_|_BN05$", "Yukawa"),
-    (r"_XC_(B97_D|B97_3C|WB97X_D|OPBE_D|OPWLYP_D|OBLYP_D|BEEFVDW)$", "published with .*dispersion"),
+    (r"_XC_(B97_D|B97_3C|WB97X_D|OPBE_D|OPWLYP_D|OBLYP_D|BEEFVDW|OTPSS_D)$", "published with .*dispersion"),
 )
 # The parameters of ωB97X-D3 (doi:10.1021/ct300715s), ωB97X-D3(BJ) and B97-D3(BJ), as in dftd3's parameters.toml.
 WB97X_D3 = ZeroDampingParam(rs6=1.281, s8=1.0, rs8=1.094, s9=0.0)
@@ -52,7 +53,7 @@ def d3_energy(atoms, parameters):
 
 
 def test_each_name_of_libxc_is_accepted_or_refused_with_its_reason():
-    assert len(ACCEPTED) > 300 and len(NAMES) - len(ACCEPTED) > 300
+    assert len(ACCEPTED) > 300 and len(NAMES) - len(ACCEPTED) > 100
     for name, number in libxc.available_libxc_functionals().items():
         if reason := reason_against(name):
             for spelling in (name, str(number), f"0.5*pbe + 0.5*{name}", f"0.2*hf + b88, 0.1*{name} + lyp"):
@@ -67,12 +68,13 @@ def test_each_accepted_functional_has_the_derivatives_that_are_asked_for():
     random = np.random.default_rng(0)
     density_sp = np.geomspace(0.01, 5, 6) * [[1], [0.6]]
     sample_svp = density_sp[:, None] ** [[1], [4 / 3], [4 / 3], [4 / 3]] * random.uniform(0.5, 1, (2, 4, 6))
+    sample_svp = np.concatenate([sample_svp, 4 * density_sp[:, None] ** (5 / 3)], axis=1)
     for name in ACCEPTED:
         for spins in (1, 2):
             derivatives = XcDerivatives(resolve_functional(name), spins)
             sample_ip = sample_svp[:spins, : derivatives.variables].reshape(-1, 6)
             values = derivatives.energy_and_potential(sample_ip)[1], derivatives.kernel(sample_ip)
-            third = derivatives.quadratic(sample_ip, sample_ip[None], sample_ip[None])
+            third = derivatives.quadratic(sample_ip, *[sample_ip[None]] * 2) if derivatives.variables < 5 else 0
             assert all(np.isfinite(value).all() for value in (*values, third)), name
 
 

@@ -16,7 +16,7 @@ SUFFIXES = ("-d3", "-d3bj", "-d3zero")
 _WB97X_D3BJ = "wb97x-d3bj"
 """PySCF's code for ωB97X-V without its VV10 term."""
 _WB97X_D3 = "hyb_gga_xc_wb97x_d3"
-_NAMED_FOR_DISPERSION = re.compile(r"_D[234]?$|_3C$|VDW$|_DF3_|_C09X$|_LV_RPW86$|_S12[GH]$")
+_NAMED_FOR_DISPERSION = re.compile(r"_D[234]?$|_3C$|VDW$|_DF3_|_C09X$|_LV_RPW86$|_S12[GH]$|_DLDF$|_DL$|_CF22D$|_VCML$")
 _MISSING = {
     "GGA_XC_B97_D": ("the D2 dispersion correction", "b97d-d3 or b97d-d3zero"),
     "GGA_XC_B97_3C": ("three-body dispersion, a short-range correction and a basis of its own", "b97d-d3"),

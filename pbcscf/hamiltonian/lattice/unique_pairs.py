@@ -3,10 +3,11 @@
 Arrays of blocks have a first axis c for the components of a scalar, a vector or a packed pair (`rank` 0, 1, 2).
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import basis_rotations
@@ -16,7 +17,9 @@ from pbcscf.system.species import Species
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.tensors import ANY_PAIR
 
-_ELEMENTS_IN_CHUNK = 200_000
+_ELEMENTS_IN_CHUNK = 60_000
+_LEAST_ELEMENTS = 200
+"""A smaller block counts as this, since the matrix that adds up a chunk grows with the square of its length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,19 +34,15 @@ class UniqueGroup:
 
 @dataclass(frozen=True, eq=False)
 class _Images:
-    """Operation `operations[i]` takes unique pair `sources[i]` to `targets[i]`, or to its reverse if `flipped`."""
+    """Operation `operations[i]` takes unique pair `sources[i]` to `targets[i]`. The sources rise, and miss none."""
 
     sources: Array
     operations: Array
     targets: Array
-    flipped: Array
 
     def chunks(self, elements: int) -> list["_Images"]:
         """Parts small enough for the cache, if each image has so many elements."""
-        step, arrays = (
-            max(_ELEMENTS_IN_CHUNK // elements, 1),
-            (self.sources, self.operations, self.targets, self.flipped),
-        )
+        step, arrays = max(_ELEMENTS_IN_CHUNK // elements, 1), (self.sources, self.operations, self.targets)
         return [_Images(*(array[i : i + step] for array in arrays)) for i in range(0, len(self.sources), step)]
 
 
@@ -76,12 +75,13 @@ class UniquePairs:
         self._lookup = {(group.left.symbol, group.right.symbol): group for group in pairs.groups}
 
     def _tabulate_images(self, unique: Array) -> None:
-        operations, sources = np.indices((len(self.symmetry), len(unique))).reshape(2, -1)
+        """An orbit holds one of each pair and its reverse. A stabiliser may also take a pair to its reverse."""
+        sources, operations = np.indices((len(unique), len(self.symmetry))).reshape(2, -1)
         images = pair_images(self.pairs, self.symmetry, operations, unique[sources])
-        targets = np.minimum(images, self.pairs.reversed[images])
-        first = np.unique(targets, return_index=True)[1]
-        for table, rows in ((self._orbits, first), (self._stabilisers, np.flatnonzero(targets == unique[sources]))):
-            table.append(_Images(sources[rows], operations[rows], targets[rows], (images != targets)[rows]))
+        lower = np.minimum(images, self.pairs.reversed[images])
+        first, fixed = np.sort(np.unique(lower, return_index=True)[1]), np.flatnonzero(lower == unique[sources])
+        for table, rows in ((self._orbits, first), (self._stabilisers, fixed)):
+            table.append(_Images(sources[rows], operations[rows], images[rows]))
 
     def _counts(self, orbit: _Images) -> Array:
         return np.bincount(orbit.sources, np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1, 2))
@@ -90,7 +90,7 @@ class UniquePairs:
         """The unique pairs, and how many pairs each stands for."""
         return np.concatenate([g.pairs for g in self.groups]), np.concatenate([self._counts(o) for o in self._orbits])
 
-    def _turn(self, group: UniqueGroup, images: _Images, blocks: Array, rank: int, parity: int, back: bool) -> Array:
+    def _turn(self, group: UniqueGroup, images: _Images, blocks: Array, rank: int, back: bool) -> Array:
         """M[g·pair] = ρ(g) U(g) M[pair] U(g)ᵀ, with ρ acting on the components; or its inverse."""
         if len(self.symmetry) == 1:
             return blocks
@@ -99,12 +99,11 @@ class UniquePairs:
         mixing = self._representations[rank][images.operations]
         if back:
             left, right, mixing = left.swapaxes(1, 2), right.swapaxes(1, 2), mixing.swapaxes(1, 2)
-            blocks = _transposed_where(images.flipped, blocks, parity)
         blocks = left @ blocks @ right.swapaxes(1, 2)
         if rank:
             by_pair = np.moveaxis(blocks, -3, 0)
             blocks = np.moveaxis((mixing @ by_pair.reshape(*mixing.shape[:2], -1)).reshape(by_pair.shape), 0, -3)
-        return blocks if back else _transposed_where(images.flipped, blocks, parity)
+        return blocks
 
     def expand(self, blocks_by_group: list[Array], rank: int = 0, parity: int = 1) -> Array:
         """The whole lattice matrix from the blocks [c, ..., unique pair, m, n] of a symmetric operator."""
@@ -112,7 +111,7 @@ class UniquePairs:
 
         def fill(job: tuple[UniqueGroup, _Images, Array]) -> None:
             group, orbit, blocks = job
-            turned = self._turn(group, orbit, blocks.take(orbit.sources, axis=-3), rank, parity, back=False)
+            turned = self._turn(group, orbit, blocks.take(orbit.sources, axis=-3), rank, back=False)
             home, mirror = self._lookup[group.left.symbol, group.right.symbol], self.pairs.reversed[orbit.targets]
             away = self._lookup[group.right.symbol, group.left.symbol]
             away.blocks(matrix_x)[..., mirror - away.pairs.start, :, :] = parity * turned.swapaxes(-1, -2)
@@ -124,38 +123,60 @@ class UniquePairs:
         )
         return matrix_x
 
-    def fold(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> list[Array]:
-        """The transpose of `expand`: each block is turned back onto its unique pair, and added there."""
-        folded = []
-        for group, orbit in zip(self.groups, self._orbits, strict=True):
+    def fold(self, matrix_x: Array, rank: int = 0) -> list[Array]:
+        """The transpose of `expand`, for a matrix of either parity: each block is turned back, and added up."""
+
+        def turned_back(group: UniqueGroup, orbit: _Images) -> Array:
             home = self._lookup[group.left.symbol, group.right.symbol]
             blocks = home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :]
-            copies = np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1.0, 2.0)
-            if len(self.symmetry) == 1:
-                folded.append(np.multiply(blocks, copies[:, None, None], out=blocks))
-            else:
-                folded.append(_add_by_source(orbit, self._turn(group, orbit, blocks, rank, parity, back=True), copies))
-        return folded
+            return self._turn(group, orbit, blocks, rank, back=True)
+
+        def copies(orbit: _Images) -> Array:
+            return np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1.0, 2.0)
+
+        whole = zip(self.groups, self._orbits, strict=True)
+        if len(self.symmetry) == 1:
+            return [np.multiply(b := turned_back(g, orbit), copies(orbit)[:, None, None], out=b) for g, orbit in whole]
+        return [_summed(group, orbit, turned_back, copies, matrix_x.shape[:-1]) for group, orbit in whole]
 
     def symmetrise(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> Array:
         """The group average. It turns a sum over irreducible k points into the sum over the mesh."""
         if len(self.symmetry) == 1:
             return matrix_x
-        averaged = []
-        for group, orbit, fixed, blocks in zip(
-            self.groups, self._orbits, self._stabilisers, self.fold(matrix_x, rank, parity), strict=True
-        ):
-            copies = self._counts(orbit)
-            turned = self._turn(group, fixed, blocks[..., fixed.sources, :, :], rank, parity, back=False)
-            averaged.append(_add_by_source(fixed, turned, 1 / (copies * np.bincount(fixed.sources))[fixed.sources]))
-        return self.expand(averaged, rank, parity)
+        whole = zip(self.groups, self._orbits, self._stabilisers, self.fold(matrix_x, rank), strict=True)
+        return self.expand([self._averaged(*parts, rank, parity) for parts in whole], rank, parity)
+
+    def _averaged(
+        self, group: UniqueGroup, orbit: _Images, fixed: _Images, folded: Array, rank: int, parity: int
+    ) -> Array:
+        """Over the operations that keep each unique pair."""
+
+        def turned(group: UniqueGroup, part: _Images) -> Array:
+            blocks = self._turn(group, part, folded.take(part.sources, axis=-3), rank, back=False)
+            if (flipped := part.targets != group.pairs[part.sources]).any():
+                blocks[..., flipped, :, :] = parity * blocks[..., flipped, :, :].swapaxes(-1, -2)
+            return blocks
+
+        weights = 1 / (self._counts(orbit) * np.bincount(fixed.sources))
+        return _summed(group, fixed, turned, lambda part: weights[part.sources], folded.shape[:-3])
 
 
-def _transposed_where(flipped: Array, blocks: Array, parity: int) -> Array:
-    return np.where(flipped[:, None, None], parity * blocks.swapaxes(-1, -2), blocks) if flipped.any() else blocks
+def _summed(
+    group: UniqueGroup,
+    images: _Images,
+    blocks_of: Callable[[UniqueGroup, _Images], Array],
+    weights_of: Callable[[_Images], Array],
+    leading: tuple[int, ...],
+) -> Array:
+    """[..., unique pair, m, n]: the weighted sum of the blocks of each source."""
 
+    def of_chunk(part: _Images) -> Array:
+        adder = (np.arange(part.sources[0], part.sources[-1] + 1)[:, None] == part.sources) * weights_of(part)
+        return adder @ blocks_of(group, part).reshape(*leading, len(part.sources), -1)
 
-def _add_by_source(images: _Images, blocks: Array, weights: Array) -> Array:
-    adder = csr_array((weights, (images.sources, np.arange(len(weights)))))
-    by_image = np.moveaxis(blocks, -3, 0)
-    return np.moveaxis((adder @ by_image.reshape(len(weights), -1)).reshape(-1, *by_image.shape[1:]), 0, -3)
+    size = group.left.size * group.right.size
+    total = np.zeros((*leading, len(group.pairs), size))
+    chunks = images.chunks(max(math.prod(leading) * size, _LEAST_ELEMENTS))
+    for part, sums in zip(chunks, map_locally(of_chunk, chunks), strict=True):
+        total[..., part.sources[0] : part.sources[-1] + 1, :] += sums
+    return total.reshape(*total.shape[:-1], group.left.size, group.right.size)

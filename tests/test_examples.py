@@ -60,6 +60,13 @@ def test_surface(run):
 
 
 @pytest.mark.slow
+def test_co_on_platinum(run):
+    """PBE in plane waves is known to bind CO on top by about 1.6 eV. The correction can only weaken the bond."""
+    plain, corrected = run("co_on_platinum.py", "(?:energy|counterpoise) =")
+    assert -2.1 < plain < corrected < -1.2
+
+
+@pytest.mark.slow
 def test_phonons(run):
     """Measured: 440 and 501 cm⁻¹."""
     assert run("phonons.py", "[TL]O =") == pytest.approx([440, 501], rel=0.05)

@@ -29,7 +29,9 @@ def equation_of_state(symbol: str, **options: str) -> list[float]:
     """The volume of one atom, the bulk modulus and its derivative, in eV and Å."""
     atoms = dcdft[symbol]
     mesh = tuple(np.ceil(SUPERCELL * atoms.cell.reciprocal().lengths()).astype(int).tolist())
-    atoms.calc = PBCSCF(xc="pbe", kmesh=mesh, smearing=("gaussian", 0.1), reduce_cell=True, scf_tolerance=1e-8, **options)
+    atoms.calc = PBCSCF(
+        xc="pbe", kmesh=mesh, smearing=("gaussian", 0.1), reduce_cell=True, scf_tolerance=1e-8, **options
+    )
     volumes, energies = dcdft.data[symbol]["wien2k_volume"] * np.array(VOLUMES), []
     for volume in volumes:
         atoms.set_cell(atoms.cell * np.cbrt(volume * len(atoms) / atoms.get_volume()), scale_atoms=True)
@@ -56,7 +58,10 @@ def main() -> None:
         deltas.append(1e3 * delta(*stored[key], data["wien2k_volume"], data["wien2k_B"] * GPa, data["wien2k_Bp"]))
         volume, modulus = stored[key][0] / data["wien2k_volume"] - 1, stored[key][1] / GPa / data["wien2k_B"] - 1
         seconds = time.perf_counter() - started
-        print(f"{symbol:3} Δ {deltas[-1]:5.2f} meV; volume {volume:+.2%}; modulus {modulus:+.1%}; {seconds:.0f} s", flush=True)
+        print(
+            f"{symbol:3} Δ {deltas[-1]:5.2f} meV; volume {volume:+.2%}; modulus {modulus:+.1%}; {seconds:.0f} s",
+            flush=True,
+        )
     print(f"Mean Δ {np.mean(deltas):.2f} meV an atom; median {np.median(deltas):.2f}")
 
 

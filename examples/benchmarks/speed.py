@@ -195,8 +195,31 @@ def relaxation(repeats: int) -> None:
     print("SCF cycles at each step:", *cycles)
 
 
+def gradients(repeats: int) -> None:
+    """Rattled cells with no symmetry, each within one process."""
+    oxide = bulk("NiO", "rocksalt", a=4.17)
+    oxide.set_initial_magnetic_moments([2, 0])
+    for name, atoms, options in [
+        ("HSE06, Si", bulk("Si", a=5.43), {"xc": "hse06"}),
+        ("PBE0, BN", bulk("BN", "zincblende", a=3.62), {"xc": "pbe0"}),
+        ("ECP, NaCl", bulk("NaCl", "rocksalt", a=5.64), {"basis": {"Na": "sto-3g", "Cl": "lanl2dz"}}),
+        ("all electrons, LiH", bulk("LiH", "rocksalt", a=4.084), {"basis": "pob-dzvp-rev2"}),
+        ("r2SCAN, Si", bulk("Si", a=5.43), {"xc": "r2scan"}),
+        ("U, NiO", oxide, {"hubbard": {"Ni": ("d", 6.2)}}),
+    ]:
+        atoms.rattle(0.05, seed=1)
+        atoms.calc, started = PBCSCF(kmesh=(2, 2, 2), **options), time.perf_counter()
+        atoms.get_potential_energy()
+        solved = time.perf_counter()
+        atoms.get_properties(["forces", "stress"])
+        ratio(
+            f"{name}: forces and stress / SCF of {solved - started:.0f} s",
+            (time.perf_counter() - solved) / (solved - started),
+        )
+
+
 _SEMILOCAL = (cp2k, plane_waves, vibrations, pyscf, meshes, frequencies, ranks, cells, relaxation)
-GROUPS = {group.__name__.replace("_", "-"): group for group in (*_SEMILOCAL, diamond, hybrids, hybrid_cells)}
+GROUPS = {group.__name__.replace("_", "-"): group for group in (*_SEMILOCAL, diamond, hybrids, hybrid_cells, gradients)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

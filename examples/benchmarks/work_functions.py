@@ -21,4 +21,7 @@ for metal in sys.argv[1:] or LATTICE_CONSTANTS:
     for level in ("none", "light", "standard", "tight"):
         calculator, started = PBCSCF(basis_completion=level, **OPTIONS), time.perf_counter()
         top = calculator.get_work_functions(slab)[0]
-        print(f"{metal} {level:9}{top:6.3f} eV; {calculator.ground.cycles} cycles, {time.perf_counter() - started:.0f} s", flush=True)
+        print(
+            f"{metal} {level:9}{top:6.3f} eV; {calculator.ground.cycles} cycles, {time.perf_counter() - started:.0f} s",
+            flush=True,
+        )

@@ -12,6 +12,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
+from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.lattice.adoption import Layout
 from pbcscf.runtime.files import on_one_rank, replacing
 from pbcscf.system.kpoints.mesh import Mesh, as_rows
@@ -38,6 +39,8 @@ class Snapshot:
     """Of a stored state: the level of completion and the mesh, if a response had refined it to those."""
     displacements: Array | None = None
     """To be stored: a row for each that is finished, with the energy at rest, the atom, its move and the forces."""
+    anchor: Anchor | None = None
+    """Only for the same method at another geometry. It is not stored."""
 
     def is_ahead_of(self, system: System) -> bool:
         return self.stage is not None and (self.stage[0] > system.level or self.stage[1].count > system.mesh.count)

@@ -28,7 +28,7 @@ def continued_state(system: System, last: Solution | None) -> Solution:
     moves -= np.rint(moves @ np.linalg.pinv(old.lattice[: old.dimension])) @ old.lattice[: old.dimension]
     if np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() > _MOST_MOVE:
         return solve_scf(system)
-    return solve_scf(system, replace(last.snapshot(), fock_sx=None))
+    return solve_scf(system, last.start_for_moved_atoms())
 
 
 def is_the_same_material(system: System, other: System) -> bool:

@@ -74,7 +74,7 @@ def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Ham
     working = system.reduced()
     spare = spare_memory(working)
     announce_system(working)
-    hamiltonian = hamiltonian or assemble(working, spare / 2)
+    hamiltonian = hamiltonian or assemble(working, spare / 2, anchor=previous.anchor if previous else None)
     announce_hamiltonian(hamiltonian)
     with Checkpointer(working, previous) as checkpointer:
         state = _converged(Cycles(working, hamiltonian, checkpointer), previous)

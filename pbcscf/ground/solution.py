@@ -88,6 +88,9 @@ class Solution(Outcome):
         layout = Layout.of(self.hamiltonian.pairs)
         return Snapshot(layout, self.symmetrised(self.density_sx), self.fock_sx, response_focks)
 
+    def start_for_moved_atoms(self) -> Snapshot:
+        return replace(self.snapshot(), fock_sx=None, anchor=self.hamiltonian.anchor)
+
     def remembered(self, key: Hashable, make: Callable[[], _Value]) -> _Value:
         """For what is dear to derive from this solution, and is asked for more than once."""
         if key not in self._remembered:

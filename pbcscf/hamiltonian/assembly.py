@@ -3,6 +3,7 @@
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.cores.projectors import GTH_PROJECTORS
 from pbcscf.hamiltonian.cores.semilocal import PERIODIC_ECP
 from pbcscf.hamiltonian.dispersion import DISPERSION
@@ -46,15 +47,21 @@ def recipes_for(system: System) -> list[Recipe]:
 
 
 def assemble(
-    system: System, spare_memory: float, least_overlap: float | None = None, earlier: Hamiltonian | None = None
+    system: System,
+    spare_memory: float,
+    least_overlap: float | None = None,
+    earlier: Hamiltonian | None = None,
+    anchor: Anchor | None = None,
 ) -> Hamiltonian:
     """`spare_memory`, in bytes, may be spent on storing what could also be computed again.
 
     Given `least_overlap`, the thresholds are those of another geometry. `earlier` is the Hamiltonian of the same system
-    with another share of exact exchange.
+    with another share of exact exchange. An `anchor` is used if its geometry is near enough.
     """
-    least_overlap = least_overlap or _least_overlap(system)
-    threshold = screening_threshold(system.settings.precision, least_overlap)
+    least_overlap, anchor = least_overlap or _least_overlap(system), earlier.anchor if earlier else anchor
+    if not (anchor and anchor.holds_for(system.structure, least_overlap)):
+        anchor = Anchor(system.structure, least_overlap)
+    threshold = screening_threshold(system.settings.precision, anchor.least_overlap)
     reach = overlap_reach(system.species, threshold)
     unique = wide = _unique_pairs(system, reach if system.is_solid else dict.fromkeys(reach, np.inf))
     if system.has_lattice_exchange or (system.hubbard and system.is_solid):
@@ -64,7 +71,7 @@ def assemble(
             if earlier
             else _unique_pairs(system, reach_with_projectors(system, reach, threshold), images)
         )
-    setup = Setup(system, unique, wide, threshold, least_overlap, spare_memory)
+    setup = Setup(system, unique, wide, threshold, anchor, spare_memory)
     setup.earlier_terms = earlier.terms if earlier else ()
     setup.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"
     parts, narrowing = [], None if wide is unique else Narrowing(unique.pairs, wide.pairs)
@@ -79,7 +86,7 @@ def assemble(
         [term for part in parts for term in part.terms],
         setup.description,
         [part.gradient for part in parts],
-        least_overlap,
+        anchor,
         setup.grid_shape,
         next((part.rougher for part in parts if part.rougher), None),
     )

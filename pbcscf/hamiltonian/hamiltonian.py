@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.gradient import Gradient, GradientOf, field_gradient
 from pbcscf.hamiltonian.lattice.one_electron import position_matrix
 from pbcscf.hamiltonian.lattice.pairs import PairList
@@ -46,7 +47,7 @@ class Hamiltonian:
     """The grids and thresholds that were chosen, for the log."""
     gradients: Sequence[GradientOf]
     """Together they give that of all terms."""
-    least_overlap: float
+    anchor: Anchor
     grid_shape: tuple[int, ...]
     rougher: Callable[[], LinearMap] | None = None
     """That of the part which has one."""
@@ -54,6 +55,10 @@ class Hamiltonian:
     @property
     def pairs(self) -> PairList:
         return self.unique.pairs
+
+    @property
+    def least_overlap(self) -> float:
+        return self.anchor.least_overlap
 
     @cached_property
     def position_ax(self) -> Array:

@@ -6,6 +6,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.gradient import GradientOf
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.precision import screening_threshold
@@ -24,7 +25,7 @@ class Setup:
     """Those and all that exact exchange or a U reaches."""
     threshold: float
     """Smaller products of basis functions are dropped."""
-    least_overlap: float
+    anchor: Anchor
     spare_memory: float
     """In bytes. It may be spent on storing what could also be computed again."""
     description: dict[str, str] = field(default_factory=dict)

@@ -1,7 +1,6 @@
 """The ground state with one atom moved a little, in the same basis, on the same mesh and on one fixed grid."""
 
 import logging
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -53,7 +52,7 @@ class Displacer:
 
     def __init__(self, ground: Solution) -> None:
         system = ground.given.with_options(reduce_cell=False, smearing=ground.smearing)
-        self._start = replace(ground.snapshot(), fock_sx=None)
+        self._start = ground.start_for_moved_atoms()
         self.senses_are_alike = len(system.symmetry) == len(system.full_symmetry)
         """Whether a move and its reverse that the symmetry of a site relates have the same numerical errors."""
         if system.is_solid:

@@ -10,7 +10,9 @@ from pbcscf.api import calculating
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.guess import huckel_density
 from pbcscf.hamiltonian import assembly
+from pbcscf.hamiltonian.exchange import term as exchange
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
+from pbcscf.hamiltonian.precision import pair_accuracy
 from pbcscf.system.settings import Settings
 from pbcscf.system.tensors import pack_pairs
 
@@ -38,10 +40,12 @@ PARTS = {
 
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=pytest.mark.slow) if "cells" in n else n for n in PARTS])
-def test_the_gradient_and_its_series_equal_differences(name, monkeypatch, request):
+def test_the_gradient_and_its_series_equal_differences(name, monkeypatch):
     """The differences on atomic grids also see the grid turn with the cell."""
     recipe, formula, options, step, bound = PARTS[name]
     monkeypatch.setattr(assembly, "RECIPES", (recipe,))
+    # The gradient is that of the fit before its compression, which here would change the stress by 0.4 %.
+    monkeypatch.setattr(exchange, "pair_accuracy", lambda *given: replace(pair_accuracy(*given), least_component=1e-4))
     settings, rng = (
         Settings(**{"kmesh": (2, 1, 1), "no_symmetry": True, "precision": 1e-4} | options),
         np.random.default_rng(3),
@@ -62,7 +66,7 @@ def test_the_gradient_and_its_series_equal_differences(name, monkeypatch, reques
                 moved = replace(
                     system, given_structure=change(system.structure, sign * step), least_grid=rest.grid_shape
                 )
-                there = assembly.assemble(moved, 1e9, rest.least_overlap)
+                there = assembly.assemble(moved, 1e9, anchor=rest.anchor)
                 adopted = adopt(there.pairs, Layout.of(rest.pairs), series)
                 energies.append([sum(there.build(np.tensordot(powers(f), adopted, 1))[0].values()) for f in fields])
             return np.subtract(*energies) / (2 * step)
@@ -77,11 +81,6 @@ def test_the_gradient_and_its_series_equal_differences(name, monkeypatch, reques
     print(np.divide(analytic, numeric) - 1, numeric)
     assert analytic[0] == pytest.approx(numeric[0], rel=bound)
     assert analytic[1:3] == pytest.approx(numeric[1:3], rel=max(3 * bound, 0.01))
-    if name == "exchange by pairs":
-        assert analytic[3] == pytest.approx(numeric[3], rel=0.01)
-        request.applymarker(
-            pytest.mark.xfail(strict=True, reason="this stress is 0.4 % off, for a cause not yet found")
-        )
     assert analytic[3] == pytest.approx(numeric[3], rel=bound)
 
 

@@ -117,6 +117,8 @@ def test_orbitals_order_by_themselves_where_symmetry_would_keep_a_metal():
     atoms.calc = PBCSCF(hubbard={"Fe": ("d", 6)}, kmesh=(2, 2, 2), precision=1e-4)
     energy, forces = atoms.get_potential_energy(), atoms.get_forces()
     assert atoms.calc.ground.gap > 0.01 and np.abs(forces).max() < 1e-2
-    assert np.linalg.eigvalsh(atoms.calc.ground.hubbard_occupations[0][1])[[0, 1, 4]].round() == pytest.approx([0, 0, 1])
+    assert np.linalg.eigvalsh(atoms.calc.ground.hubbard_occupations[0][1])[[0, 1, 4]].round() == pytest.approx(
+        [0, 0, 1]
+    )
     atoms.set_cell(atoms.cell * 1.0001, scale_atoms=True)
     assert atoms.get_potential_energy() == pytest.approx(energy, abs=0.01) and atoms.calc.ground.cycles < 15

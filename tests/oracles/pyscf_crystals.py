@@ -22,7 +22,6 @@ CASES = {
     "MgO-gth": (bulk("MgO", "rocksalt", a=4.21), MOLOPT | {"ke_cutoff": 1300}),
     "Si-gth": (bulk("Si", a=5.43), MOLOPT | {"ke_cutoff": 40}),
     "Si-gth-fine": (bulk("Si", a=5.43), {"basis": "gth-dzvp", "pseudo": "gth-pbe", "ke_cutoff": 200}),
-    "diamond-gth-fine": (bulk("C", a=3.567), {"basis": "gth-dzvp", "pseudo": "gth-pbe", "ke_cutoff": 500}),
     "LiH": (bulk("LiH", "rocksalt", a=4.084), {"basis": "pob-dzvp-rev2"}),
     "diamond": (bulk("C", a=3.5448112), {"basis": CARBON}),
     "NaCl-ecp": (

@@ -13,7 +13,9 @@ DIMER.positions[3:] += [0.3, 0.4, 2.9]
 
 
 def peer_energy(kept, with_ghosts, xc):
-    atom = [("ghost-" * (n not in kept) + a.symbol, a.position) for n, a in enumerate(DIMER) if n in kept or with_ghosts]
+    atom = [
+        ("ghost-" * (n not in kept) + a.symbol, a.position) for n, a in enumerate(DIMER) if n in kept or with_ghosts
+    ]
     mol = gto.M(atom=atom, basis="6-31g", verbose=0)
     peer = dft.RKS(mol, xc=xc).set(small_rho_cutoff=0)
     peer.grids.level = 5

@@ -89,7 +89,17 @@ def errors(atoms, **options):
             boxed_chain(), {"xc": "pbe-d3zero", "kmesh": (4, 1, 1), "smearing": ("fermi-dirac", 0.2)}, marks=slow
         ),
     ],
-    ids=["insulator", "charged, functions dropped", "three projectors", "magnetic metal", "slab", "r2SCAN", "U", "ghost", "chain"],
+    ids=[
+        "insulator",
+        "charged, functions dropped",
+        "three projectors",
+        "magnetic metal",
+        "slab",
+        "r2SCAN",
+        "U",
+        "ghost",
+        "chain",
+    ],
 )
 def test_analytic_gradients_of_rattled_cells(atoms, options):
     assert np.all(errors(rattled(atoms), **options) < [1e-4, 2e-5])
@@ -137,6 +147,22 @@ def test_symmetry_changes_neither_forces_nor_stress():
 )
 def test_gradients_with_exact_exchange_and_cores(atoms, options):
     assert np.all(errors(rattled(atoms), kmesh=(2, 2, 2), **options) < [1e-3, 2e-4])
+
+
+def test_the_energy_of_a_hybrid_has_no_jumps_along_a_path():
+    """Without the anchor the residual is 10⁻⁶ eV. One atom crosses a face of the cell on the way."""
+    atoms, shifts, energies = rattled(cases.lithium_hydride()), np.linspace(-0.015, 0.015, 7), []
+    atoms.translate(-atoms.positions[0])
+    calculator = PBCSCF(xc="hf", basis="gth-szv", least_exponent=0.1, kmesh=(2, 2, 2), precision=1e-4)
+    for shift in shifts:
+        atoms.positions[0] = shift * np.array([1, 0.5, -0.3])
+        energies.append(calculator.get_potential_energy(atoms))
+    print(residual := np.abs(energies - np.polyval(np.polyfit(shifts, energies, 4), shifts)).max())
+    assert residual < 1e-7
+    anchor = calculator.ground._solution.hamiltonian.anchor
+    atoms.positions[0, 0] += 0.3
+    calculator.get_potential_energy(atoms)
+    assert calculator.ground._solution.hamiltonian.anchor is not anchor
 
 
 def test_moving_all_atoms_together_changes_nothing():

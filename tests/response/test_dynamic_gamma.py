@@ -48,7 +48,7 @@ def test_a_static_field_on_alpha_and_beta_gives_the_dc_kerr_and_efish_tensors(mo
 
     def in_a_field(size):
         field = FixedOperator("field", size * direction @ hamiltonian.position_ax)
-        monkeypatch.setattr(scf, "assemble", lambda *_: replace(hamiltonian, terms=[*hamiltonian.terms, field]))
+        monkeypatch.setattr(scf, "assemble", lambda *_, **__: replace(hamiltonian, terms=[*hamiltonian.terms, field]))
         return cases.respond(run_scf(atoms, **options), "beta", **dynamic)
 
     up, down = in_a_field(step), in_a_field(-step)

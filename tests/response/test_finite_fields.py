@@ -83,7 +83,7 @@ def test_a_polar_slab_equals_finite_fields_across_its_plane(monkeypatch):
 
     def dipole(field):
         in_field = replace(hamiltonian, terms=[*hamiltonian.terms, FixedOperator("field", field * height)])
-        monkeypatch.setattr(scf, "assemble", lambda *_: in_field)
+        monkeypatch.setattr(scf, "assemble", lambda *_, **__: in_field)
         return -run_scf(cases.polar_slab(), **options)._solution.density_sx[0] @ height
 
     alpha, beta, gamma = derivatives([dipole(n * 6e-3) for n in STEPS], dipole(0), 6e-3)

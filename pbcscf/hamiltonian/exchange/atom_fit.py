@@ -14,6 +14,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary
 from pbcscf.hamiltonian.exchange.fit import AtomFit, for_unique_atoms, principal_rows, shell_of_each_function
+from pbcscf.hamiltonian.exchange.frozen import Frozen
 from pbcscf.hamiltonian.exchange.pair_fit import auxiliary_for, fit_along_z
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations
@@ -89,19 +90,24 @@ class _Coefficients:
 
 
 class PairFitter:
-    def __init__(self, system: System, accuracy: PairAccuracy) -> None:
+    def __init__(self, system: System, accuracy: PairAccuracy, frozen: Frozen | None) -> None:
         self._symmetry, self._least = system.symmetry, accuracy.least_component
-        self.near = PairList(system.structure, system.species, overlap_reach(system.species, accuracy.least_overlap))
+        reach = overlap_reach(system.species, accuracy.least_overlap)
+        self.near = PairList(system.structure, system.species, frozen.widened(reach) if frozen else reach)
+        self._kept = frozen.of_atoms(self.near) if frozen else None
         self._auxiliary = {species: auxiliary_for(species, accuracy) for species in system.species.values()}
 
+    def _sites(self, atom: int) -> Array:
+        return self._kept[atom].sites if self._kept else np.flatnonzero(self.near.left == atom)
+
     def unique_fits(self) -> dict[int, AtomFit]:
-        sites = np.flatnonzero(np.isin(self.near.left, self._symmetry.images_ga.min(axis=0)))
+        sites = np.concatenate([self._sites(atom) for atom in np.unique(self._symmetry.images_ga.min(axis=0))])
         return for_unique_atoms(
             self._symmetry, partial(self._compressed, _Coefficients(self.near, self._auxiliary, sites))
         )
 
     def _compressed(self, coefficients: _Coefficients, atom: int, parts: int) -> AtomFit:
-        pairs, sites = self.near, np.flatnonzero(self.near.left == atom)
+        pairs, sites, kept = self.near, self._sites(atom), self._kept[atom] if self._kept else None
         coefficients_uan = np.concatenate(
             map_over(
                 lambda some: np.concatenate(coefficients.at(some), axis=2),
@@ -113,11 +119,11 @@ class PairFitter:
         shell_n = shell_of_each_function(pairs, sites)
         is_own = np.repeat(~pairs.vectors[sites].any(axis=1), pairs.sizes_a[pairs.right[sites]])
         squares = np.bincount(shell_n, np.einsum("uan,uan->n", coefficients_uan, coefficients_uan))
-        functions = np.flatnonzero(is_own | (squares[shell_n] > (self._least / 4) ** 2))
+        functions = kept.functions if kept else np.flatnonzero(is_own | (squares[shell_n] > (self._least / 4) ** 2))
         flat = coefficients_uan.take(functions, axis=2).reshape(-1, len(functions))
-        transfer_nr = principal_rows(flat.T, self._least, parts)[1]
+        transfer_nr = principal_rows(flat.T, self._least, parts, kept.combinations if kept else None)[1]
         factors = (flat @ transfer_nr).reshape(len(coefficients_uan), -1)
-        weights, axes = principal_rows(factors, self._least, parts)
+        weights, axes = principal_rows(factors, self._least, parts, kept.densities if kept else None)
         factors_uar = ((axes / weights).T @ factors).reshape(len(weights), pairs.sizes_a[atom], -1)
         own = np.flatnonzero(is_own[functions])
         transfer_rn = np.vstack([own[:, None] == np.arange(len(transfer_nr)), transfer_nr.T])

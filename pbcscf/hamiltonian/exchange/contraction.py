@@ -27,6 +27,8 @@ class Partner(NamedTuple):
     cell: Array
     vector: Array
     copies: int
+    pair: int
+    """Its place among the far pairs."""
 
 
 class Contraction:

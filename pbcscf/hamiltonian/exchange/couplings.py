@@ -5,6 +5,7 @@ number of pairs that it stands for, and contracts in the floating-point precisio
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,15 +14,16 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.fit import AtomFit
 
 
-def low_rank(matrix: Array, least: float) -> tuple[Array, Array, Array]:
-    """Its singular values above `least`, between their left and right vectors as rows."""
+def low_rank(matrix: Array, least: float, count: int | None = None) -> tuple[Array, Array, Array]:
+    """Its singular values above `least`, or so many of the largest, between their left and right vectors as rows."""
     rows, columns = (np.flatnonzero(np.linalg.norm(matrix, axis=axis) > least / 30) for axis in (1, 0))
-    if np.linalg.norm(matrix) < least or not len(rows) * len(columns):
+    if count == 0 or (count is None and np.linalg.norm(matrix) < least) or not len(rows) * len(columns):
         return matrix.T[:0], np.zeros(0), matrix[:0]
     first, values, second = np.linalg.svd(matrix[np.ix_(rows, columns)], full_matrices=False)
-    left, right = (np.zeros(((values > least).sum(), size)) for size in matrix.shape)
-    left[:, rows], right[:, columns] = first.T[values > least], second[values > least]
-    return left, values[values > least], right
+    values = values[: count or (values > least).sum()]
+    left, right = (np.zeros((len(values), size)) for size in matrix.shape)
+    left[:, rows], right[:, columns] = first.T[: len(values)], second[: len(values)]
+    return left, values, right
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +33,15 @@ class Coupling(ABC):
 
     @classmethod
     @abstractmethod
-    def of(cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type) -> "Coupling | None":
-        """Parts of V below `least` are dropped; None if that leaves nothing."""
+    def of(
+        cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type, sizes: Sequence[int] = ()
+    ) -> "Coupling | None":
+        """Parts of V below `least`, or beyond the `sizes` of an anchor, are dropped; None if that leaves nothing."""
+
+    @property
+    @abstractmethod
+    def sizes(self) -> tuple[int, ...]:
+        """How much of V is kept on each side."""
 
     @abstractmethod
     def exchange(self, seen_cne: Array) -> Array:
@@ -47,9 +56,15 @@ class PairCoupling(Coupling):
     right_su: Array
 
     @classmethod
-    def of(cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type) -> "PairCoupling | None":
-        left, values, right = low_rank(kernel_uv, least)
+    def of(
+        cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type, sizes: Sequence[int] = ()
+    ) -> "PairCoupling | None":
+        left, values, right = low_rank(kernel_uv, least, sizes[0] if sizes else None)
         return cls(own, other, (values[:, None] * left).astype(kind), right.astype(kind)) if len(values) else None
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (len(self.left_su),) * 2
 
     def exchange(self, seen_cne: Array) -> Array:
         own_uar, other_uar, transfer_rn = self.own.factors_uar, self.other.factors_uar, self.other.transfer_rn
@@ -80,9 +95,17 @@ class CellCoupling(Coupling):
     """Between the first densities of each cell: the further apart the two are, the fewer count."""
 
     @classmethod
-    def of(cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type) -> "CellCoupling | None":
-        rows, columns = (int((np.cumsum((kernel_uv**2).sum(axis=axis)[::-1]) > least**2).sum()) for axis in (1, 0))
+    def of(
+        cls, own: AtomFit, other: AtomFit, kernel_uv: Array, least: float, kind: type, sizes: Sequence[int] = ()
+    ) -> "CellCoupling | None":
+        rows, columns = sizes or (
+            int((np.cumsum((kernel_uv**2).sum(axis=axis)[::-1]) > least**2).sum()) for axis in (1, 0)
+        )
         return cls(own, other, kernel_uv[:rows, :columns].astype(kind)) if rows and columns else None
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return self.kernel_uv.shape
 
     def exchange(self, seen_cne: Array) -> Array:
         """The transfers keep double precision, as large coefficients cancel in them."""

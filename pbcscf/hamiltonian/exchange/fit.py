@@ -7,7 +7,7 @@ combinations r of that atom, by the transfer matrix T, and the products are then
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
@@ -71,15 +71,25 @@ class AtomFit:
         )
 
 
+class Kept(NamedTuple):
+    """Of an atom's fit at an anchor."""
+
+    sites: Array
+    functions: Array
+    combinations: int
+    densities: int
+    auxiliary: Auxiliary
+
+
 @agreed
-def principal_rows(matrix: Array, least: float, parts: int) -> tuple[Array, Array]:
-    """The singular values above `least`, and their left vectors."""
+def principal_rows(matrix: Array, least: float, parts: int, count: int | None = None) -> tuple[Array, Array]:
+    """The singular values above `least`, or so many of the largest; and their left vectors."""
     # A pivoted Cholesky factor of the Gram matrix finds the few that count without a full diagonalisation.
     gram = sum_over(lambda part: part @ part.T, np.array_split(matrix, parts, axis=1), "fit")
     pivoted, order, rank, _ = lapack.dpstrf(gram.T, tol=least**2 / 100, lower=1, overwrite_a=1)
     factor = np.tril(pivoted[:, :rank])[np.argsort(order)]
     squares, vectors = np.linalg.eigh(factor.T @ factor)
-    kept = squares > least**2
+    kept = squares > least**2 if count is None else np.arange(rank) >= rank - count
     return np.sqrt(squares[kept]), factor @ (vectors[:, kept] / np.sqrt(squares[kept]))
 
 

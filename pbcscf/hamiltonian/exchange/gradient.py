@@ -42,7 +42,7 @@ def _ordered_partners(part: Range, symmetry: Symmetry, atom: int) -> list[Partne
     firsts = np.min([pair_images(far, symmetry, np.array(operation), own) for operation in operations], axis=0)
     equivalent = len(symmetry) // len(operations)
     return [
-        Partner(atom, int(far.right[pair]), far.cells[pair], far.vectors[pair], equivalent * count)
+        Partner(atom, int(far.right[pair]), far.cells[pair], far.vectors[pair], equivalent * count, int(pair))
         for pair, count in zip(*np.unique(firsts[firsts >= 0], return_counts=True), strict=True)
     ]
 

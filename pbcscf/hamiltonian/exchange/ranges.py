@@ -12,6 +12,7 @@ from pbcscf.hamiltonian.exchange.contraction import Contraction, Partner
 from pbcscf.hamiltonian.exchange.convolution import Convolution
 from pbcscf.hamiltonian.exchange.couplings import CellCoupling, Coupling, PairCoupling
 from pbcscf.hamiltonian.exchange.fit import AtomFit, Fitter, with_images
+from pbcscf.hamiltonian.exchange.frozen import Frozen
 from pbcscf.hamiltonian.exchange.kernel import Edge, TruncatedKernel
 from pbcscf.hamiltonian.exchange.supercell_images import COARSE_RADIUS, SupercellImages
 from pbcscf.hamiltonian.exchange.tiles import TiledContraction
@@ -20,6 +21,7 @@ from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.precision import CellAccuracy, PairAccuracy
 from pbcscf.hamiltonian.recipe import Setup
+from pbcscf.runtime.work import Held
 
 _BOND_RANGE = 5.0
 """In bohr. Beyond it the squared density matrix falls at least as 1/r⁴, even in a metal."""
@@ -44,30 +46,42 @@ def _least_coupling(accuracy: PairAccuracy | CellAccuracy, vector: Array) -> flo
     return accuracy.least_coupling * max(1, float(np.linalg.norm(vector)) / _BOND_RANGE) ** 4
 
 
-def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge, inner: Edge | None = None) -> Range:
+def built_range(
+    setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge, inner: Edge | None = None, name: str = ""
+) -> Range:
+    """Under a `name` it shares its choices with the anchor."""
+    frozen: Frozen | None = setup.anchor.choices.get(name)
     system, symmetry, species = setup.system, setup.wide.symmetry, setup.system.species
     fitter: Fitter = (
-        CellFitter(system, accuracy) if isinstance(accuracy, CellAccuracy) else PairFitter(system, accuracy)
+        CellFitter(system, accuracy, frozen)
+        if isinstance(accuracy, CellAccuracy)
+        else PairFitter(system, accuracy, frozen)
     )
     kind = CellCoupling if isinstance(accuracy, CellAccuracy) else PairCoupling
     fits = with_images(fitter.unique_fits(), fitter.near, symmetry)
     tails = np.sqrt(accuracy.tails / min(fit.gaussians.exponents_s.min() for fit in fits))
     kernel = TruncatedKernel(system.functional, outer, inner, tails)
     far = PairList(system.structure, species, {(a, b): kernel.range for a in species for b in species})
+    unique, multiplicities = UniquePairs(far, symmetry).multiplicities()
     partners = [
-        Partner(int(far.left[pair]), int(far.right[pair]), far.cells[pair], far.vectors[pair], copies)
-        for pair, copies in zip(*UniquePairs(far, symmetry).multiplicities(), strict=True)
+        Partner(int(far.left[pair]), int(far.right[pair]), far.cells[pair], far.vectors[pair], copies, pair)
+        for pair, copies in zip(unique.tolist(), multiplicities, strict=True)
     ]
+    sizes_p2 = frozen.of_couplings(far) if frozen else np.zeros((len(far), 2), dtype=int)
     images = SupercellImages(system, setup.threshold)
 
     def couple(partner: Partner) -> Coupling | None:
-        own, other = fits[partner.own], fits[partner.other]
+        own, other, sizes = fits[partner.own], fits[partner.other], sizes_p2[partner.pair].tolist() if frozen else []
+        if frozen and not all(sizes):
+            return None
         integrals = partner.copies * kernel.integrals(own.gaussians, other.gaussians, partner.vector)
         # On a coarse mesh the density matrix repeats before it has fallen.
         is_small = min(float(np.linalg.norm(partner.vector)), images.radius) > accuracy.double_precision_range
         least = partner.copies * _least_coupling(accuracy, partner.vector)
         kernel_uv = own.auxiliary_mu.T @ (integrals @ other.auxiliary_mu)
-        return kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64)
+        coupling = kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64, sizes)
+        sizes_p2[partner.pair] = coupling.sizes if coupling else 0
+        return coupling
 
     extent = images.extent(max(overlap_reach(species, setup.threshold).values()), outer.radius)
     is_tiled = kind is PairCoupling and outer.radius >= COARSE_RADIUS
@@ -75,6 +89,9 @@ def built_range(setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge
     contraction = Contraction(
         convolution, fitter.near, fits, partners, couple, 0 if is_tiled else setup.spare_memory / 2
     )
+    if name and not frozen:
+        all_sizes_p2 = Held.completed(sizes_p2[unique].astype(float), "exchange kernel").astype(int)
+        setup.anchor.choices[name] = Frozen(fitter.near, fits, far, symmetry, unique, all_sizes_p2)
     setup.spare_memory -= contraction.kept_bytes
     for_builds = TiledContraction(setup.wide.pairs, images, contraction) if is_tiled else contraction
     return Range(accuracy, kernel, fitter, fits, far, contraction, for_builds)

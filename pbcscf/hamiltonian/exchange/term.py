@@ -105,22 +105,25 @@ class ExactExchange(QuadraticTerm):
 
 
 def _ranges(setup: Setup) -> list[Range]:
-    system, least_overlap = setup.system, setup.least_overlap
+    system, least_overlap = setup.system, setup.anchor.least_overlap
     precision, outer = system.settings.precision, Edge.of(system.functional, kernel_radius(system))
     if system.exchange_fit == "cells":
         by_cells = cell_accuracy(precision, least_overlap)
         if system.settings.scf_tolerance >= ROUNDING_OF_CELLS:
             by_cells = replace(by_cells, double_precision_range=0.1)
-        return [built_range(setup, by_cells, outer)]
+        return [built_range(setup, by_cells, outer, name="cells")]
     by_pairs = pair_accuracy(precision, least_overlap)
     if system.exchange_fit == "pairs" or system.structure.dimension < 3 or outer.radius < _LEAST_RADIUS_TO_MIX:
-        return [built_range(setup, by_pairs, outer)]
+        return [built_range(setup, by_pairs, outer, name="pairs")]
     # What lies beyond is a small part of the whole, and is smooth.
     by_cells = cell_accuracy(100 * precision, least_overlap)
     by_cells = replace(
         by_cells, least_component=0.75 * by_cells.least_component, least_coupling=by_cells.least_coupling / 6
     )
-    return [built_range(setup, by_pairs, _HANDOVER), built_range(setup, by_cells, outer, _HANDOVER)]
+    return [
+        built_range(setup, by_pairs, _HANDOVER, name="near pairs"),
+        built_range(setup, by_cells, outer, _HANDOVER, "far cells"),
+    ]
 
 
 def _build(setup: Setup) -> Part:

@@ -47,7 +47,7 @@ def _in_terms_of(layout: Layout, smaller: Layout) -> Array:
     return np.column_stack([sites[layout.left], sites[layout.right], steps + wraps[layout.right] - wraps[layout.left]])
 
 
-def _matching_pairs(new: Layout, old: Layout) -> Array:
+def matching_pairs(new: Layout, old: Layout) -> Array:
     """The old pair that each new one stands for; −1 if there is none."""
     smaller = new if len(new.positions) < len(old.positions) else old
     rows = np.vstack([_in_terms_of(old, smaller), _in_terms_of(new, smaller)])
@@ -59,7 +59,7 @@ def _matching_pairs(new: Layout, old: Layout) -> Array:
 
 
 def adopt(pairs: PairList, old: Layout, matrix_x: Array) -> Array:
-    sources, species = _matching_pairs(Layout.of(pairs), old), {entry.symbol: entry for entry in old.species_a}
+    sources, species = matching_pairs(Layout.of(pairs), old), {entry.symbol: entry for entry in old.species_a}
     sizes = np.array([entry.size for entry in old.species_a])
     offsets = np.append(0, np.cumsum(sizes[old.left] * sizes[old.right]))
     result = np.zeros((*matrix_x.shape[:-1], pairs.size))

@@ -23,7 +23,7 @@ def test_a_molecule_equals_pyscf_in_its_energy_and_in_finite_fields(charge):
 
 # From tests/oracles/pyscf_crystals.py, for the cases Si-gth-fine and diamond-gth.
 @pytest.mark.parametrize(
-    ("atoms", "energy", "gap"), [(cases.silicon(), -7.76428468, 0.0287636), (bulk("C", a=3.567), -11.0, 0.1)]
+    ("atoms", "energy", "gap"), [(cases.silicon(), -7.76428468, 0.0287636), (bulk("C", a=3.567), -11.22960948, 0.1741672)]
 )
 def test_crystals_equal_pyscf(atoms, energy, gap):
     ground = run_scf(atoms, xc="r2scan", basis="gth-dzvp", kmesh=(2, 2, 2))
@@ -45,7 +45,7 @@ def test_a_chain_equals_the_limit_of_its_oligomers_in_finite_fields(basis):
         pseudo = "gth-pbe" if "gth" in basis else None
         mol = gto.M(atom=list(zip(chain.symbols, chain.positions, strict=True)), basis=basis, pseudo=pseudo, verbose=0)
         peer = dft.RKS(mol, xc="r2scan").set(small_rho_cutoff=0, conv_tol=1e-13, conv_tol_grad=1e-9, chkfile=None)
-        core = peer.get_hcore()
+        core, peer.grids.level = peer.get_hcore(), 5
         for field in (step, -step):
             peer.get_hcore = lambda *_, field=field: core + field * mol.intor("int1e_r")[0]
             dipoles.append(peer.run().dip_moment(unit="au", verbose=0)[0])

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
+from ase.filters import FrechetCellFilter
+from ase.optimize import BFGS
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from pbcscf import PBCSCF
@@ -173,3 +175,13 @@ def test_moving_all_atoms_together_changes_nothing():
         energies.append(PBCSCF(xc="pbe", kmesh=(2, 2, 1)).get_potential_energy(atoms))
     print(energies[1] - energies[0])
     assert energies[1] == pytest.approx(energies[0], abs=2 * 27.2e-6)
+
+
+@slow
+def test_pbe0_relaxes_the_cell_of_aluminium_nitride():
+    """Measured: a = 3.112 Å, c = 4.982 Å and u = 0.382. It starts 1 % away."""
+    atoms = bulk("AlN", "wurtzite", a=3.14, c=4.95, u=0.378)
+    atoms.calc = PBCSCF(xc="pbe0", kmesh=(4, 4, 3), precision=1e-5, scf_tolerance=1e-8)
+    assert BFGS(FrechetCellFilter(atoms)).run(fmax=0.005, steps=20)
+    print(lengths := atoms.cell.lengths()[1:], u := atoms.get_distance(0, 3, mic=True) / lengths[1])
+    assert lengths == pytest.approx([3.112, 4.982], rel=0.01) and u == pytest.approx(0.382, abs=0.003)

@@ -201,7 +201,7 @@ def gradients(repeats: int) -> None:
     oxide.set_initial_magnetic_moments([2, 0])
     for name, atoms, options in [
         ("HSE06, Si", bulk("Si", a=5.43), {"xc": "hse06"}),
-        ("PBE0, BN", bulk("BN", "zincblende", a=3.62), {"xc": "pbe0"}),
+        ("PBE0, AlP", ALP.copy(), {"xc": "pbe0", "basis": "SZV-MOLOPT-SR-GTH"}),
         ("ECP, NaCl", bulk("NaCl", "rocksalt", a=5.64), {"basis": {"Na": "sto-3g", "Cl": "lanl2dz"}}),
         ("all electrons, LiH", bulk("LiH", "rocksalt", a=4.084), {"basis": "pob-dzvp-rev2"}),
         ("r2SCAN, Si", bulk("Si", a=5.43), {"xc": "r2scan"}),

@@ -23,7 +23,8 @@ def test_a_molecule_equals_pyscf_in_its_energy_and_in_finite_fields(charge):
 
 # From tests/oracles/pyscf_crystals.py, for the cases Si-gth-fine and diamond-gth.
 @pytest.mark.parametrize(
-    ("atoms", "energy", "gap"), [(cases.silicon(), -7.76428468, 0.0287636), (bulk("C", a=3.567), -11.22960948, 0.1741672)]
+    ("atoms", "energy", "gap"),
+    [(cases.silicon(), -7.76428468, 0.0287636), (bulk("C", a=3.567), -11.22960948, 0.1741672)],
 )
 def test_crystals_equal_pyscf(atoms, energy, gap):
     ground = run_scf(atoms, xc="r2scan", basis="gth-dzvp", kmesh=(2, 2, 2))

@@ -140,7 +140,7 @@ def test_symmetry_changes_neither_forces_nor_stress():
     ("atoms", "options"),
     [
         pytest.param(cases.silicon(), {"xc": "hse06"}, id="HSE06", marks=slow),
-        pytest.param(bulk("BN", "zincblende", a=3.62), {"xc": "pbe0"}, id="PBE0", marks=slow),
+        pytest.param(cases.aluminium_phosphide(), {"xc": "pbe0", "basis": "SZV-MOLOPT-SR-GTH"}, id="PBE0", marks=slow),
         pytest.param(cases.lithium_hydride(), {"basis": "pob-dzvp-rev2"}, id="all electrons", marks=slow),
         pytest.param(
             bulk("NaCl", "rocksalt", a=5.64), {"basis": {"Na": "sto-3g", "Cl": "lanl2dz"}}, id="ECP", marks=slow

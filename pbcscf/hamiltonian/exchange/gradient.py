@@ -37,7 +37,7 @@ class _Pull(NamedTuple):
 
 def _ordered_partners(part: Range, symmetry: Symmetry, atom: int) -> list[Partner]:
     """One of each set that the atom's own rotations relate."""
-    far, own = part.far, np.flatnonzero(part.far.left == atom)
+    far, own = part.far, np.flatnonzero((part.far.left == atom) & part.is_coupled_p)
     operations = np.flatnonzero(symmetry.images_ga[:, atom] == atom)
     firsts = np.min([pair_images(far, symmetry, np.array(operation), own) for operation in operations], axis=0)
     equivalent = len(symmetry) // len(operations)

@@ -35,6 +35,7 @@ class Range:
     fits: Sequence[AtomFit]
     far: PairList
     """The atoms that the kernel may couple."""
+    is_coupled_p: Array
     contraction: Contraction
     for_builds: Contraction | TiledContraction
 
@@ -89,9 +90,10 @@ def built_range(
     contraction = Contraction(
         convolution, fitter.near, fits, partners, couple, 0 if is_tiled else setup.spare_memory / 2
     )
-    if name and not frozen:
+    if not frozen:
         all_sizes_p2 = Held.completed(sizes_p2[unique].astype(float), "exchange kernel").astype(int)
-        setup.anchor.choices[name] = Frozen(fitter.near, fits, far, symmetry, unique, all_sizes_p2)
+        frozen = Frozen(fitter.near, fits, far, symmetry, unique, all_sizes_p2)
+        setup.anchor.choices.update({name: frozen} if name else {})
     setup.spare_memory -= contraction.kept_bytes
     for_builds = TiledContraction(setup.wide.pairs, images, contraction) if is_tiled else contraction
-    return Range(accuracy, kernel, fitter, fits, far, contraction, for_builds)
+    return Range(accuracy, kernel, fitter, fits, far, frozen.of_couplings(far).all(axis=1), contraction, for_builds)

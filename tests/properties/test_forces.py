@@ -179,9 +179,13 @@ def test_moving_all_atoms_together_changes_nothing():
 
 @slow
 def test_pbe0_relaxes_the_cell_of_aluminium_nitride():
-    """Measured: a = 3.112 Å, c = 4.982 Å and u = 0.382. It starts 1 % away."""
+    """Measured: a = 3.112 Å, c = 4.982 Å and u = 0.382. It starts from PBE's minimum and Hessian."""
     atoms = bulk("AlN", "wurtzite", a=3.14, c=4.95, u=0.378)
-    atoms.calc = PBCSCF(xc="pbe0", kmesh=(4, 4, 3), precision=1e-5, scf_tolerance=1e-8)
-    assert BFGS(FrechetCellFilter(atoms)).run(fmax=0.005, steps=20)
+    target, options = FrechetCellFilter(atoms), {"kmesh": (4, 4, 3), "precision": 1e-5, "scf_tolerance": 1e-8}
+    atoms.calc = PBCSCF(xc="pbe", **options)
+    (first := BFGS(target)).run(fmax=0.005)
+    atoms.calc, second = PBCSCF(xc="pbe0", **options), BFGS(target)
+    second.H0 = first.H
+    assert second.run(fmax=0.005, steps=20)
     print(lengths := atoms.cell.lengths()[1:], u := atoms.get_distance(0, 3, mic=True) / lengths[1])
     assert lengths == pytest.approx([3.112, 4.982], rel=0.01) and u == pytest.approx(0.382, abs=0.003)

@@ -35,6 +35,11 @@ def launch(folder, *words, ranks=2):
         (2, "AlP.vasp", "--xc pbe --basis gth-dzvp --kmesh 4 4 4 --response gamma --omega 0.8 --forces --stress"),
         (2, "hydrogen-chain.xyz", "--xc pbe0 --basis 6-31g --kmesh 4 1 1 --precision 1e-4 --omega 2 --response beta"),
         (2, "hydrogen-chain.xyz", "--xc hf --basis 6-31g --kmesh 4 1 1 --precision 1e-4 --exchange-fit cells --forces"),
+        (
+            2,
+            "AlP.vasp",
+            "--xc r2scan --hubbard P=p:3 --basis gth-szv --kmesh 2 2 2 --precision 1e-4 --born --no-basis-error --stress",
+        ),
         (2, "benchmark/Fe.xyz", "--kmesh 3 3 3 --precision 1e-4 --stress"),
         (2, "water.xyz", "--xc b3lyp --basis 6-31g --precision 1e-4 --excitations 3 --response beta --forces"),
         (
@@ -54,7 +59,7 @@ def test_ranks_give_the_serial_result(tmp_path, ranks, structure, options):
     assert {path.name for path in tmp_path.iterdir()} == {"serial.json", "ranks.json", "ranks.h5"}
     serial, parallel = (json.loads((tmp_path / name).read_text()) for name in ("serial.json", "ranks.json"))
     assert parallel["energy_hartree"] == pytest.approx(serial["energy_hartree"], abs=1e-9)
-    compared = [key for key in serial if key.startswith(("alpha", "beta", "gamma", "forces", "stress", "excit"))]
+    compared = [key for key in serial if key.startswith(("alpha", "beta", "gamma", "forces", "stress", "excit", "born"))]
     assert compared
     for key in compared:
         assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-6 * max(np.abs(serial[key]).max(), 1)), key

@@ -66,6 +66,11 @@ def counterpoise_energies(
         part = atoms[list(kept)]
         own = replace(own, hubbard={s: shell for s, shell in (own.hubbard or {}).items() if s in part.symbols})
         systems += [build_system(part, own), build_system(atoms, replace(own, ghosts=others))]
+    if system.has_lattice_exchange and system.exchange_fit == "cells":
+        _log.warning(
+            "The fit of exchange by cells changes with the ghosts, by as much as a superposition error. "
+            "For these energies set exchange_fit to pairs."
+        )
     whole, energies = solved_state(system), []
     for index, part_system in enumerate(systems):
         _log.info("\n%s, %s.", ("The fragment", "The other atoms")[index // 2], ("alone", "with ghosts")[index % 2])

@@ -80,7 +80,8 @@ def test_the_gradient_and_its_series_equal_differences(name, monkeypatch):
     numeric = [middle, (plus - minus) / 2, (plus + minus) / 2 - middle, by_strain]
     print(np.divide(analytic, numeric) - 1, numeric)
     assert analytic[0] == pytest.approx(numeric[0], rel=bound)
-    assert analytic[1:3] == pytest.approx(numeric[1:3], rel=max(3 * bound, 0.01))
+    orders = slice(1, 2 if system.functional.has_tau else 3)  # a meta-GGA has no response of second order
+    assert analytic[orders] == pytest.approx(numeric[orders], rel=max(3 * bound, 0.01))
     assert analytic[3] == pytest.approx(numeric[3], rel=bound)
 
 

@@ -151,7 +151,7 @@ def diamond(repeats: int) -> None:
     """The variable PBCSCF_OTHER_CHECKOUT may name the folder of another commit, to run beside this one."""
     basis = Path(__file__).resolve().parents[2] / "tests" / "oracles" / "diamond-carbon.nw"
     case = Case("diamond 12³ B3LYP", bulk("C", a=3.5448112), (12, 12, 12), "b3lyp5", str(basis))
-    jobs = [job := ours(case, "--response gamma")]
+    jobs = [job := ours(case, "--response gamma"), ours(case, "--response gamma --exchange-fit cells")]
     if other := os.environ.get("PBCSCF_OTHER_CHECKOUT"):
         words = [word for word in job.commands[0] if word != "--no-basis-error"]  # the first release has no estimate
         jobs.append(replace(job, label=f"the same in {other}", commands=[words], environment={"PYTHONPATH": other}))

@@ -59,7 +59,9 @@ def test_ranks_give_the_serial_result(tmp_path, ranks, structure, options):
     assert {path.name for path in tmp_path.iterdir()} == {"serial.json", "ranks.json", "ranks.h5"}
     serial, parallel = (json.loads((tmp_path / name).read_text()) for name in ("serial.json", "ranks.json"))
     assert parallel["energy_hartree"] == pytest.approx(serial["energy_hartree"], abs=1e-9)
-    compared = [key for key in serial if key.startswith(("alpha", "beta", "gamma", "forces", "stress", "excit", "born"))]
+    compared = [
+        key for key in serial if key.startswith(("alpha", "beta", "gamma", "forces", "stress", "excit", "born"))
+    ]
     assert compared
     for key in compared:
         assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-6 * max(np.abs(serial[key]).max(), 1)), key

@@ -38,7 +38,8 @@ def launch(folder, *words, ranks=2):
         (
             2,
             "AlP.vasp",
-            "--xc r2scan --hubbard P=p:3 --basis gth-szv --kmesh 2 2 2 --precision 1e-4 --born --no-basis-error --stress",
+            "--xc r2scan --hubbard P=p:3 --basis gth-szv --kmesh 2 2 2 --precision 1e-4 --born --stress "
+            "--no-basis-error",
         ),
         (2, "benchmark/Fe.xyz", "--kmesh 3 3 3 --precision 1e-4 --stress"),
         (2, "water.xyz", "--xc b3lyp --basis 6-31g --precision 1e-4 --excitations 3 --response beta --forces"),

@@ -96,4 +96,4 @@ def built_range(
         setup.anchor.choices.update({name: frozen} if name else {})
     setup.spare_memory -= contraction.kept_bytes
     for_builds = TiledContraction(setup.wide.pairs, images, contraction) if is_tiled else contraction
-    return Range(accuracy, kernel, fitter, fits, far, frozen.of_couplings(far).all(axis=1), contraction, for_builds)
+    return Range(accuracy, kernel, fitter, fits, far, frozen.of_couplings(far)[:, 0] > 0, contraction, for_builds)

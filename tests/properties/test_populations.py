@@ -148,11 +148,11 @@ os.write(1, str(found.tolist()).encode() + b"\\n")
 
 
 def test_the_projected_density_of_states_holds_the_populations():
-    """A wurtzite has atoms that symmetry relates. The sum over the mesh of the SCF is the reference."""
+    """A wurtzite has atoms that symmetry relates. The DOS takes a finer mesh, so that of the SCF must be converged."""
     atoms = cases.wurtzite()
-    atoms.calc = PBCSCF(xc="lda", basis="gth-szv", kmesh=(4, 4, 3), precision=1e-4)
+    atoms.calc = PBCSCF(xc="lda", basis="gth-szv", kmesh=(8, 8, 5), precision=1e-4)
     atoms.get_potential_energy()
     energies = atoms.calc.get_fermi_level() + np.linspace(-16, 0, 801)
     counts_al = atoms.calc.get_projected_dos(energies, width=0.1)[0].sum(axis=-1) * 0.02
     assert counts_al.sum() == pytest.approx(16, abs=1e-3)
-    assert counts_al == pytest.approx(atoms.calc.ground.projected_populations, abs=0.01)
+    assert counts_al == pytest.approx(atoms.calc.ground.projected_populations, abs=0.002)

@@ -13,14 +13,20 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary
-from pbcscf.hamiltonian.exchange.fit import AtomFit, for_unique_atoms, principal_rows, shell_of_each_function
+from pbcscf.hamiltonian.exchange.fit import (
+    AtomFit,
+    for_unique_atoms,
+    functions_on,
+    principal_rows,
+    shell_of_each_function,
+)
 from pbcscf.hamiltonian.exchange.frozen import Frozen
 from pbcscf.hamiltonian.exchange.pair_fit import auxiliary_for, fit_along_z
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations
 from pbcscf.hamiltonian.integrals.turning import across_a_bond, generators
 from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
-from pbcscf.hamiltonian.lattice.pairs import PairList, joined_ranges, runs_of
+from pbcscf.hamiltonian.lattice.pairs import PairList, runs_of
 from pbcscf.hamiltonian.precision import PairAccuracy
 from pbcscf.runtime.work import map_over
 from pbcscf.system.series import product
@@ -155,11 +161,7 @@ class PairFitter:
     def gradient(self, pulls: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
         pairs, jobs = self.near, []
         for fit, on_products_cmx, _ in pulls.values():
-            sizes = pairs.sizes_a[pairs.right[fit.sites]]
-            site_n, function_n = (
-                np.repeat(fit.sites, sizes)[fit.functions],
-                joined_ranges(0 * sizes, sizes)[fit.functions],
-            )
+            site_n, function_n = (each[fit.functions] for each in functions_on(pairs, fit.sites))
             on_cman = on_products_cmx.reshape(*on_products_cmx.shape[:2], -1, len(site_n))
             jobs += [(site_n[run.start], function_n[run], on_cman[..., run]) for run in runs_of(site_n)]
         jobs = [job for job in jobs if pairs.vectors[job[0]].any()]

@@ -16,7 +16,7 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary, Gaussians
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import basis_rotations
-from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.hamiltonian.lattice.pairs import PairList, joined_ranges
 from pbcscf.hamiltonian.lattice.unique_pairs import pair_images
 from pbcscf.runtime.work import agreed, map_over, sum_over, worker_count
 from pbcscf.system.symmetry.space_group import Symmetry
@@ -91,6 +91,12 @@ def principal_rows(matrix: Array, least: float, parts: int, count: int | None = 
     squares, vectors = np.linalg.eigh(factor.T @ factor)
     kept = squares > least**2 if count is None else np.arange(rank) >= rank - count
     return np.sqrt(squares[kept]), factor @ (vectors[:, kept] / np.sqrt(squares[kept]))
+
+
+def functions_on(pairs: PairList, sites: Array) -> tuple[Array, Array]:
+    """The site of each function on these sites, and its place there."""
+    sizes = pairs.sizes_a[pairs.right[sites]]
+    return np.repeat(sites, sizes), joined_ranges(0 * sizes, sizes)
 
 
 def shell_of_each_function(pairs: PairList, sites: Array) -> Array:

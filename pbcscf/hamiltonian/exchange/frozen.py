@@ -6,17 +6,11 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.anchor import MOST_MOVE, MOST_STRAIN
-from pbcscf.hamiltonian.exchange.fit import AtomFit, Kept
+from pbcscf.hamiltonian.exchange.fit import AtomFit, Kept, functions_on
 from pbcscf.hamiltonian.lattice.adoption import Layout, matching_pairs
-from pbcscf.hamiltonian.lattice.pairs import PairList, Reach, joined_ranges
+from pbcscf.hamiltonian.lattice.pairs import PairList, Reach
 from pbcscf.hamiltonian.lattice.unique_pairs import pair_images
 from pbcscf.system.symmetry.space_group import Symmetry
-
-
-def _functions_of(pairs: PairList, sites: Array) -> tuple[Array, Array]:
-    """The site of each function on these sites, and its place there."""
-    sizes = pairs.sizes_a[pairs.right[sites]]
-    return np.repeat(sites, sizes), joined_ranges(0 * sizes, sizes)
 
 
 class Frozen:
@@ -28,7 +22,7 @@ class Frozen:
         self._of_atoms = [(fit.factors_uar.shape[2], len(fit.factors_uar), fit.auxiliary) for fit in fits]
         self._counts_pn = np.zeros((len(near), near.sizes_a.max()), dtype=bool)
         for fit in fits:
-            site_n, function_n = _functions_of(near, fit.sites)
+            site_n, function_n = functions_on(near, fit.sites)
             self._counts_pn[site_n[fit.functions], function_n[fit.functions]] = True
         self._sizes_p2 = np.zeros((len(far), 2), dtype=int)
         for operation in reversed(range(len(symmetry))):
@@ -44,7 +38,7 @@ class Frozen:
         sources, found = matching_pairs(Layout.of(near), self._near), []
         for atom, rest in enumerate(self._of_atoms):
             sites = np.flatnonzero((near.left == atom) & (sources >= 0))
-            site_n, function_n = _functions_of(near, sites)
+            site_n, function_n = functions_on(near, sites)
             found.append(Kept(sites, np.flatnonzero(self._counts_pn[sources[site_n], function_n]), *rest))
         return found
 

@@ -86,8 +86,7 @@ GradientOf = Callable[[Array], Gradient]
 
 def folded_series(unique: UniquePairs, series: Array) -> list[Array]:
     """[c, ..., unique pair, m, n] for each group."""
-    orders = [unique.fold(part, rank) for rank, part in enumerate(orders_of(series))]
-    return [np.concatenate(parts) for parts in zip(*orders, strict=True)]
+    return unique.by_group(each_order(unique.fold, series))
 
 
 def two_centre_gradient(name: str, unique: UniquePairs, density_csx: Array) -> Gradient:

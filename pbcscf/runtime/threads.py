@@ -93,12 +93,16 @@ def _pooled(function: Callable[[_Item], _Result], work: Sequence[_Item]) -> Iter
         yield waiting.popleft().result()
 
 
+def can_spread() -> bool:
+    return thread_count() > 1 and not getattr(_thread, "is_worker", False)
+
+
 def map_locally(
     function: Callable[[_Item], _Result], items: Iterable[_Item], phase: str = "working"
 ) -> Iterator[_Result]:
     """function(item) for each item, in order, on the threads of this rank. A long phase logs its progress."""
     work: Sequence[_Item] = list(items)
-    serial = len(work) < 2 or thread_count() == 1 or getattr(_thread, "is_worker", False)
+    serial = len(work) < 2 or not can_spread()
     reported = time.monotonic()
     for done, result in enumerate(map(function, work) if serial else _pooled(function, work), 1):
         if time.monotonic() - reported > _SECONDS_BETWEEN_REPORTS and done < len(work):

@@ -12,12 +12,13 @@ from typing import Any, Generic, ParamSpec, TypeVar
 
 from pbcscf.errors import InputError
 from pbcscf.runtime.ranks import alone, gathered, mpi_rank, raise_together, rank_count, summed
-from pbcscf.runtime.threads import blas_threads, map_locally, thread_count
+from pbcscf.runtime.threads import blas_threads, can_spread, map_locally, thread_count
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 _LARGE_MATRIX = 300
+_MANY_ELEMENTS = 500_000
 
 
 def team() -> tuple[int, int]:
@@ -39,6 +40,12 @@ def batches(count: int, largest: int) -> list[slice]:
 def shares(items: Sequence[_Item]) -> list[Sequence[_Item]]:
     """One for each core, for work whose partial sums are large."""
     return [items[first :: worker_count()] for first in range(min(len(items), worker_count()))]
+
+
+def on_threads(function: Callable[[slice], None], count: int, elements: int) -> None:
+    """For work in place on so many elements, which every rank does for itself. range(count) is cut if that pays."""
+    number = min(count, 4 * thread_count() if elements > _MANY_ELEMENTS and can_spread() else 1)
+    list(map_locally(function, [slice(count * i // number, count * (i + 1) // number) for i in range(number)]))
 
 
 def agreed(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

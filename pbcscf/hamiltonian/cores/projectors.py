@@ -1,6 +1,6 @@
 """The nonlocal part of GTH pseudopotentials, Σ |p_i⟩ h_ij ⟨p_j|, as a lattice matrix."""
 
-from collections.abc import Iterator
+from itertools import product
 from math import gamma
 
 import numpy as np
@@ -10,10 +10,11 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient, folded_series
 from pbcscf.hamiltonian.integrals.libcint import two_centre
 from pbcscf.hamiltonian.lattice.one_electron import overlap_range
-from pbcscf.hamiltonian.lattice.pairs import PairList, joined_ranges, runs_of
+from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniqueGroup, UniquePairs
 from pbcscf.hamiltonian.recipe import Part, Recipe, Setup
 from pbcscf.hamiltonian.term import FixedOperator
+from pbcscf.kernels.calling import run
 from pbcscf.runtime.work import batches, map_over
 from pbcscf.system.species import GthChannel, GthPotential, Shell, Species
 
@@ -65,33 +66,30 @@ class _Neighbours:
         self.first_a[atoms] = firsts
         self.groups = {group.left.symbol: group for group in sites.groups}
         self.overlaps = {
-            name: projector_overlaps(group.left, potential, sites.vectors[group.pairs])
+            name: projector_overlaps(group.left, potential, sites.vectors[group.pairs]).swapaxes(1, 2).copy()
             for name, group in self.groups.items()
         }
+        """[site, projector, m]"""
         self.potential, self.coupling = potential, coupling_matrix(potential)
+        self._keys_s = sites.site_keys(sites.right, sites.cells)
 
-    def shared(self, pairs: PairList, group: UniqueGroup, indices: Array) -> Iterator[tuple[int, Array, Array]]:
-        """For each pair, its row and the projectors that both atoms reach, as rows of `overlaps` on each side."""
-        if group.left.symbol not in self.groups or group.right.symbol not in self.groups:
-            return
-        counts = self.counts_a[pairs.left[indices]]
-        owner = np.repeat(np.arange(len(indices)), counts)
-        left = joined_ranges(self.first_a[pairs.left[indices]], counts)
-        # Each overlap falls as a Gaussian, so their product is negligible well before either is.
-        from_left = self.sites.vectors[left]
-        from_right = from_left - pairs.vectors[indices][owner]
-        decay = np.einsum("px,px->p", from_left, from_left) / self._ranges[group.left.symbol] ** 2
-        near = decay + np.einsum("px,px->p", from_right, from_right) / self._ranges[group.right.symbol] ** 2 < 1
-        owner, left = owner[near], left[near]
-        cells = self.sites.cells[left] - pairs.cells[indices][owner]
-        right = self.sites.find(pairs.right[indices][owner], self.sites.right[left], cells)
-        owner, left, right = owner[right >= 0], left[right >= 0], right[right >= 0]
-        left, right = (
-            left - self.groups[group.left.symbol].pairs.start,
-            right - self.groups[group.right.symbol].pairs.start,
+    def serves(self, group: UniqueGroup) -> bool:
+        return group.left.symbol in self.groups and group.right.symbol in self.groups
+
+    def tables(self, pairs: PairList, group: UniqueGroup, indices: Array) -> tuple[Array, ...]:
+        """From which kernels/blocks.py finds the projectors that both atoms of each pair reach."""
+        ends = [
+            self.first_a[a] + n * self.counts_a[a] for a in (pairs.left[indices], pairs.right[indices]) for n in (0, 1)
+        ]
+        pairs_p5, names = (
+            np.column_stack([*ends, pairs.site_keys(0 * indices, pairs.cells[indices])]),
+            (group.left.symbol, group.right.symbol),
         )
-        for run in runs_of(owner):
-            yield owner[run.start], left[run], right[run]
+        sides = np.array([self._ranges[n] ** -2 for n in names]), np.array([self.groups[n].pairs.start for n in names])
+        return pairs_p5, pairs.vectors[indices], self._keys_s, self.sites.vectors, *sides
+
+    def room_for_sites(self) -> Array:
+        return np.empty((self.counts_a.max(), 2), dtype=int)
 
 
 class NonlocalPotential:
@@ -104,22 +102,30 @@ class NonlocalPotential:
         ]
 
     def matrix(self) -> Array:
-        by_projector = [
-            {name: [o.swapaxes(1, 2).copy() for o in (own @ c.coupling, own)] for name, own in c.overlaps.items()}
-            for c in self._neighbours
-        ]
+        coupled = [{name: c.coupling @ own for name, own in c.overlaps.items()} for c in self._neighbours]
 
         def blocks(group: UniqueGroup, indices: Array) -> Array:
             result = np.zeros((len(indices), group.left.size, group.right.size))
-            for centres, sides in zip(self._neighbours, by_projector, strict=True):
-                for row, left, right in centres.shared(self._unique.pairs, group, indices):
-                    left_pim, right_pin = sides[group.left.symbol][0][left], sides[group.right.symbol][1][right]
-                    result[row] += left_pim.reshape(-1, group.left.size).T @ right_pin.reshape(-1, group.right.size)
+            for centres, lefts in zip(self._neighbours, coupled, strict=True):
+                if centres.serves(group):
+                    sides, found = (
+                        (lefts[group.left.symbol], centres.overlaps[group.right.symbol]),
+                        centres.room_for_sites(),
+                    )
+                    work = np.empty((2, len(found) * max(side[0].size for side in sides)))
+                    run(
+                        "blocks.through_sites",
+                        *centres.tables(self._unique.pairs, group, indices),
+                        *sides,
+                        found,
+                        work,
+                        result,
+                    )
             return result
 
         def all_blocks(group: UniqueGroup) -> Array:
             parts = map_over(
-                lambda rows: blocks(group, group.pairs[rows]), batches(len(group.pairs), 200), "pseudopotential"
+                lambda rows: blocks(group, group.pairs[rows]), batches(len(group.pairs), 2000), "pseudopotential"
             )
             return np.concatenate(parts)
 
@@ -140,20 +146,14 @@ class NonlocalPotential:
     def _pulls(self, centres: _Neighbours, folded: list[Array]) -> dict[str, Array]:
         """[site, i, c, m]: D times the overlaps on the other side. With h it is the derivative for each overlap."""
         unique, count = self._unique, len(folded[0])
-        overlaps = {name: own.swapaxes(1, 2).copy() for name, own in centres.overlaps.items()}
-        pulls = {name: np.zeros((*own.shape[:2], count, own.shape[2])) for name, own in overlaps.items()}
-
-        def add(name: str, sites: Array, others_pin: Array, block_ncm: Array) -> None:
-            product = others_pin.reshape(-1, len(block_ncm)) @ block_ncm.reshape(len(block_ncm), -1)
-            pulls[name][sites] += product.reshape(len(sites), -1, *block_ncm.shape[1:])
-
+        pulls = {name: np.zeros((*own.shape[:2], count, own.shape[2])) for name, own in centres.overlaps.items()}
         for group, blocks in zip(unique.groups, folded, strict=True):
-            first, second = group.left.symbol, group.right.symbol
-            for rows in batches(len(group.pairs), 2000):
-                for row, left, right in centres.shared(unique.pairs, group, group.pairs[rows]):
-                    block_cmn = blocks[:, rows.start + row]
-                    add(first, left, overlaps[second][right], block_cmn.transpose(2, 0, 1))
-                    add(second, right, overlaps[first][left], block_cmn.transpose(1, 0, 2))
+            names = group.left.symbol, group.right.symbol
+            for rows, side in product(batches(len(group.pairs), 2000) * centres.serves(group), (0, 1)):
+                blocks_pncm = np.ascontiguousarray(blocks[:, rows].transpose(1, 3 - side, 0, 2 + side))
+                own = centres.overlaps[names[1 - side]], centres.room_for_sites(), blocks_pncm
+                out = pulls[names[side]].reshape(*pulls[names[side]].shape[:2], -1)
+                run("blocks.pull_on_sites", *centres.tables(unique.pairs, group, group.pairs[rows]), side, *own, out)
         return pulls
 
 

@@ -2,6 +2,7 @@
 
 from functools import cache
 from math import factorial
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -17,6 +18,11 @@ def monomials(degree: int) -> Array:
     return np.array(
         [(x, y, d - x - y) for d in range(degree + 1) for x in range(d, -1, -1) for y in range(d - x, -1, -1)]
     )
+
+
+def monomial_count(degree: Any) -> Any:
+    """The length of `monomials`, for one degree or an array of them."""
+    return (degree + 1) * (degree + 2) * (degree + 3) // 6
 
 
 def monomial_index(powers: Array) -> Array:

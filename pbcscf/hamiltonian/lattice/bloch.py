@@ -1,12 +1,21 @@
 """Fourier sums between lattice matrices and k points."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.lattice.pairs import PairList, PairRuns
-from pbcscf.runtime.work import shares, sum_over
+from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.kernels.calling import run
+from pbcscf.runtime.work import on_threads, shares, sum_over
+
+_NO_FACTORS = np.zeros((0, 0, 2))
+
+
+def _in_parts(values: Array, kind: type) -> Array:
+    """[..., 1] for real numbers, and [..., 2] for complex ones."""
+    return np.ascontiguousarray(values, kind)[..., None].view(float)
 
 
 class BlochSum:
@@ -21,36 +30,30 @@ class BlochSum:
         angles = vectors_k @ pairs.structure.lattice.T
         self.is_real = bool(np.abs(np.sin(angles[:, : pairs.structure.dimension])).max(initial=0) < 1e-12)
         # One table for each lattice direction costs far less than an exponential for each pair.
-        self._tables = np.exp(1j * angles.T[:, None] * np.arange(-pairs.span, pairs.span + 1)[:, None])
+        tables = np.exp(1j * angles.T[:, None] * np.arange(-pairs.span, pairs.span + 1)[:, None])
+        self._tables = _in_parts(tables, complex)
 
-    def phases(self, runs: PairRuns) -> Array:
-        """[run, pair, k]"""
-        first, second, third = runs.cells + self.pairs.span
-        return self._tables[0, first] * self._tables[1, second] * self._tables[2, third]
+    def over_runs(self, kernel: str, factors_cp2: Array, parts: int, *arguments: Array | float) -> None:
+        pairs, shape = self.pairs, (max(len(factors_cp2), 1), self._count, parts)
+
+        def of_runs(rows: slice) -> None:
+            runs = pairs.half_runs[rows]
+            room = np.empty((runs[:, 1].max(), *shape)), np.empty((math.prod(shape), pairs.sizes_a.max() ** 2))
+            run(kernel, runs, pairs.cells, self._tables, factors_cp2, *room, *arguments)
+
+        on_threads(of_runs, len(pairs.half_runs), pairs.size)
 
     def to_k(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """[..., k, m, n]. Each row of `factors_cp` multiplies the phases, and gives one entry of a new first axis."""
         if np.iscomplexobj(matrix_x):
             return self.to_k(matrix_x.real, factors_cp, parity) + 1j * self.to_k(matrix_x.imag, factors_cp, parity)
-        pairs, batch, size = self.pairs, matrix_x.shape[:-1], self.pairs.basis_size
-        rows = matrix_x.reshape(-1, pairs.size)
-        copies = 1 if factors_cp is None else len(factors_cp)
-        is_real = self.is_real and (factors_cp is None or not np.iscomplexobj(factors_cp))
-        half = np.zeros((len(rows), copies * self._count, size, size), dtype=float if is_real else complex)
-        for runs in pairs.half_runs:
-            phases, shape = self.phases(runs), runs.pairs.shape
-            if factors_cp is not None:
-                phases = np.ascontiguousarray(factors_cp.T[runs.pairs][..., None] * phases[:, :, None]).reshape(
-                    *shape, -1
-                )
-            if runs.is_on_one_atom:
-                phases[:, 0] /= 2  # the block of an atom with itself is its own reverse
-            blocks = runs.group.blocks(rows)[:, runs.blocks].reshape(len(rows), *shape, -1).swapaxes(2, 3)
-            summed = blocks @ phases.real.copy() if is_real else (blocks @ phases.view(float)).view(complex)
-            half[..., runs.rows, runs.columns] = np.moveaxis(summed, 3, 1).reshape(*half.shape[:2], *runs.shape)
-        join = np.add if parity > 0 else np.subtract
-        result = join(half, half.conj().swapaxes(-1, -2)).reshape(*batch, copies, self._count, size, size)
-        return result[..., 0, :, :, :] if factors_cp is None else np.moveaxis(result, -4, 0)
+        rows = np.ascontiguousarray(matrix_x, float).reshape(-1, self.pairs.size)
+        factors = _NO_FACTORS if factors_cp is None else _in_parts(factors_cp, complex)
+        kind = float if self.is_real and (factors_cp is None or not np.iscomplexobj(factors_cp)) else complex
+        result = np.zeros((max(len(factors), 1), len(rows), self._count, *(self.pairs.basis_size,) * 2), dtype=kind)
+        parts = _in_parts(result, kind)
+        self.over_runs("blocks.to_k", factors, parts.shape[-1], rows, float(parity), parts)
+        return result.reshape(*(() if factors_cp is None else (len(factors),)), *matrix_x.shape[:-1], *result.shape[2:])
 
     def to_lattice(self, matrix_kmn: Array, weights_k: Array, parity: int = 1) -> Array:
         """D[R] = Σ_k w_k Re(exp(−ik·R) D(k)). The real part adds the point −k."""
@@ -64,31 +67,26 @@ class LatticeSum:
 
     def __init__(self, pairs: PairList) -> None:
         self._pairs = pairs
-        self._edges = np.cumsum([0] + [runs.pairs.size * runs.shape[-2] * runs.shape[-1] for runs in pairs.half_runs])
         self.half: Array = np.zeros(())
-
-    def _parts(self, half: Array) -> Iterator[tuple[PairRuns, Array]]:
-        rows = half.reshape(-1, half.shape[-1])
-        for runs, start, stop in zip(self._pairs.half_runs, self._edges, self._edges[1:], strict=False):
-            yield runs, rows[:, start:stop].reshape(len(rows), *runs.pairs.shape, -1)
 
     def add(self, bloch: BlochSum, matrix_kmn: Array, weights_k: Array) -> None:
         if not self.half.ndim:
-            self.half = np.zeros((*matrix_kmn.shape[:-3], self._edges[-1]))
-        rows = matrix_kmn.reshape(-1, *matrix_kmn.shape[-3:])
-        for runs, part in self._parts(self.half):
-            phases = bloch.phases(runs) * weights_k
-            block = np.ascontiguousarray(np.moveaxis(rows[..., runs.rows, runs.columns], 1, -1))
-            phases = phases.view(float) if np.iscomplexobj(block) else phases.real.copy()
-            part += phases @ block.view(float).reshape(len(rows), len(phases), -1, phases.shape[2]).swapaxes(2, 3)
+            self.half = np.zeros((*matrix_kmn.shape[:-3], self._pairs.half_runs[:, [1, 6, 7]].prod(axis=1).sum()))
+        rows = _in_parts(
+            matrix_kmn.reshape(-1, *matrix_kmn.shape[-3:]), complex if np.iscomplexobj(matrix_kmn) else float
+        )
+        own = rows, np.ascontiguousarray(weights_k, float), self.half.reshape(len(rows), -1)
+        bloch.over_runs("blocks.to_lattice", _NO_FACTORS, rows.shape[-1], *own)
 
     def whole(self, half: Array, parity: int = 1) -> Array:
         """From `half`, or from a sum of such."""
-        result = np.empty((half.size // half.shape[-1], self._pairs.size))
-        for runs, part in self._parts(half):
-            blocks = part.reshape(len(part), -1, *runs.shape[-2:])
-            runs.mirror_group.blocks(result)[:, runs.mirror_blocks] = (blocks if parity > 0 else -blocks).swapaxes(2, 3)
-            runs.group.blocks(result)[:, runs.blocks] = blocks
+        pairs, rows = self._pairs, np.ascontiguousarray(half).reshape(-1, half.shape[-1])
+        result, mirrors_p = np.empty((len(rows), pairs.size)), pairs.offsets[pairs.reversed]
+        on_threads(
+            lambda runs: run("blocks.complete", pairs.half_runs[runs], mirrors_p, rows, float(parity), result),
+            len(pairs.half_runs),
+            result.size,
+        )
         return result.reshape(*half.shape[:-1], -1)
 
 

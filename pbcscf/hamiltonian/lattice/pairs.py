@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,7 +22,6 @@ Reach = Mapping[tuple[str, str], float]
 """The longest distance that is kept, for each ordered pair of elements."""
 _CELL_SPAN = 1024
 """Cell indices run from −512 to 511 in the search keys."""
-_PAIRS_IN_RUNS = 1000
 
 
 class Extension(Protocol):
@@ -45,25 +44,6 @@ class PairGroup:
     def blocks(self, matrix_x: Array) -> Array:
         """[..., pair, m, n]: a view of this group's part of a lattice matrix."""
         return matrix_x[..., self.values].reshape(*matrix_x.shape[:-1], -1, self.left.size, self.right.size)
-
-
-class PairRuns(NamedTuple):
-    """All the pairs of some couples of atoms, which have as many pairs each."""
-
-    group: PairGroup
-    mirror_group: PairGroup
-    pairs: Array
-    """[run, pair]"""
-    cells: Array
-    """[axis, run, pair]"""
-    is_on_one_atom: bool
-    blocks: Array | slice
-    """Their places in the group, and below those of their reverses."""
-    mirror_blocks: Array
-    rows: Array | slice
-    """With `columns` it picks an array of this `shape` from a dense matrix."""
-    columns: Array | slice
-    shape: tuple[int, ...]
 
 
 class PairList:
@@ -95,7 +75,8 @@ class PairList:
             found.append((np.full(near.sum(), atom), right[near], cells[near], vectors[near]))
         left, right, cells, vectors = (np.concatenate(column) for column in zip(*found, strict=True))
         order = np.argsort(self._key(left, right, cells))
-        self.left, self.right, self.cells, self.vectors = left[order], right[order], cells[order], vectors[order]
+        self.left, self.right, self.vectors = left[order], right[order], vectors[order]
+        self.cells = np.ascontiguousarray(cells[order], dtype=int)
         self._keys = self._key(self.left, self.right, self.cells)
         self.span = int(np.abs(self.cells).max(initial=0))
 
@@ -114,7 +95,7 @@ class PairList:
     def _key(self, left: Array, right: Array, cells: Array) -> Array:
         atoms = len(self.species_a)
         key = ((self._elements_a[left] * self._element_count + self._elements_a[right]) * atoms + left) * atoms + right
-        return key * _CELL_SPAN**3 + (cells + _CELL_SPAN // 2) @ _CELL_SPAN ** np.array([2, 1, 0])
+        return self.site_keys(key, cells)
 
     def find(self, left: Array, right: Array, cells: Array) -> Array:
         """The index of each pair; −1 for one that is out of range."""
@@ -134,38 +115,21 @@ class PairList:
         return self.find(self.right, self.left, -self.cells)
 
     @cached_property
-    def half_runs(self) -> list[PairRuns]:
-        """For each two atoms, their pairs. The reverse of a pair is left out."""
-        atoms, found = len(self.species_a), []
-        for group in self.groups:
-            alike: dict[tuple[int, bool], list[int]] = {}
-            for run in runs_of((self.left * atoms + self.right)[group.pairs]):
-                start, stop = group.pairs.start + run.start, group.pairs.start + run.stop
-                if self.left[start] <= self.right[start]:
-                    start = (start + stop) // 2 if (is_own := self.left[start] == self.right[start]) else start
-                    alike.setdefault((stop - start, is_own), []).append(start)
-            for (length, _), starts in alike.items():
-                # In a small cell the runs are few and long, and are best taken one by one, as views.
-                step = max(_PAIRS_IN_RUNS // length, 1) if len(starts) > 4 else 1
-                found += [
-                    self._runs(group, np.add.outer(starts[i : i + step], range(length)))
-                    for i in range(0, len(starts), step)
-                ]
-        return found
+    def half_runs(self) -> Array:
+        """[run, 8]: for each two atoms their pairs, as kernels/blocks.py takes them. Reverses are left out."""
+        edges = np.flatnonzero(np.diff(self.left * len(self.species_a) + self.right, prepend=-1, append=-1))
+        is_kept = self.left[edges[:-1]] <= self.right[edges[:-1]]
+        firsts, stops = edges[:-1][is_kept], edges[1:][is_kept]
+        left, right = self.left[firsts], self.right[firsts]
+        firsts = np.where(left == right, (firsts + stops) // 2, firsts)
+        sizes = self.offsets[stops] - self.offsets[firsts]
+        corners = self.starts_a[left], self.starts_a[right], self.sizes_a[left], self.sizes_a[right]
+        return np.column_stack([firsts, stops - firsts, self.offsets[firsts], np.cumsum(sizes) - sizes, *corners])
 
-    def _runs(self, group: PairGroup, pairs: Array) -> PairRuns:
-        mirror = self.mirror_of(group)
-        blocks, mirror_blocks = pairs.ravel() - group.pairs.start, self.reversed[pairs.ravel()] - mirror.pairs.start
-        left, right, shape = self.left[pairs[:, 0]], self.right[pairs[:, 0]], (group.left.size, group.right.size)
-        common = (group, mirror, pairs, np.moveaxis(self.cells[pairs], 2, 0).copy(), bool(left[0] == right[0]))
-        if len(pairs) == 1:
-            own = slice(blocks[0], blocks[-1] + 1)
-            return PairRuns(*common, own, mirror_blocks, self.functions_of(left[0]), self.functions_of(right[0]), shape)
-        rows, columns = (
-            self.starts_a[atoms, None, None] + within
-            for atoms, within in zip((left, right), np.indices(shape, sparse=True), strict=True)
-        )
-        return PairRuns(*common, blocks, mirror_blocks, rows, columns, (len(pairs), *shape))
+    @staticmethod
+    def site_keys(atoms: Array, cells: Array) -> Array:
+        """They rise as the right atoms of one element do in this list, and are linear in the cells."""
+        return atoms * _CELL_SPAN**3 + cells @ _CELL_SPAN ** np.array([2, 1, 0])
 
     def mirror_of(self, group: PairGroup) -> PairGroup:
         return next(other for other in self.groups if (other.right, other.left) == (group.left, group.right))

@@ -3,8 +3,7 @@
 Arrays of blocks have a first axis c for the components of a scalar, a vector or a packed pair (`rank` 0, 1, 2).
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,14 +11,11 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import basis_rotations
 from pbcscf.hamiltonian.lattice.pairs import PairList
-from pbcscf.runtime.work import map_locally
+from pbcscf.kernels.calling import run
+from pbcscf.runtime.work import on_threads
 from pbcscf.system.species import Species
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.tensors import ANY_PAIR
-
-_ELEMENTS_IN_CHUNK = 60_000
-_LEAST_ELEMENTS = 200
-"""A smaller block counts as this, since the matrix that adds up a chunk grows with the square of its length."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,11 +35,6 @@ class _Images:
     sources: Array
     operations: Array
     targets: Array
-
-    def chunks(self, elements: int) -> list["_Images"]:
-        """Parts small enough for the cache, if each image has so many elements."""
-        step, arrays = max(_ELEMENTS_IN_CHUNK // elements, 1), (self.sources, self.operations, self.targets)
-        return [_Images(*(array[i : i + step] for array in arrays)) for i in range(0, len(self.sources), step)]
 
 
 def pair_images(pairs: PairList, symmetry: Symmetry, operations: Array, indices: Array) -> Array:
@@ -72,7 +63,11 @@ class UniquePairs:
             if len(indices):
                 self.groups.append(UniqueGroup(group.left, group.right, indices))
                 self._tabulate_images(indices)
-        self._lookup = {(group.left.symbol, group.right.symbol): group for group in pairs.groups}
+        self.starts = np.cumsum([0] + [len(g.pairs) * g.left.size * g.right.size for g in self.groups]).tolist()
+        """Of each group, in an array u that holds the blocks of all unique pairs."""
+        is_identity = np.abs(symmetry.rotations - np.eye(3)).max(axis=(1, 2)) < 1e-14
+        self._turns_g = np.where(is_identity, -1, np.arange(len(symmetry)))
+        self._tables = [self._table(n, orbit) for n, orbit in enumerate(self._orbits)]
 
     def _tabulate_images(self, unique: Array) -> None:
         """An orbit holds one of each pair and its reverse. A stabiliser may also take a pair to its reverse."""
@@ -90,93 +85,81 @@ class UniquePairs:
         """The unique pairs, and how many pairs each stands for."""
         return np.concatenate([g.pairs for g in self.groups]), np.concatenate([self._counts(o) for o in self._orbits])
 
-    def _turn(self, group: UniqueGroup, images: _Images, blocks: Array, rank: int, back: bool) -> Array:
-        """M[g·pair] = ρ(g) U(g) M[pair] U(g)ᵀ, with ρ acting on the components; or its inverse."""
-        if len(self.symmetry) == 1:
-            return blocks
-        left = self._rotations[group.left.symbol][images.operations]
-        right = self._rotations[group.right.symbol][images.operations]
-        mixing = self._representations[rank][images.operations]
-        if back:
-            left, right, mixing = left.swapaxes(1, 2), right.swapaxes(1, 2), mixing.swapaxes(1, 2)
-        blocks = left @ blocks @ right.swapaxes(1, 2)
-        if rank:
-            by_pair = np.moveaxis(blocks, -3, 0)
-            blocks = np.moveaxis((mixing @ by_pair.reshape(*mixing.shape[:2], -1)).reshape(by_pair.shape), 0, -3)
-        return blocks
+    def _table(self, index: int, orbit: _Images) -> tuple[Array, Array]:
+        """The images as kernels/blocks.py takes them, and the first of each source."""
+        group, offsets = self.groups[index], self.pairs.offsets
+        sources = self.starts[index] + orbit.sources * group.left.size * group.right.size
+        targets = offsets[orbit.targets], offsets[self.pairs.reversed[orbit.targets]]
+        firsts = np.searchsorted(orbit.sources, np.arange(len(group.pairs) + 1))
+        return np.column_stack([sources, self._turns_g[orbit.operations], *targets]), firsts
 
-    def expand(self, blocks_by_group: list[Array], rank: int = 0, parity: int = 1) -> Array:
-        """The whole lattice matrix from the blocks [c, ..., unique pair, m, n] of a symmetric operator."""
-        matrix_x = np.empty((*blocks_by_group[0].shape[:-3], self.pairs.size))
+    def _over_images(self, kernel: str, rank: int, *arguments: Array | float) -> None:
+        mixing = np.ascontiguousarray(self._representations[rank], float)
 
-        def fill(job: tuple[UniqueGroup, _Images, Array]) -> None:
-            group, orbit, blocks = job
-            turned = self._turn(group, orbit, blocks.take(orbit.sources, axis=-3), rank, back=False)
-            home, mirror = self._lookup[group.left.symbol, group.right.symbol], self.pairs.reversed[orbit.targets]
-            away = self._lookup[group.right.symbol, group.left.symbol]
-            away.blocks(matrix_x)[..., mirror - away.pairs.start, :, :] = parity * turned.swapaxes(-1, -2)
-            home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :] = turned
+        def of_group(group: UniqueGroup, images: Array, firsts: Array) -> None:
+            left, right = self._rotations[group.left.symbol], self._rotations[group.right.symbol]
+            right, size = (
+                right.swapaxes(1, 2).copy() if kernel == "blocks.expand" else right,
+                group.left.size * group.right.size,
+            )
 
-        whole = zip(self.groups, self._orbits, map(np.ascontiguousarray, blocks_by_group), strict=True)
-        list(
-            map_locally(fill, [(g, part, b) for g, orbit, b in whole for part in orbit.chunks(b.size // len(g.pairs))])
-        )
-        return matrix_x
+            def of_sources(rows: slice) -> None:
+                run(
+                    kernel,
+                    images[firsts[rows.start] : firsts[rows.stop]],
+                    left,
+                    right,
+                    mixing,
+                    np.empty((3, size)),
+                    *arguments,
+                )
 
-    def fold(self, matrix_x: Array, rank: int = 0) -> list[Array]:
-        """The transpose of `expand`, for a matrix of either parity: each block is turned back, and added up."""
+            on_threads(of_sources, len(group.pairs), len(images) * size * mixing.shape[1])
 
-        def turned_back(group: UniqueGroup, orbit: _Images) -> Array:
-            home = self._lookup[group.left.symbol, group.right.symbol]
-            blocks = home.blocks(matrix_x)[..., orbit.targets - home.pairs.start, :, :]
-            return self._turn(group, orbit, blocks, rank, back=True)
+        for group, table in zip(self.groups, self._tables, strict=True):
+            of_group(group, *table)
 
-        def copies(orbit: _Images) -> Array:
-            return np.where(self.pairs.reversed[orbit.targets] == orbit.targets, 1.0, 2.0)
+    def by_group(self, blocks_u: Array) -> list[Array]:
+        """[..., unique pair, m, n] for each group, as views."""
+        parts = zip(np.split(blocks_u, self.starts[1:-1], axis=-1), self.groups, strict=True)
+        return [part.reshape(*part.shape[:-1], -1, group.left.size, group.right.size) for part, group in parts]
 
-        whole = zip(self.groups, self._orbits, strict=True)
-        if len(self.symmetry) == 1:
-            return [np.multiply(b := turned_back(g, orbit), copies(orbit)[:, None, None], out=b) for g, orbit in whole]
-        return [_summed(group, orbit, turned_back, copies, matrix_x.shape[:-1]) for group, orbit in whole]
+    def expand(self, blocks: Array | Sequence[Array], rank: int = 0, parity: int = 1) -> Array:
+        """The whole lattice matrix of a symmetric operator, from its unique blocks [c, ..., u] or those `by_group`."""
+        if not isinstance(blocks, np.ndarray):
+            blocks = np.concatenate([part.reshape(*part.shape[:-3], -1) for part in blocks], axis=-1)
+        unique_csu = np.ascontiguousarray(blocks, float).reshape(len(blocks) if rank else 1, -1, blocks.shape[-1])
+        matrix_csx = np.empty((*unique_csu.shape[:2], self.pairs.size))
+        self._over_images("blocks.expand", rank, unique_csu, float(parity), matrix_csx)
+        return matrix_csx.reshape(*blocks.shape[:-1], -1)
+
+    def fold(self, matrix_x: Array, rank: int = 0) -> Array:
+        """[c, ..., u]: the transpose of `expand`, for either parity. Each block is turned back, and added up."""
+        matrix_csx = np.ascontiguousarray(matrix_x, float).reshape(len(matrix_x) if rank else 1, -1, self.pairs.size)
+        unique_csu = np.zeros((*matrix_csx.shape[:2], self.starts[-1]))
+        self._over_images("blocks.fold", rank, matrix_csx, unique_csu)
+        return unique_csu.reshape(*matrix_x.shape[:-1], -1)
 
     def symmetrise(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> Array:
         """The group average. It turns a sum over irreducible k points into the sum over the mesh."""
         if len(self.symmetry) == 1:
             return matrix_x
-        whole = zip(self.groups, self._orbits, self._stabilisers, self.fold(matrix_x, rank), strict=True)
+        whole = zip(self.groups, self._orbits, self._stabilisers, self.by_group(self.fold(matrix_x, rank)), strict=True)
         return self.expand([self._averaged(*parts, rank, parity) for parts in whole], rank, parity)
 
     def _averaged(
         self, group: UniqueGroup, orbit: _Images, fixed: _Images, folded: Array, rank: int, parity: int
     ) -> Array:
-        """Over the operations that keep each unique pair."""
-
-        def turned(group: UniqueGroup, part: _Images) -> Array:
-            blocks = self._turn(group, part, folded.take(part.sources, axis=-3), rank, back=False)
-            if (flipped := part.targets != group.pairs[part.sources]).any():
+        """Over the operations that keep each unique pair: ρ(g) U(g) M U(g)ᵀ, with ρ acting on the components."""
+        total, weights = np.zeros_like(folded), 1 / (self._counts(orbit) * np.bincount(fixed.sources))
+        for operation in np.unique(fixed.operations).tolist():
+            sources, targets = (values[fixed.operations == operation] for values in (fixed.sources, fixed.targets))
+            blocks = folded.take(sources, axis=-3)
+            if self._turns_g[operation] >= 0:
+                left, right = (self._rotations[side.symbol][operation] for side in (group.left, group.right))
+                blocks = left @ blocks @ right.T
+                blocks = np.tensordot(self._representations[rank][operation], blocks, axes=1) if rank else blocks
+            if (flipped := targets != group.pairs[sources]).any():
                 blocks[..., flipped, :, :] = parity * blocks[..., flipped, :, :].swapaxes(-1, -2)
-            return blocks
-
-        weights = 1 / (self._counts(orbit) * np.bincount(fixed.sources))
-        return _summed(group, fixed, turned, lambda part: weights[part.sources], folded.shape[:-3])
-
-
-def _summed(
-    group: UniqueGroup,
-    images: _Images,
-    blocks_of: Callable[[UniqueGroup, _Images], Array],
-    weights_of: Callable[[_Images], Array],
-    leading: tuple[int, ...],
-) -> Array:
-    """[..., unique pair, m, n]: the weighted sum of the blocks of each source."""
-
-    def of_chunk(part: _Images) -> Array:
-        adder = (np.arange(part.sources[0], part.sources[-1] + 1)[:, None] == part.sources) * weights_of(part)
-        return adder @ blocks_of(group, part).reshape(*leading, len(part.sources), -1)
-
-    size = group.left.size * group.right.size
-    total = np.zeros((*leading, len(group.pairs), size))
-    chunks = images.chunks(max(math.prod(leading) * size, _LEAST_ELEMENTS))
-    for part, sums in zip(chunks, map_locally(of_chunk, chunks), strict=True):
-        total[..., part.sources[0] : part.sources[-1] + 1, :] += sums
-    return total.reshape(*total.shape[:-1], group.left.size, group.right.size)
+            total[..., sources, :, :] += blocks
+        return total * weights[:, None, None]

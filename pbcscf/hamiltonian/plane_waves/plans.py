@@ -1,71 +1,163 @@
-"""How each set of products is best summed into plane waves: directly or in bins, and up to which cutoff."""
+"""Which products there are, and where each is summed: on a rung of a ladder of grids, or directly.
+
+Every product is right to the screening threshold on all the waves that it is given. So the choice changes the cost alone.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.integrals.hermite import Products
-from pbcscf.hamiltonian.plane_waves.binned_sum import Binning
-from pbcscf.hamiltonian.plane_waves.multipole_sums import Box, DirectSum, merged_levels
+from pbcscf.hamiltonian.integrals.products import PrimitiveTables, Products, primitives_of, significant_products
+from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
+from pbcscf.hamiltonian.plane_waves.direct_sum import Box, DirectSum
+from pbcscf.hamiltonian.plane_waves.grid_sum import Grid, GridSum
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
-from pbcscf.runtime.work import worker_count
+from pbcscf.runtime.work import Held, worker_count
 
-_CUTOFF_RATIO = 1.15
-"""Between one size of box and the next."""
-_LEAST_COST_FOR_BINS = 4e7
+_RATIO = 1.15
+"""Between the spacings of one grid and the next. Rung 0 just holds the waves, and the higher ones are finer."""
+_HIGHEST_RUNG = 3
+_PRODUCTS_IN_BATCH = 100_000
+
+
+class Sum(Protocol):
+    """From the polynomials of some products to the first `wave_count` waves of their density."""
+
+    wave_count: int
+
+    def substitution(self, beyond: int = 0) -> Array:
+        """[m, m']: the monomials of r in those that the sum takes."""
+
+    def forward(self, polynomials: Array) -> Array: ...
+
+    def backward(self, potential_g: Array, beyond: int = 0) -> Array:
+        """The potential's moments under each Gaussian, to some degrees beyond its product."""
+
+
+class Batch(NamedTuple):
+    part: int
+    products: Products
+    sum: Sum
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
-    """Products with one exponent that are summed together, and how."""
-
-    group: int
-    products: Products
-    fractional_p: Array
-    box: Box
+class _Plan:
+    part: int
+    rows: Array
+    rung: int | None
+    """None for the direct sum."""
     cost: float
-    bins: tuple[Array, Array] | None = None
-    """Their counts, and the terms of each product; None for the direct sum."""
+
+
+def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Products, Array]:
+    """With ln(size/threshold) of each. For τ they are followed by those of the gradients.
+
+    For two atoms of one element, (a, b) on a pair is (b, a) on its reverse, and both join one set.
+    """
+    pairs = unique.pairs
+    by_species = {species: primitives_of(species) for species in dict.fromkeys(pairs.species_a)}
+    primitives = [primitive for own in by_species.values() for primitive in own]
+    numbers, sets = {primitive: n for n, primitive in enumerate(primitives)}, []
+    for group, start in zip(unique.groups, unique.starts, strict=False):
+        vectors, atoms = pairs.vectors[group.pairs], np.column_stack([pairs.left, pairs.right])[group.pairs]
+        starts, squares = start + np.arange(len(vectors)) * group.left.size * group.right.size, (vectors**2).sum(axis=1)
+        for first, second, rows, sizes in significant_products(
+            by_species[group.left], by_species[group.right], squares, threshold
+        ):
+            share = second.exponent / (first.exponent + second.exponent)
+            factors, which = (
+                np.exp(-first.exponent * share * squares[rows]),
+                np.full((len(rows), 2), [numbers[first], numbers[second]]),
+            )
+            for turned in range(1 + (group.left is group.right and first is not second)):
+                sign, blocks = 1 - 2 * turned, np.column_stack([starts[rows], np.full(len(rows), turned)])
+                sets.append(
+                    (
+                        which,
+                        blocks,
+                        atoms[rows, ::sign],
+                        np.column_stack([sign * share * vectors[rows], factors]),
+                        sizes,
+                    )
+                )
+    which, *others, sizes = (np.concatenate(column * (1 + tau)) for column in zip(*sets, strict=True))
+    if tau:
+        which[len(which) // 2 :] += len(primitives)
+        primitives += [primitive.differentiated() for primitive in primitives]
+    return Products(PrimitiveTables(primitives), which, *map(np.ascontiguousarray, others)), np.log(sizes / threshold)
 
 
 class Planner:
-    def __init__(self, waves: PlaneWaves, threshold: float) -> None:
-        self._waves, self._threshold = waves, threshold
-        self._boxes: dict[int, Box] = {}
+    def __init__(self, waves: PlaneWaves, products: Products, decays_p: Array, positions: Array) -> None:
+        self._waves, self._products, self._positions = waves, products, positions
+        self._orders_p, exponents_p = products.degrees_p + 1, products.exponents_p
+        # A polynomial lifts the tails. That matters less in the waves, where the potential falls too.
+        self._radii_p = np.sqrt((decays_p + self._orders_p) / exponents_p)
+        needed_p = np.sqrt(4 * exponents_p * (decays_p + 1 + self._orders_p / 4))
+        repeats_p = needed_p + np.minimum(needed_p, waves.cutoff)
+        self._rungs_p = np.ceil(np.log(repeats_p / self._repeat(0)) / np.log(_RATIO)).astype(int)
 
-    def _box(self, level: int) -> Box:
-        if level not in self._boxes:
-            self._boxes[level] = Box(self._waves, self._waves.cutoff / _CUTOFF_RATIO**level)
-        return self._boxes[level]
+    def _repeat(self, rung: int) -> float:
+        return 2 * self._waves.cutoff * _RATIO**rung
 
-    def plans(self, group: int, products: Products, fractional_p: Array) -> list[Plan]:
-        """Diffuse or small products need few waves. They get a box of their own where that saves more than it costs."""
-        order = products.degree + 1
-        needed = np.sqrt(4 * products.exponent * (np.log(products.sizes / self._threshold) + order))
-        levels = merged_levels(
-            np.maximum(np.log(self._waves.cutoff / needed) / np.log(_CUTOFF_RATIO), 0).astype(int),
-            lambda level: order * self._box(level).size,
-            lambda level: DirectSum.cost(0, order, self._box(level)),
-        )
-        parts = [(np.flatnonzero(levels == level), self._box(level)) for level in np.unique(levels).tolist()]
-        costs, largest = [DirectSum.cost(len(rows), order, box) for rows, box in parts], parts[0][1]
-        if sum(costs) > _LEAST_COST_FOR_BINS:
-            lengths, tolerances_p = np.linalg.norm(self._waves.lattice, axis=1), self._threshold / products.sizes
-            binning = Binning.cheapest(lengths, products.exponent, order, tolerances_p, largest)
-            if binning.cost < sum(costs):
-                return [
-                    Plan(
-                        group,
-                        products.take(rows),
-                        fractional_p[rows],
-                        largest,
-                        cost,
-                        (binning.counts, binning.terms_p[rows]),
-                    )
-                    for rows, cost in binning.slabs(fractional_p, worker_count())
-                ]
-        return [
-            Plan(group, products.take(rows), fractional_p[rows], box, cost)
-            for (rows, box), cost in zip(parts, costs, strict=True)
+    def _overhead(self, rung: int) -> float:
+        return GridSum.overhead(self._waves.volume * (self._repeat(rung) / (2 * np.pi)) ** 3)
+
+    def _costs(self, rows: Array, rung: int) -> Array:
+        return GridSum.nanoseconds(self._orders_p[rows], self._radii_p[rows] * (self._repeat(rung) / np.pi))
+
+    def _direct(self, part: int, rows: Array) -> list[_Plan]:
+        sets = [rows[own] for own in self._products.take(rows).sets()] if len(rows) else []
+        return [_Plan(part, own, None, DirectSum.nanoseconds(self._orders_p[own], 1, self._waves)) for own in sets]
+
+    def plans(self, part: int, rows: Array) -> list[_Plan]:
+        if not len(rows):
+            return []
+        rungs = self._rungs_p[rows]
+
+        def cost_with_the_top_at(top: int) -> float:
+            return sum(plan.cost for plan in self._direct(part, rows[rungs > top])) + self._overhead(top)
+
+        highest = int(rungs.max())
+        top = min(range(min(highest, 0), min(highest, _HIGHEST_RUNG) + 1), key=cost_with_the_top_at)
+        plans, rows, rungs = self._direct(part, rows[rungs > top]), rows[rungs <= top], rungs[rungs <= top]
+        # Going down, a rung is used if it saves more than it costs on all that could stand on it.
+        current, step = top, 1 + len(rows) // 20_000
+        for rung in np.unique(rungs)[::-1].tolist():
+            lower = rows[rungs <= rung][::step]
+            saving = step * (self._costs(lower, current) - self._costs(lower, rung)).sum()
+            current = rung if len(lower) * step >= len(rows) or saving > 2 * self._overhead(rung) else current
+            rungs = np.where(rungs == rung, current, rungs)
+        return plans + [
+            plan for rung in np.unique(rungs).tolist() for plan in self._on_a_rung(part, rows[rungs == rung], rung)
         ]
+
+    def _on_a_rung(self, part: int, rows: Array, rung: int) -> list[_Plan]:
+        """Work that is worth several FFTs is divided."""
+        costs, overhead, workers = np.cumsum(self._costs(rows, rung)), self._overhead(rung), worker_count()
+        count = workers * -(-len(rows) // (workers * _PRODUCTS_IN_BATCH))
+        count = int(np.clip(costs[-1] / (4 * overhead), 1, count))
+        parts = np.split(rows, np.searchsorted(costs, costs[-1] * np.arange(1, count) / count))
+        return [_Plan(part, own, rung, costs[-1] / count + overhead) for own in parts if len(own)]
+
+    def batches(self, parts_p: Array) -> Held[list[Batch]]:
+        """A list for each core."""
+        plans = [
+            plan for part in np.unique(parts_p).tolist() for plan in self.plans(part, np.flatnonzero(parts_p == part))
+        ]
+        grids = {
+            rung: Grid(self._waves, self._repeat(rung)) for rung in {plan.rung for plan in plans} if rung is not None
+        }
+        box = Box(self._waves) if any(plan.rung is None for plan in plans) else None
+
+        def batch(plan: _Plan) -> Batch:
+            own = self._products.take(plan.rows)
+            fractional_p = self._waves.fractional(self._positions[own.atoms_p2[:, 0]] + own.shifts_p4[:, :3])
+            if plan.rung is not None:
+                return Batch(plan.part, own, GridSum(own, fractional_p, self._radii_p[plan.rows], grids[plan.rung]))
+            assert box is not None
+            return Batch(plan.part, own, DirectSum(own, fractional_p, box))
+
+        return Held.in_shares(lambda share: [batch(plan) for plan in share], plans, [plan.cost for plan in plans])

@@ -10,7 +10,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import monomial_index, monomials
-from pbcscf.hamiltonian.integrals.hermite import Products
+from pbcscf.hamiltonian.integrals.products import Products
 from pbcscf.system.series import product_table
 
 _UNIT = np.eye(3, dtype=int)
@@ -31,15 +31,19 @@ def _shifted(moments_pm: Array, degree: int, steps: Array) -> Array:
     return moments_pm[..., monomial_index(np.maximum(monomials(degree) + steps[..., None, :], 0))]
 
 
-def atom_slopes(products: Products, rows: slice, matrices_cp: Array, moments_cpm: Array) -> Array:
+def atom_slopes(products: Products, matrices_cp: Array, moments_cpm: Array) -> Array:
     """[side, p, c, x] for the left and the right atom, from the series of the density [c, p, k·l] and the moments."""
-    (a, b), powers, (length, count, _) = products.exponents, monomials(products.degree), matrices_cp.shape
+    (a, b), powers, (length, count, _) = (
+        products.exponents,
+        monomials(degree := sum(products.degrees)),
+        matrices_cp.shape,
+    )
     whole, lowered = _collectors(*products.degrees)
     by_product = np.ascontiguousarray(matrices_cp.swapaxes(0, 1)).reshape(count * length, -1)
     moments_pcm = moments_cpm.swapaxes(0, 1)
-    plain, first = moments_pcm[..., : len(powers)], _shifted(moments_pcm, products.degree, _UNIT)
-    left = 2 * a * (first + products.centres[rows, None, :, None] * plain[:, :, None])
-    both = 2 * (a + b) * first - powers.T * _shifted(moments_pcm, products.degree, -_UNIT)
+    plain, first = moments_pcm[..., : len(powers)], _shifted(moments_pcm, degree, _UNIT)
+    left = 2 * a * (first + products.shifts_p4[:, None, :3, None] * plain[:, :, None])
+    both = 2 * (a + b) * first - powers.T * _shifted(moments_pcm, degree, -_UNIT)
     # Each coefficient i of the density meets each coefficient j of the potential, as [side, p, i, j, x].
     sides = np.array([left, both]).reshape(2, count, 3 * length, -1).swapaxes(2, 3)
     table = ((by_product @ whole).reshape(count, length, -1) @ sides).reshape(2, count, length, length, 3)
@@ -49,9 +53,9 @@ def atom_slopes(products: Products, rows: slice, matrices_cp: Array, moments_cpm
     return product_table(length).reshape(length, -1) @ table.reshape(2, count, -1, 3)
 
 
-def strain_slope(products: Products, rows: slice, matrices_p: Array, moments_pm: Array, slopes: Array) -> Array:
+def strain_slope(products: Products, matrices_p: Array, moments_pm: Array, slopes: Array) -> Array:
     """[x, y], given the slopes [side, p, x] of the two atoms."""
-    (a, b), powers = products.exponents, monomials(products.degree)
+    (a, b), powers = products.exponents, monomials(sum(products.degrees))
     sums_mn = (matrices_p @ _collectors(*products.degrees)[0]).T @ moments_pm
 
     def integral(steps: Array, weights: Array | float = 1.0) -> Array:
@@ -62,4 +66,4 @@ def strain_slope(products: Products, rows: slice, matrices_p: Array, moments_pm:
     # ∫ v ∂_x (y Q exp(−p r²)) is what the strain does to the product while the atoms follow the cell about P.
     strain = np.eye(3) * integral(np.zeros(3, dtype=int)) + integral(_UNIT - _UNIT[:, None], powers.T[:, None])
     strain -= 2 * (a + b) * integral(_UNIT + _UNIT[:, None])
-    return strain + (a / b * slopes[1] - slopes[0]).T @ products.centres[rows]
+    return strain + (a / b * slopes[1] - slopes[0]).T @ products.shifts_p4[:, :3]

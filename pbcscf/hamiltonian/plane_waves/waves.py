@@ -1,12 +1,13 @@
 """The plane waves and the FFT grid in which the density is expanded."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.integrals.harmonics import substitution
 from pbcscf.runtime.work import thread_count
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
@@ -88,6 +89,14 @@ class PlaneWaves:
     def fractional(self, points: Array) -> Array:
         return (points - self.corner) @ self.reciprocal.T / (2 * np.pi)
 
+    def in_fractions(self, degree: int) -> Array:
+        """[m, m']: the monomials of r, as polynomials in fractional coordinates."""
+        return _substitution(self.lattice.T.tobytes(), degree)
+
+    def in_indices(self, degree: int) -> Array:
+        """The same for G and the indices of a wave."""
+        return _substitution(self.reciprocal.T.tobytes(), degree)
+
     def grid_operations(self, origin: Array) -> tuple[Array, Array, Array]:
         """Which operations take a grid through `origin` onto itself; and the turn and the shift of each, in steps."""
         symmetry, shape = self._symmetry, np.array(self.shape)
@@ -165,6 +174,11 @@ class PlaneWaves:
         result = np.zeros_like(values_cg)
         result[..., waves] = spread
         return result
+
+
+@lru_cache(32)
+def _substitution(matrix: bytes, degree: int) -> Array:
+    return substitution(np.frombuffer(matrix).reshape(3, 3), degree)
 
 
 def _is_mirrored(indices: Array) -> Array:

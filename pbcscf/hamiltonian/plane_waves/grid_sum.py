@@ -1,0 +1,117 @@
+"""Products summed on a grid that is just fine enough for them, and taken to plane waves by one FFT.
+
+Sampling repeats each wave at the vectors K of the grid's reciprocal lattice. So the waves up to G are right for a
+product that reaches G', if every |K| exceeds G + G'. In a skewed cell that takes up to 1.8 times fewer points than
+a box around the sphere would.
+"""
+
+from itertools import product
+
+import numpy as np
+from scipy import fft
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.integrals.harmonics import monomial_count, monomials
+from pbcscf.hamiltonian.integrals.products import Products
+from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
+from pbcscf.kernels.calling import run
+
+_MARGIN = 8
+"""The kernel's rows run on by so many points, and are at least as long."""
+_NEIGHBOURS = np.array([m for m in product(range(-2, 3), repeat=3) if m > (0, 0, 0)])
+
+
+def grid_shape(waves: PlaneWaves, repeat: float) -> tuple[int, ...]:
+    """Of a grid on which no wave comes again within the distance `repeat`."""
+    lengths = np.linalg.norm(waves.reciprocal, axis=1)
+    counts, least = repeat / lengths, (1, 1, _MARGIN)
+    while True:
+        shape = tuple(fft.next_fast_len(max(int(np.ceil(n)), m), real=True) for n, m in zip(counts, least, strict=True))
+        if np.linalg.norm(_NEIGHBOURS * shape @ waves.reciprocal, axis=1).min() >= repeat * (1 - 1e-12):
+            return shape
+        counts = counts * 1.03
+
+
+class Grid:
+    """One rung of the ladder. It serves the first `wave_count` waves."""
+
+    def __init__(self, waves: PlaneWaves, repeat: float) -> None:
+        self.waves, self.shape = waves, grid_shape(waves, repeat)
+        self.wave_count = int(np.searchsorted(waves.squares, (repeat / 2) ** 2 * (1 - 1e-9)))
+        self.wave_count = len(waves) if repeat >= 2 * waves.cutoff else self.wave_count
+        steps = waves.lattice / np.array(self.shape)[:, None]
+        self.metric = steps @ steps.T
+        # A real FFT holds a wave, or its opposite, or both.
+        self._spectrum_shape = (*self.shape[:2], self.shape[2] // 2 + 1)
+        indices, halves = waves.indices[: self.wave_count], []
+        for wrapped in (indices % self.shape, -indices % self.shape):
+            held = np.flatnonzero(wrapped[:, 2] < self._spectrum_shape[2])
+            halves.append((held, np.ravel_multi_index(tuple(wrapped[held].T), self._spectrum_shape)))
+        self._slots, self._signs = np.zeros(self.wave_count, dtype=int), np.ones(self.wave_count)
+        for (held, slots), sign in zip(halves[::-1], (-1, 1), strict=True):
+            self._slots[held], self._signs[held] = slots, sign
+        twice = self._signs[halves[1][0]] > 0
+        self._twice, self._opposite_slots = halves[1][0][twice], halves[1][1][twice]
+
+    def empty(self) -> Array:
+        return np.zeros((*self.shape[:2], self.shape[2] + _MARGIN))
+
+    def to_waves(self, values: Array) -> Array:
+        values[..., :_MARGIN] += values[..., -_MARGIN:]
+        found_g = fft.rfftn(values[..., :-_MARGIN], norm="forward").take(self._slots)
+        found_g.imag *= self._signs
+        return found_g
+
+    def from_waves(self, values_g: Array) -> Array:
+        spectrum, own_g = np.zeros(self._spectrum_shape, dtype=complex), values_g[: self.wave_count].copy()
+        spectrum.reshape(-1)[self._opposite_slots] = own_g[self._twice].conj()
+        own_g.imag *= self._signs
+        spectrum.reshape(-1)[self._slots] = own_g
+        values = fft.irfftn(spectrum, self.shape, norm="forward", overwrite_x=True)
+        return np.concatenate([values, values[..., :_MARGIN]], axis=2)
+
+
+class GridSum:
+    def __init__(self, products: Products, fractional_p: Array, radii_p: Array, grid: Grid) -> None:
+        self._grid, self._degrees_p, self.wave_count = grid, products.degrees_p, grid.wave_count
+        self._gaussians_p5 = np.column_stack([fractional_p * grid.shape, products.exponents_p, radii_p])
+        self._degree, self._size = int(self._degrees_p.max()), int(monomial_count(self._degrees_p).sum())
+        self._substitutions: dict[int, Array] = {}
+
+    @staticmethod
+    def nanoseconds(orders_p: Array, widths_p: Array) -> Array:
+        """For products that are so many points wide."""
+        return 60 * orders_p + widths_p * (widths_p / 8 + 1) * (
+            12 + 2.5 * orders_p + widths_p * (0.25 + 0.1 * orders_p)
+        )
+
+    @staticmethod
+    def overhead(points: float) -> float:
+        return 1.5e5 + 14 * points
+
+    def substitution(self, beyond: int = 0) -> Array:
+        if (degree := self._degree + beyond) not in self._substitutions:
+            scales = np.prod(np.array(self._grid.shape, dtype=float) ** -monomials(degree), axis=1)
+            self._substitutions[degree] = self._grid.waves.in_fractions(degree) * scales
+        return self._substitutions[degree]
+
+    def forward(self, polynomials: Array) -> Array:
+        values = self._grid.empty()
+        run("collocation.collocate", self._gaussians_p5, self._degrees_p, self._grid.metric, polynomials, values)
+        return self._grid.to_waves(values)
+
+    def backward(self, potential_g: Array, beyond: int = 0) -> Array:
+        grid, degrees_p = self._grid, self._degrees_p + beyond
+        moments = np.empty(monomial_count(degrees_p).sum() if beyond else self._size)
+        sums = np.zeros(8 * monomial_count(self._degree + beyond))
+        run(
+            "collocation.integrate",
+            self._gaussians_p5,
+            degrees_p,
+            grid.metric,
+            moments,
+            grid.from_waves(potential_g),
+            sums,
+        )
+        moments *= grid.waves.volume / np.prod(grid.shape)
+        return moments

@@ -1,0 +1,310 @@
+"""Loops over the small blocks of lattice matrices: Fourier sums, rotations, and products through shared sites.
+
+A "corner" is an array and a place in it. A matrix is its corner and the step from one row to the next.
+"""
+
+from typing import Any
+
+from pbcscf._types import Array
+from pbcscf.kernels.compiling import (
+    Integers1,
+    Integers2,
+    Reals1,
+    Reals2,
+    Reals3,
+    Reals4,
+    Reals5,
+    Reals6,
+    inlined,
+    kernel,
+)
+from pbcscf.kernels.lanes import WIDTH, add, element, load_some, put, registers, spread, store_some
+
+_ROWS = 4
+
+
+@kernel
+def _product(out: Any, left: Any, right: Any, rows: int, inner: int, columns: int, adds: int) -> None:
+    """out = left right, or +=. `left` also gives its step within a row, and so may be transposed."""
+    (c, c_start, c_step), (a, a_start, a_step, a_along), (b, b_start, b_step) = out, left, right
+    for j in range(0, columns, 2 * WIDTH):
+        for i in range(0, rows, _ROWS):
+            sums = registers()
+            for n in range(2 * _ROWS):
+                sums[n] = spread(0.0)
+            for p in range(inner):
+                at = b_start + p * b_step + j
+                first, second = load_some(b, at, columns - j), load_some(b, at + WIDTH, columns - j - WIDTH)
+                for n in range(_ROWS):
+                    factor = element(a, a_start + min(i + n, rows - 1) * a_step + p * a_along)
+                    sums[2 * n] += first * factor
+                    sums[2 * n + 1] += second * factor
+            for n in range(2 * _ROWS):
+                at = c_start + (i + n // 2) * c_step + j + n % 2 * WIDTH
+                count = columns - j - n % 2 * WIDTH if i + n // 2 < rows else 0
+                store_some(c, at, sums[n] + load_some(c, at, count if adds else 0), count)
+
+
+@kernel
+def _scaled(out: Any, factor: float, source: Any, size: int, adds: int) -> None:
+    (target, to), (values, start) = out, source
+    for i in range(0, size, WIDTH):
+        value = load_some(values, start + i, size - i) * factor + load_some(target, to + i, size - i if adds else 0)
+        store_some(target, to + i, value, size - i)
+
+
+@kernel
+def _with_its_mirror(out: Array, to: int, mirror: int, parity: float, source: Any, rows: int, columns: int) -> None:
+    for n in range(columns):
+        for m in range(rows):
+            put(out, mirror + n * rows + m, parity * element(source[0], source[1] + m * columns + n))
+    _scaled((out, to), 1.0, source, rows * columns, 0)
+
+
+@kernel
+def _phases(first: int, count: int, cells_p3: Array, tables: Array, factors_cp2: Array, out: Array) -> None:
+    """[pair, factor, k, part]. A real sum has one part, and `tables` [axis, cell, k] then gives only the real one."""
+    span = tables.shape[1] // 2
+    for p in range(count):
+        x, y, z = cells_p3[first + p, 0] + span, cells_p3[first + p, 1] + span, cells_p3[first + p, 2] + span
+        for k in range(tables.shape[2]):
+            phase = complex(tables[0, x, k, 0], tables[0, x, k, 1]) * complex(tables[1, y, k, 0], tables[1, y, k, 1])
+            phase *= complex(tables[2, z, k, 0], tables[2, z, k, 1])
+            for c in range(out.shape[1]):
+                value = phase
+                if len(factors_cp2):
+                    value = phase * complex(factors_cp2[c, first + p, 0], factors_cp2[c, first + p, 1])
+                out[p, c, k, 0] = value.real
+                if out.shape[3] == 2:
+                    out[p, c, k, 1] = value.imag
+
+
+@inlined
+def _run(runs_r8: Array, r: int) -> Any:
+    """Its first pair, their number, where their blocks start in a matrix and in a half; its corner and its shape."""
+    run = runs_r8[r]
+    return run[0], run[1], run[2], run[3], run[4], run[5], run[6], run[7]
+
+
+@kernel
+def to_k(
+    runs_r8: Integers2,
+    cells_p3: Integers2,
+    tables: Reals4,
+    factors_cp2: Reals3,
+    phases: Reals4,
+    work: Reals2,
+    matrix_bx: Reals2,
+    parity: float,
+    out_cbkmn2: Reals6,
+) -> None:
+    """Adds each run of pairs of the same two atoms, and its adjoint times the parity."""
+    copies, points, parts = phases.shape[1:]
+    length = copies * points * parts
+    for r in range(len(runs_r8)):
+        first, count, start, _, top, left, rows, columns = _run(runs_r8, r)
+        size = rows * columns
+        _phases(first, count, cells_p3, tables, factors_cp2, phases)
+        if top == left:  # the block of an atom with itself is its own reverse
+            _scaled((phases, 0), 0.5, (phases, 0), length, 0)
+        for b in range(len(matrix_bx)):
+            _product((work, 0, size), (phases, 0, 1, length), (matrix_bx[b], start, size), length, count, size, 0)
+            for c in range(copies):
+                for k in range(points):
+                    _place(
+                        out_cbkmn2[c, b, k], top, left, rows, columns, (work, (c * points + k) * parts * size), parity
+                    )
+
+
+@inlined
+def _place(out_mn2: Array, top: int, left: int, rows: int, columns: int, source: Any, parity: float) -> None:
+    (work, start), size, parts = source, out_mn2.shape[1], out_mn2.shape[2]
+    for m in range(rows):
+        for n in range(columns):
+            here, there = ((top + m) * size + left + n) * parts, ((left + n) * size + top + m) * parts
+            value = element(work, start + m * columns + n)
+            add(out_mn2, here, value)
+            add(out_mn2, there, parity * value)
+            if parts == 2:
+                value = element(work, start + (rows + m) * columns + n)
+                add(out_mn2, here + 1, value)
+                add(out_mn2, there + 1, -parity * value)
+
+
+@kernel
+def to_lattice(
+    runs_r8: Integers2,
+    cells_p3: Integers2,
+    tables: Reals4,
+    factors_cp2: Reals3,
+    phases: Reals4,
+    work: Reals2,
+    matrix_bkmn2: Reals5,
+    weights_k: Reals1,
+    half_bx: Reals2,
+) -> None:
+    """Adds Σ_k w_k Re(conj(phase) M(k)) to one of each pair and its reverse."""
+    _, points, functions, _, parts = matrix_bkmn2.shape
+    length = points * parts
+    for r in range(len(runs_r8)):
+        first, count, _, start, top, left, rows, columns = _run(runs_r8, r)
+        size = rows * columns
+        _phases(first, count, cells_p3, tables, factors_cp2, phases)
+        for b in range(len(half_bx)):
+            for row in range(length):
+                source, weight = matrix_bkmn2[b, row // parts], weights_k[row // parts]
+                for m in range(rows):
+                    at = ((top + m) * functions + left) * parts + row % parts
+                    for n in range(columns):
+                        put(work, row * size + m * columns + n, weight * element(source, at + n * parts))
+            _product((half_bx[b], start, size), (phases, 0, length, 1), (work, 0, size), count, length, size, 1)
+
+
+@kernel
+def complete(runs_r8: Integers2, mirrors_p: Integers1, half_bx: Reals2, parity: float, out_bx: Reals2) -> None:
+    """`mirrors_p` is where the reverse of each pair starts."""
+    for b in range(len(half_bx)):
+        for r in range(len(runs_r8)):
+            first, count, to, start, _, _, rows, columns = _run(runs_r8, r)
+            for p in range(count):
+                source = (half_bx[b], start + p * rows * columns)
+                _with_its_mirror(
+                    out_bx[b], to + p * rows * columns, mirrors_p[first + p], parity, source, rows, columns
+                )
+
+
+@kernel
+def _turn(left_mm: Array, block: Any, right_nn: Array, back: int, work: Array) -> Any:
+    """The corner of L B R, or of Lᵀ B R going back. It lies in `work[0]`."""
+    rows, columns = len(left_mm), len(right_nn)
+    left = (left_mm, 0, 1, rows) if back else (left_mm, 0, rows, 1)
+    _product((work[1], 0, columns), left, (block[0], block[1], columns), rows, rows, columns, 0)
+    _product((work[0], 0, columns), (work[1], 0, columns, 1), (right_nn, 0, columns), rows, columns, columns, 0)
+    return work[0], 0
+
+
+@kernel
+def expand(
+    images_i4: Integers2,
+    left_gmm: Reals3,
+    right_gnn: Reals3,
+    mixing_gcc: Reals3,
+    work: Reals2,
+    unique_csu: Reals3,
+    parity: float,
+    out_csx: Reals3,
+) -> None:
+    """An image is the start of its source, an operation (−1 for none), and the starts of its target and its reverse."""
+    rows, columns = left_gmm.shape[1], right_gnn.shape[1]
+    for i in range(len(images_i4)):
+        start, g, to, mirror = images_i4[i, 0], images_i4[i, 1], images_i4[i, 2], images_i4[i, 3]
+        for c in range(out_csx.shape[0]):
+            for s in range(out_csx.shape[1]):
+                block = unique_csu[c, s], start
+                if g >= 0 and mixing_gcc.shape[1] > 1:
+                    for d in range(len(out_csx)):
+                        _scaled((work[2], 0), mixing_gcc[g, c, d], (unique_csu[d, s], start), rows * columns, d)
+                    block = work[2], 0
+                if g >= 0:
+                    block = _turn(left_gmm[g], block, right_gnn[g], 0, work)
+                _with_its_mirror(out_csx[c, s], to, mirror, parity, block, rows, columns)
+
+
+@kernel
+def fold(
+    images_i4: Integers2,
+    left_gmm: Reals3,
+    right_gnn: Reals3,
+    mixing_gcc: Reals3,
+    work: Reals2,
+    matrix_csx: Reals3,
+    out_csu: Reals3,
+) -> None:
+    """The transpose of `expand`. A block counts twice, unless it is its own reverse."""
+    size = left_gmm.shape[1] * right_gnn.shape[1]
+    for i in range(len(images_i4)):
+        to, g, start, copies = images_i4[i, 0], images_i4[i, 1], images_i4[i, 2], 2.0
+        if start == images_i4[i, 3]:
+            copies = 1.0
+        for c in range(matrix_csx.shape[0]):
+            for s in range(matrix_csx.shape[1]):
+                block = matrix_csx[c, s], start
+                if g >= 0:
+                    block = _turn(left_gmm[g], block, right_gnn[g], 1, work)
+                if g < 0 or mixing_gcc.shape[1] == 1:
+                    _scaled((out_csu[c, s], to), copies, block, size, 1)
+                    continue
+                for d in range(len(matrix_csx)):
+                    if mixing_gcc[g, c, d] != 0:
+                        _scaled((out_csu[d, s], to), copies * mixing_gcc[g, c, d], block, size, 1)
+
+
+@kernel
+def _shared(pair: Array, vector: Array, sites: Any, found_n2: Array) -> int:
+    """The sites that both atoms of a pair reach, as rows of `keys_s`.
+
+    A pair gives the first and the last site of each atom, and by how much a site's key is less from the right one.
+    Each overlap falls as a Gaussian, so a product counts only within an ellipsoid that the two ranges set.
+    """
+    (keys_s, vectors_s3, left_range, right_range), right, count = sites, pair[2], 0
+    for left in range(pair[0], pair[1]):
+        decay = 0.0
+        for x in range(3):
+            decay += vectors_s3[left, x] ** 2 * left_range + (vectors_s3[left, x] - vector[x]) ** 2 * right_range
+        if decay < 1:
+            while right < pair[3] and keys_s[right] < keys_s[left] - pair[4]:
+                right += 1
+            if right < pair[3] and keys_s[right] == keys_s[left] - pair[4]:
+                found_n2[count, 0], found_n2[count, 1], count = left, right, count + 1
+    return count
+
+
+@kernel
+def through_sites(
+    pairs_p5: Integers2,
+    vectors_p3: Reals2,
+    keys_s: Integers1,
+    vectors_s3: Reals2,
+    ranges: Reals1,
+    firsts: Integers1,
+    left_sim: Reals3,
+    right_sin: Reals3,
+    found_n2: Integers2,
+    work: Reals2,
+    out_pmn: Reals3,
+) -> None:
+    """Adds Σ leftᵀ right over the sites that each pair shares. `ranges` are 1/range², `firsts` the rows of site 0."""
+    (_, inner, rows), columns = left_sim.shape, right_sin.shape[2]
+    for p in range(len(pairs_p5)):
+        count = _shared(pairs_p5[p], vectors_p3[p], (keys_s, vectors_s3, ranges[0], ranges[1]), found_n2)
+        for n in range(count):
+            left, right = found_n2[n, 0] - firsts[0], found_n2[n, 1] - firsts[1]
+            _scaled((work[0], n * inner * rows), 1.0, (left_sim, left * inner * rows), inner * rows, 0)
+            _scaled((work[1], n * inner * columns), 1.0, (right_sin, right * inner * columns), inner * columns, 0)
+        out = out_pmn, p * rows * columns, columns
+        _product(out, (work[0], 0, 1, rows), (work[1], 0, columns), rows, count * inner, columns, 1)
+
+
+@kernel
+def pull_on_sites(
+    pairs_p5: Integers2,
+    vectors_p3: Reals2,
+    keys_s: Integers1,
+    vectors_s3: Reals2,
+    ranges: Reals1,
+    firsts: Integers1,
+    side: int,
+    others_sin: Reals3,
+    found_n2: Integers2,
+    blocks_pnz: Reals4,
+    out_siz: Reals3,
+) -> None:
+    """For each shared site, adds its overlaps with the other atom times the pair's block, to its row on this `side`."""
+    (_, inner, length), size = others_sin.shape, out_siz.shape[2]
+    for p in range(len(pairs_p5)):
+        for n in range(_shared(pairs_p5[p], vectors_p3[p], (keys_s, vectors_s3, ranges[0], ranges[1]), found_n2)):
+            own, other = found_n2[n, side] - firsts[side], found_n2[n, 1 - side] - firsts[1 - side]
+            left = others_sin, other * inner * length, length, 1
+            _product(
+                (out_siz, own * inner * size, size), left, (blocks_pnz, p * length * size, size), inner, length, size, 1
+            )

@@ -176,7 +176,7 @@ class Checkpointer:
         self._waiting: Snapshot | None = None
 
     def offer(self, snapshot: Snapshot) -> None:
-        self._waiting = snapshot
+        self._waiting = snapshot if self._path else None
         if time.monotonic() >= self._next_write:
             self._write()
 

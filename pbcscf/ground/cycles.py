@@ -12,11 +12,12 @@ from pbcscf.ground.checkpoint import Checkpointer, Snapshot
 from pbcscf.ground.guess import starting_density
 from pbcscf.ground.kspace import KSpace
 from pbcscf.ground.memory import longest_history
-from pbcscf.ground.problem import Built, ScfProblem
+from pbcscf.ground.problem import ScfProblem
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.summary import LEAST_GAP, summarise
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
+from pbcscf.solvers.energy_diis import BOLD, CAUTIOUS
 from pbcscf.solvers.error_vectors import error_vector
 from pbcscf.solvers.problem import Point
 from pbcscf.solvers.selection import SolverChoice, scf_steps
@@ -53,25 +54,26 @@ class Cycles:
     def are_left(self) -> bool:
         return len(self.history) < self.limit
 
-    def start(self, previous: Snapshot | None) -> Built:
+    def start(self, previous: Snapshot | None) -> Array:
+        """The first trial."""
         _log.info("\nSCF (* marks a criterion that is met)\n%s", self._rule.header("free energy / Ha"))
         system, hamiltonian = self.problem.system, self.problem.hamiltonian
         if previous is None or len(previous.density_sx) != len(system.electrons_s):
             density_sx = starting_density(system, hamiltonian)
         else:
             adopted, symmetrised = partial(adopt, hamiltonian.pairs, previous.layout), hamiltonian.unique.symmetrise
-            density_sx = adopted(previous.density_sx)
             # A Fock matrix serves a smaller basis, and a density matrix a larger one.
             if previous.fock_sx is not None and previous.layout.holds_the_basis_of(Layout.of(hamiltonian.pairs)):
                 self._response_focks = tuple(
                     symmetrised(adopted(fock), rank) for rank, fock in enumerate(previous.response_focks, 1)
                 )
-                return Built({}, density_sx, symmetrised(adopted(previous.fock_sx)[None])[0])
+                return self.problem.trials.of(symmetrised(adopted(previous.fock_sx)[None])[0])[0]
+            density_sx = adopted(previous.density_sx)
             density_sx *= sum(system.electrons_s) / (density_sx @ hamiltonian.overlap_x).sum()
         energies, fock_sx = hamiltonian.build(density_sx)
         if density_sx.any() and self.limit > 1:
             self._record(Cycle(sum(energies.values()), None))
-        return Built(energies, density_sx, fock_sx)
+        return self.problem.trials.of(fock_sx)[0]
 
     def _record(self, cycle: Cycle) -> None:
         self.history.append(cycle)
@@ -81,7 +83,7 @@ class Cycles:
         """The next stage has these counts of electrons, and this smearing."""
         self.problem = ScfProblem(system, self.problem.hamiltonian, self.problem.space, smearing, self.problem.history)
 
-    def converge(self, start: Built, needs_gap: bool = False) -> Point:
+    def converge(self, trial: Array, needs_gap: bool = False) -> Point:
         problem, settings, kpoints = self.problem, self.problem.system.settings, self.problem.system.kpoints
         reduce = problem.space.symmetry_adapted if settings.symmetry_adapted else None
         choice = SolverChoice(
@@ -90,11 +92,13 @@ class Cycles:
             kpoints.weights,
             settings.damping,
             settings.level_shift,
-            precondition=problem.precondition if problem.smearing else None,
+            precondition=problem.precondition if problem.is_screened else None,
             can_rotate=not problem.smearing and not problem.is_open_shell,
             history=problem.history,
+            # A closed-shell solid seldom has several solutions to choose from, and ADIIS only slows it down.
+            blend=BOLD if problem.system.is_solid and len(problem.bands_s) == 1 else CAUTIOUS,
         )
-        return self.follow(scf_steps(choice, problem, problem.trial_from(start.fock_sx, start.density_sx)), needs_gap)
+        return self.follow(scf_steps(choice, problem, trial), needs_gap)
 
     def follow(self, steps: Iterator[Point], needs_gap: bool = False) -> Point:
         """Runs until the rule is met, the cycles are used up, or, if `needs_gap`, the gap stays shut."""
@@ -102,9 +106,7 @@ class Cycles:
         for point in steps:
             self._record(Cycle(point.energy, point.error_norm(self.problem.weights_k), point.state.fermi_level))
             layout = Layout.of(self.problem.hamiltonian.pairs)
-            self._checkpointer.offer(
-                Snapshot(layout, point.state.density_sx, point.state.fock_sx, self._response_focks)
-            )
+            self._checkpointer.offer(Snapshot(layout, *self.problem.latest, self._response_focks))
             gapless = gapless + 1 if point.state.gap is not None and point.state.gap < LEAST_GAP else 0
             if self.converged or not self.are_left or (needs_gap and gapless >= _GAPLESS_CYCLES):
                 break

@@ -1,7 +1,7 @@
 """Between lattice matrices and orthonormal blocks at the k points, batch by batch."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,11 +14,16 @@ from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.hamiltonian.lattice.little_group import little_group
 from pbcscf.runtime.work import map_over, sum_over
+from pbcscf.solvers.eigenvectors import lowest_eigenvectors
 from pbcscf.solvers.irreps import IrrepBlock, irrep_blocks
-from pbcscf.solvers.roothaan import dagger, packed, unpacked
+from pbcscf.solvers.roothaan import dagger, packed, unpacked, weighted_projector
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
+
+
+def _side_by_side(batches: Sequence[Array]) -> Array:
+    return batches[0] if len(batches) == 1 else np.concatenate(batches, axis=1)
 
 
 class KSpace:
@@ -47,6 +52,7 @@ class KSpace:
                 "The basis is nearly dependent: dropped up to %d combinations with overlap eigenvalues below %g.",
                 *(dropped, system.overlap_threshold),
             )
+        self.is_real = all(basis.bloch.is_real for basis in self._bases)
         self._irrep_blocks = cache(self._find_irrep_blocks)
 
     def part(self, blocks_skmn: Array, batch: int) -> Array:
@@ -57,7 +63,7 @@ class KSpace:
         return over(function, range(len(self.batches)), phase, self._hamiltonian.pairs.basis_size)
 
     def joined(self, function: Callable[[int], Array], phase: str = "k points") -> Array:
-        return np.concatenate(self._each(function, phase), axis=1)
+        return _side_by_side(self._each(function, phase))
 
     def blocks(self, fock_sx: Array) -> Array:
         return self.joined(lambda batch: self._bases[batch].fock_blocks(fock_sx))
@@ -65,10 +71,27 @@ class KSpace:
     def levels(self, fock_skmn: Array) -> Array:
         return self.joined(lambda batch: np.linalg.eigvalsh(self.part(fock_skmn, batch)))
 
-    def eigenpairs(self, fock_skmn: Array) -> tuple[Array, Array]:
-        parts = self._each(lambda batch: np.linalg.eigh(self.part(fock_skmn, batch)), "diagonalising")
+    def eigenpairs(self, fock_skmn: Array, count: int | None = None) -> tuple[Array, Array]:
+        """All the levels; and all the orbitals, or the lowest `count`."""
+        wanted = count or fock_skmn.shape[-1]
+        parts = self._each(lambda batch: lowest_eigenvectors(self.part(fock_skmn, batch), wanted), "diagonalising")
         levels, orbitals = zip(*parts, strict=True)
-        return np.concatenate(levels, axis=1), np.concatenate(orbitals, axis=1)
+        return _side_by_side(levels), _side_by_side(orbitals)
+
+    def loewdin_functions(self, batch: int) -> Array:
+        """[k, m, i]: from the orthonormal basis to the symmetrically orthogonalised functions."""
+        basis = self._bases[batch]
+        return basis.vectors_kmi * np.sqrt(np.abs(basis.overlaps_ki))[:, None]
+
+    def lattice_density_of(self, orbitals_skmi: Array, occupations_ski: Array) -> Array:
+        weights_k = 2 / len(orbitals_skmi) * self._kpoints.weights
+
+        def of_batch(batch: int) -> tuple[BlochSum, Array, Array]:
+            basis, points = self._bases[batch], self.batches[batch]
+            functions = basis.vectors_kmi @ self.part(orbitals_skmi, batch)
+            return basis.bloch, weighted_projector(functions, occupations_ski[:, points]), weights_k[points]
+
+        return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, "density")
 
     def lattice_density(self, density_skmn: Array) -> Array:
         weights_k = 2 / len(density_skmn) * self._kpoints.weights

@@ -3,6 +3,9 @@
 1. Whole bands are filled for as long as there is a gap.
 2. If there is none, smearing is turned on, unless an option needs whole occupations.
 3. If the smeared state has a gap after all, whole bands are tried once more.
+
+A small cell on a coarse mesh has gaps between all its levels, even as a metal. Such a gap closes when whole bands are
+filled, so steps 1 and 3 are skipped where that is to be expected.
 """
 
 import logging
@@ -12,39 +15,57 @@ from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.cycles import Cycles
 from pbcscf.ground.gap import gap_is_open
-from pbcscf.ground.problem import Built
 from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap
 from pbcscf.solvers.problem import Point
+from pbcscf.solvers.roothaan import least_gap
 from pbcscf.solvers.smearing import Smearing
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)
 
+_SHIFT_BY_SHARE = 10 / EV_PER_HARTREE
+"""By how much a gap closes when a share of the electrons drops across it, over that share."""
+_FOR_THE_GUESS = 6
+"""Its gap is too wide."""
 
-def converge_solid(cycles: Cycles, start: Built) -> Point:
+
+def converge_solid(cycles: Cycles, start: Array) -> Point:
     if point := _with_whole_bands(cycles, start):
         return point
     _require_that_smearing_is_allowed(cycles.problem.system)
     return _with_whole_bands_again(cycles, _with_smearing(cycles, start))
 
 
-def _has_gap(cycles: Cycles, fock_skmn: Array) -> bool:
+def _has_gap(cycles: Cycles, levels_ski: Array) -> bool:
     """For the present counts of electrons. A free moment needs one gap that both spins share."""
     system = cycles.problem.system
-    return has_gap(system, cycles.problem.space.levels(fock_skmn), shared=not system.settings.needs_a_gap)
+    return has_gap(system, levels_ski, shared=not system.settings.needs_a_gap)
 
 
-def _with_whole_bands(cycles: Cycles, start: Built) -> Point | None:
+def _would_close(cycles: Cycles, levels: Array, margin: float = 1) -> bool:
+    """Whether the electrons that smearing lifts across the gap hold it open. Exchange, U and spin do the opposite."""
+    system = cycles.problem.system
+    if system.functional.is_hybrid or system.hubbard or len(system.bands_s) > 1 or system.settings.needs_a_gap:
+        return False
+    weights_k, (filled,) = system.kpoints.weights, system.bands_s
+    lifted = weights_k @ _SMEARING.fill(levels, weights_k, system.electrons_s).occupations_ski[0, :, filled:].sum(
+        axis=1
+    )
+    return least_gap(levels[:, weights_k > 0], [filled]) < margin * _SHIFT_BY_SHARE * lifted / filled
+
+
+def _with_whole_bands(cycles: Cycles, start: Array) -> Point | None:
     """None for a metal."""
     system, is_forced = cycles.problem.system, bool(cycles.problem.system.settings.needs_a_gap)
     is_worth_a_try = is_forced and system.electrons_s[0] % system.occupation == 0
-    if not (is_worth_a_try or _has_gap(cycles, cycles.problem.space.blocks(start.fock_sx))):
+    levels = cycles.problem.space.levels(cycles.problem.trials.fock_blocks(start))
+    if not (is_worth_a_try or _has_gap(cycles, levels)) or _would_close(cycles, levels, _FOR_THE_GUESS):
         return None
     point = cycles.converge(start, needs_gap=not is_forced)
     if not cycles.converged:
         return None if cycles.are_left else point
-    if _has_gap(cycles, point.fock_skmn):
+    if _has_gap(cycles, cycles.problem.levels_of(point)):
         return point
     cycles.limit += not cycles.are_left  # so that the metal ends in a smeared state
     return None
@@ -62,24 +83,22 @@ def _require_that_smearing_is_allowed(system: System) -> None:
     raise InputError(f"{option} needs a band gap, and this is a metal. Run without it.")
 
 
-def _with_smearing(cycles: Cycles, start: Built) -> Point:
+def _with_smearing(cycles: Cycles, start: Array) -> Point:
     _log.info("  There is no gap: turning on %s smearing of %.2g eV.", _SMEARING.kind, _SMEARING.width * EV_PER_HARTREE)
     cycles.fill_with(cycles.problem.system, _SMEARING)
     return cycles.converge(start)
 
 
 def _with_whole_bands_again(cycles: Cycles, smeared: Point) -> Point:
-    metal, insulator = (
-        cycles.problem.system,
-        as_insulator(cycles.problem, cycles.problem.space.levels(smeared.fock_skmn)),
-    )
+    metal, levels = cycles.problem.system, cycles.problem.levels_of(smeared)
+    insulator = None if _would_close(cycles, levels) else as_insulator(cycles.problem, levels)
     if not (insulator and cycles.converged and cycles.are_left and gap_is_open(cycles.solution(smeared), LEAST_GAP)[0]):
         return smeared
     _log.info("  A gap has opened: turning smearing off.")
     cycles.fill_with(insulator, None)
-    point = cycles.converge(smeared.state, needs_gap=True)
-    if not cycles.are_left or (cycles.converged and _has_gap(cycles, point.fock_skmn)):
+    point = cycles.converge(smeared.fock, needs_gap=True)
+    if not cycles.are_left or (cycles.converged and _has_gap(cycles, cycles.problem.levels_of(point))):
         return point
     _log.info("  The gap does not hold without smearing: going back to the smeared state.")
     cycles.fill_with(metal, _SMEARING)
-    return cycles.converge(smeared.state)
+    return cycles.converge(smeared.fock)

@@ -43,8 +43,8 @@ def summarise(
 ) -> Solution:
     smearing, on_mesh, energies = problem.smearing, problem.weights_k > 0, dict(point.state.energies)
     # Roothaan's operator has one level for an open orbital, where each spin's own Fock matrix has two.
-    fock_skmn = problem.space.blocks(point.state.fock_sx) if problem.is_open_shell else point.fock_skmn
-    levels = problem.space.levels(fock_skmn)
+    space = problem.space
+    levels = space.levels(space.blocks(problem.latest.fock_sx)) if problem.is_open_shell else problem.levels_of(point)
     insulator = as_insulator(problem, levels) if smearing else problem.system
     spin_squared = None
     if smearing:
@@ -75,10 +75,10 @@ def summarise(
         occupations=problem.occupation * occupations[:, on_mesh],
         system=insulator or problem.system,
         hamiltonian=problem.hamiltonian,
-        fock_sx=point.state.fock_sx,
-        density_sx=point.state.density_sx,
+        fock_sx=problem.latest.fock_sx,
+        density_sx=problem.latest.density_sx,
         weighted_density_x=problem.space.energy_weighted_density(
-            point.state.fock_sx, point.density_skmn, bool(smearing)
+            problem.latest.fock_sx, point.density_skmn, bool(smearing)
         ),
         response_focks=response_focks,
     )

@@ -13,7 +13,7 @@ from pbcscf.hamiltonian.lattice.one_electron import position_matrix
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.recipe import LinearMap
-from pbcscf.hamiltonian.term import Kernel, Space, Term
+from pbcscf.hamiltonian.term import MATRICES, Kernel, Space, Term
 from pbcscf.runtime.work import agreed
 from pbcscf.system.tensors import ANY_PAIR
 
@@ -24,12 +24,24 @@ def _fields(spaces: Iterable[Space], density_csx: Array, rank: int) -> dict[Spac
 
 @agreed
 def _matrix(potentials: Iterable[tuple[Space, Array]], rank: int, shape: tuple[int, ...]) -> Array:
+    """Lattice matrices are large, so the first that is new takes up the others."""
     totals: dict[Space, Array] = {}
+    operators, matrix = [], None
     for space, potential in potentials:
-        totals[space] = totals[space] + potential if space in totals else potential
-    matrix = np.zeros(shape)
+        if space is MATRICES:
+            operators.append(potential)
+        else:
+            totals[space] = totals[space] + potential if space in totals else potential
     for space, total in totals.items():
-        matrix += space.matrix(total, rank)
+        part = space.matrix(total, rank)
+        if matrix is not None:
+            matrix += part
+        else:
+            is_new = part.shape == shape and part.flags.writeable and not np.may_share_memory(part, total)
+            matrix = part if is_new else np.zeros(shape) + part
+    matrix = np.zeros(shape) if matrix is None else matrix
+    for operator in operators:
+        matrix += operator
     return matrix
 
 

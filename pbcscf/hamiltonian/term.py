@@ -98,6 +98,9 @@ class _MatrixSpace:
         return potential
 
 
+MATRICES: Space = _MatrixSpace()
+
+
 @dataclass(frozen=True, eq=False)
 class FixedOperator:
     """E = Tr(h D) + constant."""
@@ -105,7 +108,7 @@ class FixedOperator:
     name: str
     operator_x: Array
     constant: float = 0.0
-    space: Space = _MatrixSpace()  # noqa: RUF009  (it has no state)
+    space: Space = MATRICES
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
         return float((field @ self.operator_x).sum()) + self.constant, np.broadcast_to(self.operator_x, field.shape)

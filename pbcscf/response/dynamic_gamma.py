@@ -16,7 +16,6 @@ from pbcscf.response.frame import Frame, summed_over_k
 from pbcscf.response.quadratic import Wave
 from pbcscf.response.static import StaticResponse
 from pbcscf.runtime.work import map_over, sum_over
-from pbcscf.solvers.iteration import Step
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import ANY_PAIR, unpack_pairs
@@ -36,35 +35,34 @@ class _TwoFields(Equation):
     Lattice matrices hold the nine Hermitian parts; and with exact exchange, the anti-Hermitian ones after them.
     """
 
+    fixed_density_csx: Array
+    fixed_fock_csx: Array
     frequency: float
 
-    def _blocks(self, frame: Frame, focks_csx: Array) -> Array:
+    def potentials(self, frame: Frame, fock_csx: Array) -> Array:
         """F+ and F−."""
         even, *odd = (
-            frame.block(fock_csx[:, frame.spin], parity=parity)
-            for fock_csx, parity in zip(_parts(focks_csx), (1, -1), strict=False)
+            frame.block(part_csx[:, frame.spin], parity=parity)
+            for part_csx, parity in zip(_parts(fock_csx), (1, -1), strict=False)
         )
         return np.concatenate([even + sum(odd), even - sum(odd)])
 
-    def evaluate(self, trial_csx: Array) -> Step:
-        def respond(index: int) -> tuple[Array, Array]:
-            frame = self.frames[index]
-            up, down = _parts(self.sources[index] + self._blocks(frame, trial_csx))
+    def answer(self, potentials: Sequence[Array]) -> Order:
+        def respond(frame: Frame, source: Array, potential: Array) -> tuple[Array, Array]:
+            up, down = _parts(source + potential)
             up, down = up / (frame.excitations - self.frequency), down / (frame.excitations + self.frequency)
             return -(up + down) / 2, -(up - down) / 2
 
-        blocks = map_over(respond, range(len(self.frames)), "response")
+        blocks, fixed_pcsx = list(map(respond, self.frames, self.sources, potentials)), _parts(self.fixed_density_csx)
 
         def density(parity: int) -> Array:
             summed = summed_over_k(self.frames, lambda i: self.frames[i].density(blocks[i][parity < 0], parity), parity)
-            return summed + _parts(self.fixed_density_csx)[int(parity < 0)]
+            return summed + fixed_pcsx[int(parity < 0)]
 
         fock_csx = self.kernel.linear(density_csx := density(1), self.rank) + self.fixed_fock_csx
-        if len(trial_csx) > len(fock_csx):
+        if len(fixed_pcsx) > 1:
             fock_csx = np.concatenate([fock_csx, self.kernel.anti_hermitian(density(-1), self.rank)])
-        change_csx = fock_csx - trial_csx
-        errors = map_over(lambda frame: self._blocks(frame, change_csx), self.frames, "error")
-        return Step(fock_csx, self.by_k_point(errors), Order((), density_csx, fock_csx, self.fixed_energy_cc))
+        return Order((), density_csx, fock_csx, self.fixed_energy_cc)
 
     def mean_tensor(self, energy_cc: Array) -> float:
         return 0.0

@@ -43,30 +43,46 @@ class Equation:
     frames: Sequence[Frame]
     """Batch by batch, with the spins of a batch side by side."""
     sources: Sequence[Array]
-    fixed_density_csx: Array
-    fixed_fock_csx: Array
+    fixed_density_csx: Array | None
+    fixed_fock_csx: Array | None
     fixed_energy_cc: Array
 
-    def evaluate(self, trial_csx: Array) -> Step:
-        def respond(index: int) -> tuple[Array, Array]:
-            frame = self.frames[index]
-            block = -(self.sources[index] + frame.block(trial_csx[:, frame.spin])) / frame.excitations
-            return block, frame.trace(block, frame.excitations * block + 2 * self.sources[index])
+    def potentials(self, frame: Frame, fock_csx: Array) -> Array:
+        """[c, k, v, o]: all that the equation sees of a Fock matrix."""
+        return frame.block(fock_csx[:, frame.spin])
 
-        blocks, energies = zip(*map_over(respond, range(len(self.frames)), "response"), strict=True)
-        density_csx = self.fixed_density_csx + summed_over_k(self.frames, lambda i: self.frames[i].density(blocks[i]))
-        energy_cc = self.fixed_energy_cc + np.sum(energies, axis=0)
-        fock_csx = self.kernel.linear(density_csx, self.rank) + self.fixed_fock_csx
-        energy_cc += lattice_trace(fock_csx + self.fixed_fock_csx, density_csx) / 2
-        # With the new F, the equation is off by F − F_trial (Maschio 2018, equations 12 and 14).
-        change_csx = fock_csx - trial_csx
-        errors = map_over(lambda frame: frame.block(change_csx[:, frame.spin]), self.frames, "error")
-        return Step(fock_csx, self.by_k_point(errors), Order(blocks, density_csx, fock_csx, energy_cc))
+    def answer(self, potentials: Sequence[Array]) -> Order:
+        blocks = [
+            -(s + v) / frame.excitations for frame, s, v in zip(self.frames, self.sources, potentials, strict=True)
+        ]
+        density_csx = summed_over_k(self.frames, lambda i: self.frames[i].density(blocks[i]))
+        if self.fixed_density_csx is not None:
+            density_csx += self.fixed_density_csx
+        # Δ P + 2 source = source − potential
+        parts = zip(self.frames, blocks, self.sources, potentials, strict=True)
+        energy_cc = self.fixed_energy_cc + np.sum([frame.trace(p, s - v) for frame, p, s, v in parts], axis=0)
+        fock_csx = self.kernel.linear(density_csx, self.rank)
+        energy_cc += lattice_trace(fock_csx, density_csx) / 2
+        if self.fixed_fock_csx is not None:
+            energy_cc += lattice_trace(self.fixed_fock_csx, density_csx)
+            fock_csx += self.fixed_fock_csx
+        return Order(blocks, density_csx, fock_csx, energy_cc)
+
+    def trial_from(self, fock_csx: Array | None) -> Array:
+        """Mixers combine the `potentials`, which are far smaller than lattice matrices."""
+        if fock_csx is None:
+            return np.zeros(2 * sum(source.size for source in self.sources))
+        parts = map_over(lambda frame: self.potentials(frame, fock_csx), self.frames, "response", self.frames[0].size)
+        return np.concatenate(parts, axis=None, dtype=complex).view(float)
+
+    def by_frame(self, trial: Array) -> list[Array]:
+        parts = np.split(trial.view(complex), np.cumsum([source.size for source in self.sources])[:-1])
+        return [part.reshape(source.shape) for part, source in zip(parts, self.sources, strict=True)]
 
     def by_k_point(self, blocks: Sequence[Array]) -> Array:
         """[k, x] from one array [c, k, v, o] for each frame."""
         rows = [block.swapaxes(0, 1).reshape(block.shape[1], -1) for block in blocks]
-        spins = self.fixed_fock_csx.shape[1]
+        spins = self.frames[-1].spin + 1
         return np.ascontiguousarray(
             np.hstack([np.concatenate(rows[spin::spins], dtype=complex) for spin in range(spins)])
         )
@@ -90,7 +106,7 @@ def solve(
     equation: Equation,
     ground: Solution,
     settings: ResponseSettings,
-    start_csx: Array,
+    start_csx: Array | None,
     keep: Callable[[Array], None] | None = None,
 ) -> tuple[Order, tuple[Cycle, ...], bool]:
     """The solution, the cycles, and whether they converged. All components share one DIIS, which keeps the symmetry.
@@ -101,19 +117,28 @@ def solve(
     is_adapted = options.symmetry_adapted and equation.rank != ANY_PAIR
     reduce = SymmetryAdapted(ground, equation.frames, equation.rank) if is_adapted else None
     vector = error_vector(options.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
-    kept = longest_history(ground.system, ground.hamiltonian, len(start_csx))
+    kept = longest_history(ground.system, ground.hamiltonian, len(equation.sources[0]))
     mixer = linear_mixer(SolverChoice(settings.response_solver, vector, kpoints.weights, options.damping, history=kept))
     scale = np.sqrt(kpoints.weights @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1))
     rule, history = StoppingRule(error=settings.response_tolerance), []
     name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")
     level = logging.INFO if keep else logging.DEBUG
     _log.log(level, "\n%s-order response\n%s", name, rule.header(f"mean {tensor} / a.u."))
-    for step in islice(iterate(equation.evaluate, start_csx, mixer), options.max_cycles):
+    latest: list[Order] = []  # the steps do not hold it, so that it is freed before the next is made
+
+    def evaluate(trial: Array) -> Step:
+        latest.clear()
+        latest.append(equation.answer(equation.by_frame(trial)))
+        built = equation.trial_from(latest[0].fock_csx)
+        # With the new F, the equation is off by F − F_trial (Maschio 2018, equations 12 and 14).
+        return Step(built, equation.by_k_point(equation.by_frame(built - trial)), None)
+
+    for step in islice(iterate(evaluate, equation.trial_from(start_csx), mixer), options.max_cycles):
         error = step.error_norm(kpoints.weights) / max(scale, 1e-3)
-        history.append(Cycle(equation.mean_tensor(step.state.energy_cc), error))
+        history.append(Cycle(equation.mean_tensor(latest[0].energy_cc), error))
         _log.log(level, "%s", rule.row(history, ".10g"))
         if keep:
-            keep(step.fock)
+            keep(latest[0].fock_csx)
         if rule.is_met(history):
             break
-    return step.state, tuple(history), rule.is_met(history)
+    return latest[0], tuple(history), rule.is_met(history)

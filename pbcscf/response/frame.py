@@ -26,6 +26,10 @@ class Frame:
     scissor: float
 
     @property
+    def size(self) -> int:
+        return self.orbitals_kmn.shape[1]
+
+    @property
     def occupied(self) -> Array:
         return self.orbitals_kmn[..., : self.filled]
 

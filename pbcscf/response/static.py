@@ -62,8 +62,7 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     kernel = ground.hamiltonian.linearise(ground.density_sx)
     frames, sources = frames_with_sources(ground, ground.system.kpoints)
     result = StaticResponse(ground, kernel, frames if settings.omega and settings.upto == "gamma" else [])
-    zero = np.zeros((3, *ground.fock_sx.shape))
-    first = result.solve(Equation(1, kernel, frames, sources, zero, zero, np.zeros((3, 3))), settings)
+    first = result.solve(Equation(1, kernel, frames, sources, None, None, np.zeros((3, 3))), settings)
     result.store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, first.fock_csx, 1)
     uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]

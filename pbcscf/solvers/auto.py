@@ -39,9 +39,11 @@ def _while_progressing(problem: Problem, steps: Iterator[Point], lowest: Point |
     return lowest
 
 
-def automatic(problem: Problem, trial: Array, new_diis: Callable[[], Diis], can_rotate: bool) -> Iterator[Point]:
+def automatic(
+    problem: Problem, trial: Array, new_diis: Callable[[], Diis], can_rotate: bool, blend: tuple[float, float]
+) -> Iterator[Point]:
     if can_rotate:
-        mixer = EnergyDiis("adiis", new_diis(), problem.weights_k)
+        mixer = EnergyDiis("adiis", new_diis(), problem.weights_k, blend)
         lowest = yield from _while_progressing(problem, iterate(problem.evaluate, trial, mixer), None)
         _log.info("  Switching to ARH from the lowest point so far, as it only goes down.")
         yield from arh(problem, lowest)

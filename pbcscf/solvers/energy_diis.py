@@ -13,8 +13,8 @@ from pbcscf.solvers.diis import Diis, combination
 from pbcscf.solvers.problem import Point
 
 _HISTORY = 8
-_MODEL_ALONE, _PULAY_ALONE = 1e-1, 1e-3
-"""Error norms, between which the two trial matrices are blended."""
+CAUTIOUS, BOLD = (1e-3, 1e-1), (1e-1, 1.0)
+"""Error norms, between which the trial matrix goes over from Pulay's to the model's."""
 
 
 def least_on_simplex(linear: Array, quadratic: Array) -> Array:
@@ -46,7 +46,8 @@ def adiis_model(energies: Array, entropy_terms: Array, products: Array) -> tuple
 
 
 class EnergyDiis:
-    def __init__(self, name: str, pulay: Diis, weights_k: Array) -> None:
+    def __init__(self, name: str, pulay: Diis, weights_k: Array, blend: tuple[float, float] = CAUTIOUS) -> None:
+        self._blend = blend
         self._model = {"ediis": ediis_model, "adiis": adiis_model}[name]
         self._pulay, self._weights_k = pulay, weights_k
         self._history: deque[tuple[float, float, Array, Array]] = deque()
@@ -57,8 +58,8 @@ class EnergyDiis:
             # The oldest entry goes, unless it is the lowest.
             del self._history[int(self._history[0][0] == min(entry[0] for entry in self._history))]
         self._history.append((step.energy, step.entropy_term, step.fock, step.density))
-        share = np.clip((step.error_norm(self._weights_k) - _PULAY_ALONE) / (_MODEL_ALONE - _PULAY_ALONE), 0, 1)
-        if step.error_norm(self._weights_k) < _PULAY_ALONE / 10:
+        share = np.interp(error := step.error_norm(self._weights_k), self._blend, (0, 1))
+        if error < self._blend[0] / 10:
             self._history.clear()  # so near the solution the model is done with, and its densities take much memory
         if not share:
             return extrapolated

@@ -11,9 +11,14 @@ def dagger(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def occupied_part(occupations_ski: Array) -> int:
+    """How many of the lowest orbitals hold any electrons."""
+    return int(np.flatnonzero(np.abs(occupations_ski).max(axis=(0, 1)) > 1e-15).max(initial=0)) + 1
+
+
 def weighted_projector(orbitals_skmi: Array, occupations_ski: Array) -> Array:
     """Σ_i f_i c_i c_i†"""
-    used = np.flatnonzero(np.abs(occupations_ski).max(axis=(0, 1)) > 1e-15).max(initial=0) + 1
+    used = occupied_part(occupations_ski)
     return orbitals_skmi[..., :used] * occupations_ski[:, :, None, :used] @ dagger(orbitals_skmi[..., :used])
 
 
@@ -24,7 +29,7 @@ def whole_occupations(shape_ski: tuple[int, ...], bands_s: Sequence[int]) -> Arr
 
 def packed(anti_hermitian: Array) -> Array:
     """The real part is antisymmetric and the imaginary part symmetric, so their sum keeps all dot products."""
-    return anti_hermitian.real + anti_hermitian.imag
+    return anti_hermitian.real + anti_hermitian.imag if np.iscomplexobj(anti_hermitian) else anti_hermitian
 
 
 def unpacked(matrices: Array) -> Array:
@@ -32,15 +37,16 @@ def unpacked(matrices: Array) -> Array:
     return (matrices - turned) / 2 + 0.5j * (matrices + turned)
 
 
-def scf_error(fock_skmn: Array, density_skmn: Array, trial_skmn: Array | None = None) -> Array:
-    """[k, x]: F D − D F, packed.
+def scf_error(product_skmn: Array, is_smeared: bool = False) -> Array:
+    """[k, x]: F D − D F, packed, from the product F D.
 
-    With smearing that vanishes too when only the occupations are wrong. Given the trial matrix, the error is
-    therefore (F − F_trial) D, whose anti-Hermitian part is that commutator, and whose Hermitian part sees the levels.
+    With smearing that vanishes too when only the occupations are wrong. The product is then (F − F_trial) D, whose
+    anti-Hermitian part is that commutator, and whose Hermitian part sees the levels.
     """
-    product = (fock_skmn if trial_skmn is None else fock_skmn - trial_skmn) @ density_skmn
-    parts = [product - dagger(product)] + ([] if trial_skmn is None else [0.5j * (product + dagger(product))])
-    return packed(np.concatenate(parts)).swapaxes(0, 1).reshape(fock_skmn.shape[1], -1)
+    error = packed(product_skmn - dagger(product_skmn))
+    if is_smeared:
+        error = np.concatenate([error, packed(0.5j * (product_skmn + dagger(product_skmn)))])
+    return error.swapaxes(0, 1).reshape(product_skmn.shape[1], -1)
 
 
 def band_edges(levels_skn: Array, bands_s: Sequence[int]) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from pbcscf.solvers.arh import arh
 from pbcscf.solvers.auto import automatic
 from pbcscf.solvers.damping import DampedStart, Damping
 from pbcscf.solvers.diis import LONGEST_HISTORY, Diis
-from pbcscf.solvers.energy_diis import EnergyDiis
+from pbcscf.solvers.energy_diis import CAUTIOUS, EnergyDiis
 from pbcscf.solvers.error_vectors import ErrorVector
 from pbcscf.solvers.iteration import Mixer, Step, iterate
 from pbcscf.solvers.level_shift import level_shifted
@@ -29,6 +29,8 @@ class SolverChoice:
     can_rotate: bool = True
     """Whether the occupations are whole and each spin has its own orbitals, as a minimiser needs."""
     history: int = LONGEST_HISTORY
+    blend: tuple[float, float] = CAUTIOUS
+    """Of `auto`, between DIIS and ADIIS."""
 
     def diis(self, preconditioned: bool = False) -> Diis:
         precondition = self.precondition if preconditioned else None
@@ -48,7 +50,7 @@ def linear_mixer(choice: SolverChoice) -> Mixer[Step]:
 
 def scf_steps(choice: SolverChoice, problem: Problem, trial: Array) -> Iterator[Point]:
     if choice.name == "auto":
-        yield from automatic(problem, trial, lambda: choice.diis(preconditioned=True), choice.can_rotate)
+        yield from automatic(problem, trial, lambda: choice.diis(preconditioned=True), choice.can_rotate, choice.blend)
     elif choice.name in ("trscf", "trscf-c", "arh"):
         yield (first := problem.evaluate(trial))
         yield from (

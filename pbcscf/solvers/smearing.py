@@ -66,6 +66,11 @@ class Smearing:
         x = (levels_ski - fermi_levels_s[:, None, None]) / self.width
         return Filling(kind.occupation(x), fermi_levels_s, -self.width * float((weights * kind.entropy(x)).sum()))
 
+    def slopes(self, levels_ski: Array, filling: Filling) -> Array:
+        """−df/dε"""
+        occupation, x = _KINDS[self.kind].occupation, (levels_ski - filling.fermi_levels_s[:, None, None]) / self.width
+        return (occupation(x - 1e-3) - occupation(x + 1e-3)) / (2e-3 * self.width)
+
     def _fermi_level(self, levels: Array, weights: Array, electrons: float) -> float:
         """The count is not monotonic for every kind, so the root is the one next to that of Gaussian smearing."""
         order = np.argsort(levels, axis=None)

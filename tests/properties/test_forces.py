@@ -139,7 +139,7 @@ def test_symmetry_changes_neither_forces_nor_stress():
 @pytest.mark.parametrize(
     ("atoms", "options"),
     [
-        pytest.param(cases.silicon(), {"xc": "hse06"}, id="HSE06", marks=slow),
+        pytest.param(cases.aluminium_phosphide(), {"xc": "hse06"}, id="HSE06", marks=slow),
         pytest.param(cases.aluminium_phosphide(), {"xc": "pbe0", "basis": "SZV-MOLOPT-SR-GTH"}, id="PBE0", marks=slow),
         pytest.param(cases.lithium_hydride(), {"basis": "pob-dzvp-rev2"}, id="all electrons", marks=slow),
         pytest.param(

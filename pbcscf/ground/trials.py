@@ -1,0 +1,79 @@
+"""The trial Fock matrix as the plain real array [s, n] that mixers combine.
+
+It is the blocks at the k points, which saves a Fourier sum in each cycle and in a large cell much memory. Where the
+mesh is dense it is the lattice matrix, so that a mixer's memory does not grow with the mesh. For a restricted open
+shell the density's blocks are appended and mixed along with it, as Roothaan's operator depends on them.
+"""
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.ground.kspace import KSpace
+from pbcscf.solvers.roothaan import open_shell_operator
+from pbcscf.system.system import System
+
+
+class Trials:
+    def __init__(self, system: System, space: KSpace, lattice_size: int, needs_blocks: bool) -> None:
+        self._space, size = space, system.basis_size
+        self._shape = (len(system.electrons_s), len(system.kpoints), size, size)
+        self._upper = np.triu(np.ones((size, size), dtype=bool)) if space.is_real else None
+        self._weights_k = system.occupation * system.kpoints.weights
+        self.is_open_shell = system.settings.rohf and len(system.electrons_s) == 2
+        length = len(system.kpoints) * (size * (size + 1) // 2 if space.is_real else size**2)
+        self._in_blocks = needs_blocks or length <= lattice_size
+        self._length = length if self._in_blocks else lattice_size
+
+    def packed(self, blocks_skmn: Array) -> Array:
+        """A triangle if all is real; else the symmetric real part plus the antisymmetric imaginary one."""
+        values = (
+            blocks_skmn.real + blocks_skmn.imag
+            if self._upper is None
+            else np.array([m[self._upper] for m in _each(blocks_skmn)])
+        )
+        return values.reshape(len(blocks_skmn), -1)
+
+    def unpacked(self, values_sn: Array) -> Array:
+        if self._upper is None:
+            matrices, blocks = values_sn.reshape(self._shape) / 2, np.empty(self._shape, dtype=complex)
+            np.add(matrices, matrices.swapaxes(2, 3), out=blocks.real)
+            np.subtract(matrices, matrices.swapaxes(2, 3), out=blocks.imag)
+            return blocks
+        matrices = _each(blocks := np.empty(self._shape))
+        for matrix, values in zip(matrices, values_sn.reshape(len(matrices), -1), strict=True):
+            matrix[self._upper] = matrix.T[self._upper] = values
+        return blocks
+
+    def of(self, fock_sx: Array, density_skmn: Array | None = None) -> tuple[Array, Array]:
+        """The trial, and its `operator`."""
+        fock_skmn = self._space.blocks(fock_sx)
+        trial = self.packed(fock_skmn) if self._in_blocks else fock_sx
+        if not self.is_open_shell:
+            return trial, fock_skmn
+        density_skmn = np.zeros_like(fock_skmn) if density_skmn is None else density_skmn
+        return np.hstack([trial, self.packed(density_skmn)]), open_shell_operator(fock_skmn, density_skmn)
+
+    def fock_blocks(self, trial: Array) -> Array:
+        return (self.unpacked if self._in_blocks else self._space.blocks)(trial[:, : self._length])
+
+    def operator(self, trial: Array) -> Array:
+        """The blocks whose orbitals are filled."""
+        fock_skmn = self.fock_blocks(trial)
+        return (
+            open_shell_operator(fock_skmn, self.unpacked(trial[:, self._length :])) if self.is_open_shell else fock_skmn
+        )
+
+    def dual(self, trial: Array, density_sx: Array, density_skmn: Array) -> Array:
+        """The array whose dot product with a trial like this one is Tr(F D)."""
+        dual = density_sx
+        if self._in_blocks:
+            weighted = density_skmn * self._weights_k[:, None, None]
+            if self._upper is not None:
+                weighted *= 2
+                np.einsum("skii->ski", weighted)[:] /= 2
+            dual = self.packed(weighted)
+        return np.pad(dual, ((0, 0), (0, trial.shape[1] - self._length))) if self.is_open_shell else dual
+
+
+def _each(blocks_skmn: Array) -> Array:
+    return blocks_skmn.reshape(-1, *blocks_skmn.shape[2:])

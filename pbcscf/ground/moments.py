@@ -24,7 +24,7 @@ def open_dipole(ground: Solution, density_x: Array | None = None) -> Array:
     """The dipole across the periodic directions, which metals have too. An ion's is about the origin."""
     structure, hamiltonian = ground.system.structure, ground.hamiltonian
     density_x, centre = ground.total_x if density_x is None else density_x, structure.positions.mean(axis=0)
-    electrons = hamiltonian.position_ax @ density_x + density_x @ hamiltonian.overlap_x * centre
+    electrons = hamiltonian.with_position()[:, 0] @ density_x + density_x @ hamiltonian.overlap_x * centre
     dipole = ground.system.charges_a @ structure.positions - electrons
     return ground.copies * (dipole - structure.periodic_projector @ dipole)
 

@@ -14,13 +14,14 @@ from pbcscf.system.system import System
 
 DROPPED_LEVEL = 1e3
 """The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
-_ELEMENTS_IN_BATCH = 40_000
+_ELEMENTS_IN_BATCH, _FEW_POINTS, _ELEMENTS_IN_FEW = 40_000, 8, 250_000
+"""The matrices of a batch should fit the cache. But each batch reads the lattice matrices, so it has a few points."""
 _MOST_OPEN_SHELL_STEPS = 500
 
 
 def k_batches(count: int, basis_size: int, real_count: int = 0) -> list[slice]:
     """No batch holds both one of the first `real_count` points and a later one."""
-    largest = max(_ELEMENTS_IN_BATCH // basis_size**2, 8 if basis_size < 200 else 1)
+    largest = max(_ELEMENTS_IN_BATCH // basis_size**2, min(_FEW_POINTS, _ELEMENTS_IN_FEW // basis_size**2), 1)
     real = (
         batches(real_count, largest)
         if real_count > largest or basis_size > 60

@@ -9,7 +9,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.gradient import Gradient, GradientOf, field_gradient
-from pbcscf.hamiltonian.lattice.one_electron import position_matrix
+from pbcscf.hamiltonian.lattice.one_electron import position_blocks
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.recipe import LinearMap
@@ -73,8 +73,19 @@ class Hamiltonian:
         return self.anchor.least_overlap
 
     @cached_property
+    def _position_blocks(self) -> list[Array]:
+        return position_blocks(self.unique)
+
+    @cached_property
     def position_ax(self) -> Array:
-        return position_matrix(self.unique, self.overlap_x)
+        return self.with_position()[:, 0]
+
+    def with_position(self, fock_asx: Array | None = None) -> Array:
+        """[a, s, x]: A + F1, which always act together. This keeps no copy of A."""
+        position_asx = self.unique.expand(self._position_blocks, rank=1)[:, None]
+        if fock_asx is None:
+            return position_asx
+        return np.add(position_asx, fock_asx, out=position_asx if fock_asx.shape[1] == 1 else None)
 
     def build(self, density_sx: Array) -> tuple[dict[str, float], Array]:
         """The energy of each term, and F = dE/dD."""
@@ -133,6 +144,10 @@ class ResponseKernel:
         parts = self._nonlinear([density_asx, *more])
         potentials = [(space, kernel.quadratic(f[0], f[1] if more else None)) for space, kernel, f in parts]
         return _matrix(((s, v) for s, v in potentials if v is not None), rank, (count, *density_asx.shape[1:]))
+
+    def cubic(self, density_asx: Array) -> Array:
+        """[d, a]: the trace of `quadratic` with that density, without its six lattice matrices."""
+        return sum((kernel.cubic(f[0]) for _, kernel, f in self._nonlinear([density_asx])), np.zeros((6, 3)))
 
     def quartic(self, densities: Sequence[Array]) -> Array:
         """[a, b, c, d]: ∫ l_xc ρ_a ρ_b ρ_c ρ_d."""

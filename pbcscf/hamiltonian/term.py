@@ -49,6 +49,10 @@ class Kernel(ABC):
         """[c, c']: an estimate of the second-order energy that is missed because the k mesh limits the term's range."""
         return np.zeros((len(density_csx),) * 2)
 
+    def cubic(self, field_a: Array) -> Array:
+        """[d, a]: the Taylor coefficient of `quadratic`, integrated with the same fields."""
+        return np.zeros((6, 3))
+
     def quartic(self, fields: Sequence[Array]) -> Array:
         """[a, b, c, d]: the fourth derivative of the energy along four vectors of fields."""
         return np.zeros((3, 3, 3, 3))

@@ -21,6 +21,8 @@ from pbcscf.kernels.compiling import (
 from pbcscf.kernels.lanes import WIDTH, add, element, load_some, put, registers, spread, store_some
 
 _ROWS = 4
+_STREAMS = 12
+"""So many blocks are read side by side. The processor could not foresee the reads from more."""
 
 
 @kernel
@@ -55,9 +57,7 @@ def _scaled(out: Any, factor: float, source: Any, size: int, adds: int) -> None:
 
 @kernel
 def _with_its_mirror(out: Array, to: int, mirror: int, parity: float, source: Any, rows: int, columns: int) -> None:
-    for n in range(columns):
-        for m in range(rows):
-            put(out, mirror + n * rows + m, parity * element(source[0], source[1] + m * columns + n))
+    _transposed((out, mirror), parity, source, rows, columns)
     _scaled((out, to), 1.0, source, rows * columns, 0)
 
 
@@ -108,7 +108,9 @@ def to_k(
         if top == left:  # the block of an atom with itself is its own reverse
             _scaled((phases, 0), 0.5, (phases, 0), length, 0)
         for b in range(len(matrix_bx)):
-            _product((work, 0, size), (phases, 0, 1, length), (matrix_bx[b], start, size), length, count, size, 0)
+            for p in range(0, count, _STREAMS):
+                blocks, some = (matrix_bx[b], start + p * size, size), min(_STREAMS, count - p)
+                _product((work, 0, size), (phases, p * length, 1, length), blocks, length, some, size, p)
             for c in range(copies):
                 for k in range(points):
                     _place(
@@ -157,7 +159,9 @@ def to_lattice(
                     at = ((top + m) * functions + left) * parts + row % parts
                     for n in range(columns):
                         put(work, row * size + m * columns + n, weight * element(source, at + n * parts))
-            _product((half_bx[b], start, size), (phases, 0, length, 1), (work, 0, size), count, length, size, 1)
+            for p in range(0, count, _STREAMS):
+                blocks, some = (half_bx[b], start + p * size, size), min(_STREAMS, count - p)
+                _product(blocks, (phases, p * length, length, 1), (work, 0, size), some, length, size, 1)
 
 
 @kernel
@@ -174,12 +178,29 @@ def complete(runs_r8: Integers2, mirrors_p: Integers1, half_bx: Reals2, parity: 
 
 
 @kernel
-def _turn(left_mm: Array, block: Any, right_nn: Array, back: int, work: Array) -> Any:
-    """The corner of L B R, or of Lᵀ B R going back. It lies in `work[0]`."""
-    rows, columns = len(left_mm), len(right_nn)
-    left = (left_mm, 0, 1, rows) if back else (left_mm, 0, rows, 1)
-    _product((work[1], 0, columns), left, (block[0], block[1], columns), rows, rows, columns, 0)
-    _product((work[0], 0, columns), (work[1], 0, columns, 1), (right_nn, 0, columns), rows, columns, columns, 0)
+def _transposed(out: Any, factor: float, source: Any, rows: int, columns: int) -> None:
+    for n in range(columns):
+        for m in range(rows):
+            put(out[0], out[1] + n * rows + m, factor * element(source[0], source[1] + m * columns + n))
+
+
+@kernel
+def _turn_rows(out: Any, turn_mm: Array, edges: Array, source: Any, columns: int) -> None:
+    """The matrix is block-diagonal, with these edges."""
+    size = len(turn_mm)
+    for n in range(len(edges) - 1):
+        first, count = edges[n], edges[n + 1] - edges[n]
+        part, rows = (turn_mm, first * (size + 1), size, 1), (source[0], source[1] + first * columns, columns)
+        _product((out[0], out[1] + first * columns, columns), part, rows, count, count, columns, 0)
+
+
+@kernel
+def _turned(left: Any, block: Any, right: Any, work: Array) -> Any:
+    """The corner of (L B Rᵀ)ᵀ, which lies in `work[0]`. Each side is a matrix and its edges."""
+    rows, columns = len(left[0]), len(right[0])
+    _turn_rows((work[0], 0), left[0], left[1], block, columns)
+    _transposed((work[1], 0), 1.0, (work[0], 0), rows, columns)
+    _turn_rows((work[0], 0), right[0], right[1], (work[1], 0), rows)
     return work[0], 0
 
 
@@ -188,6 +209,8 @@ def expand(
     images_i4: Integers2,
     left_gmm: Reals3,
     right_gnn: Reals3,
+    left_edges: Integers1,
+    right_edges: Integers1,
     mixing_gcc: Reals3,
     work: Reals2,
     unique_csu: Reals3,
@@ -205,9 +228,12 @@ def expand(
                     for d in range(len(out_csx)):
                         _scaled((work[2], 0), mixing_gcc[g, c, d], (unique_csu[d, s], start), rows * columns, d)
                     block = work[2], 0
-                if g >= 0:
-                    block = _turn(left_gmm[g], block, right_gnn[g], 0, work)
-                _with_its_mirror(out_csx[c, s], to, mirror, parity, block, rows, columns)
+                if g < 0:
+                    _with_its_mirror(out_csx[c, s], to, mirror, parity, block, rows, columns)
+                    continue
+                block = _turned((left_gmm[g], left_edges), block, (right_gnn[g], right_edges), work)
+                _scaled((out_csx[c, s], mirror), parity, block, rows * columns, 0)
+                _transposed((out_csx[c, s], to), 1.0, block, columns, rows)
 
 
 @kernel
@@ -215,12 +241,14 @@ def fold(
     images_i4: Integers2,
     left_gmm: Reals3,
     right_gnn: Reals3,
+    left_edges: Integers1,
+    right_edges: Integers1,
     mixing_gcc: Reals3,
     work: Reals2,
     matrix_csx: Reals3,
     out_csu: Reals3,
 ) -> None:
-    """The transpose of `expand`. A block counts twice, unless it is its own reverse."""
+    """The transpose of `expand`, given the transposed rotations. A block counts twice, unless it is its own reverse."""
     size = left_gmm.shape[1] * right_gnn.shape[1]
     for i in range(len(images_i4)):
         to, g, start, copies = images_i4[i, 0], images_i4[i, 1], images_i4[i, 2], 2.0
@@ -230,7 +258,9 @@ def fold(
             for s in range(matrix_csx.shape[1]):
                 block = matrix_csx[c, s], start
                 if g >= 0:
-                    block = _turn(left_gmm[g], block, right_gnn[g], 1, work)
+                    block = _turned((left_gmm[g], left_edges), block, (right_gnn[g], right_edges), work)
+                    _transposed((work[1], 0), 1.0, block, right_gnn.shape[1], left_gmm.shape[1])
+                    block = work[1], 0
                 if g < 0 or mixing_gcc.shape[1] == 1:
                     _scaled((out_csu[c, s], to), copies, block, size, 1)
                     continue
@@ -308,3 +338,16 @@ def pull_on_sites(
             _product(
                 (out_siz, own * inner * size, size), left, (blocks_pnz, p * length * size, size), inner, length, size, 1
             )
+
+
+@kernel
+def copy_parts(starts_p2: Integers2, places_e2: Integers2, source_bx: Reals2, out_bx: Reals2) -> None:
+    """From each block, the same elements go to the same places in another block. A row is (to, from) in both tables."""
+    for b in range(len(out_bx)):
+        for p in range(len(starts_p2)):
+            for e in range(len(places_e2)):
+                put(
+                    out_bx[b],
+                    starts_p2[p, 0] + places_e2[e, 0],
+                    element(source_bx[b], starts_p2[p, 1] + places_e2[e, 1]),
+                )

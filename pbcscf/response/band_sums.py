@@ -73,7 +73,11 @@ class BandSums(ABC):
             return [function(FieldCoupling(self.ground, frame)) for frame in frames]
 
         batches = k_batches(len(kpoints), self.ground.system.basis_size)
-        return [row for part in map_over(of_batch, batches, "sums over the bands") for row in part]
+        return [
+            row
+            for part in map_over(of_batch, batches, "sums over the bands", self.ground.system.basis_size)
+            for row in part
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,16 +130,34 @@ class TensorSums(BandSums):
         return sample_of(system.mesh, system.structure, system.symmetry)
 
     def over(self, kpoints: KPoints, rotations: Array, level: int | None = None) -> Values:
-        parts = self._each_frame(kpoints, level, lambda coupling: self._static(coupling) | self._dynamic(coupling))
+        if level is None and (known := self._known_on(kpoints)):
+            parts = [known]
+        else:
+            total_asx = self.ground.hamiltonian.with_position(self.focks[0])
+
+            def of_frame(coupling: FieldCoupling) -> dict[str, Array]:
+                total_ax = total_asx[:, coupling.frame.spin]
+                return self._static(coupling, total_ax) | self._dynamic(coupling, total_ax)
+
+            parts = self._each_frame(kpoints, level, of_frame)
         return {name: _averaged(name, np.sum([part[name] for part in parts], axis=0), rotations) for name in parts[0]}
 
-    def _static(self, coupling: FieldCoupling) -> dict[str, Array]:
+    def _known_on(self, kpoints: KPoints) -> dict[str, Array]:
+        if (
+            not self.solved
+            or self.solved.focks is not self.focks
+            or self.settings.upto != "beta"
+            or self.settings.omega
+        ):
+            return {}
+        return self.solved.band_sums if np.array_equal(kpoints.vectors, self.ground.kpoints) else {}
+
+    def _static(self, coupling: FieldCoupling, total_ax: Array) -> dict[str, Array]:
         frame = coupling.frame
-        fock_ax = self.focks[0][:, frame.spin]
         if self.settings.upto == "alpha":
-            source = coupling.first_source(fock_ax)
+            source = coupling.first_source(total_ax)
             return {"alpha": 2 * frame.trace(source, source / frame.excitations)}
-        p1, source = coupling.second_source(fock_ax)
+        p1, source = coupling.second_source(total_ax)
         sums = {"alpha": 2 * frame.trace(p1, frame.excitations * p1)}
         sums["beta"] = -6 * unpack_pairs(frame.trace(source, p1))
         if self.settings.upto == "gamma":
@@ -150,12 +172,12 @@ class TensorSums(BandSums):
         filled, empty = band_edges(self.ground.eigenvalues, self.ground.system.bands_s)
         return float((empty - filled).min()) + self.ground.scissor
 
-    def _dynamic(self, coupling: FieldCoupling) -> dict[str, Array]:
+    def _dynamic(self, coupling: FieldCoupling, total_ax: Array) -> dict[str, Array]:
         """In the static potential: α at each frequency; both β, the Kerr γ and the third harmonic's at the highest."""
         frame, fock_asx, frequencies = coupling.frame, self.focks[0], frequencies_of(self.settings)
         if not len(frequencies):
             return {}
-        source = coupling.first_source(fock_asx[:, frame.spin]) * np.sqrt(frame.weights_k)[:, None, None]
+        source = coupling.first_source(total_ax) * np.sqrt(frame.weights_k)[:, None, None]
         strengths, gaps = (source[:, None].conj() * source).real.reshape(9, -1), frame.excitations.ravel()
         alphas = [strengths @ (2 * gaps / (gaps**2 - w**2)) for w in frequencies]
         sums = {"alpha_dynamic": np.reshape(alphas, (-1, 3, 3))}
@@ -219,10 +241,12 @@ class TransitionSums(BandSums):
         return replace(self, ground=probe)
 
     def over(self, kpoints: KPoints, rotations: Array, level: int | None = None) -> Values:
+        position_ax = self.ground.hamiltonian.position_ax
+
         def lowest(coupling: FieldCoupling) -> Array:
             frame = coupling.frame
             gaps, weights = np.broadcast_arrays(frame.excitations, frame.weights_k[:, None, None])
-            strengths = 2 / 3 * gaps * weights * (np.abs(coupling.first_source()) ** 2).sum(axis=0)
+            strengths = 2 / 3 * gaps * weights * (np.abs(coupling.first_source(position_ax)) ** 2).sum(axis=0)
             rows = np.array([gaps, strengths, weights]).reshape(3, -1)
             return rows[:, np.argsort(rows[0])[: 2 * self.count + 50]]
 

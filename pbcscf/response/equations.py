@@ -95,7 +95,7 @@ class Equation:
 
 
 def lattice_trace(left_csx: Array, right_dsx: Array) -> Array:
-    return np.tensordot(left_csx, right_dsx, axes=((1, 2), (1, 2)))
+    return left_csx.reshape(len(left_csx), -1) @ right_dsx.reshape(len(right_dsx), -1).T
 
 
 def unpack_both(matrix_dd: Array) -> Array:

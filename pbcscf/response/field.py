@@ -14,7 +14,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.solution import Solution
-from pbcscf.response.frame import Frame, frames_from
+from pbcscf.response.frame import Frame, applied, frames_from, projected
 from pbcscf.response.quadratic import FirstOrder
 from pbcscf.runtime.work import map_over
 from pbcscf.solvers.roothaan import dagger
@@ -27,79 +27,123 @@ def paired(product: Callable[[Array, Array], Array], left_a: Array, right_b: Arr
     return pack_pairs(product(left_a[:, None], right_b[None]))
 
 
+def _pairs_of(matrices_akmn: Array, columns_gbkno: Array) -> Array:
+    """[g, d, k, m, o]: `paired` for several vectors of columns at once."""
+    return np.moveaxis(pack_pairs(np.moveaxis(applied(matrices_akmn, columns_gbkno), 2, 1)), 1, 0)
+
+
 class FieldCoupling:
+    """Matrices stay in the basis functions, and only ever act on as many columns as there are filled orbitals."""
+
     def __init__(self, ground: Solution, frame: Frame) -> None:
         self.frame, self._hamiltonian, self._fock_x = frame, ground.hamiltonian, ground.fock_sx[frame.spin]
         pairs = ground.hamiltonian.pairs
         # The phase is differentiated as exp(ik·d), with d from atom to atom, which matches the origin of A.
         self._step_ap = 1j * (pairs.vectors @ pairs.structure.periodic_projector).T
+        self._filled_k1o, self._levels_kn1 = frame.levels_kn[:, None, : frame.filled], frame.levels_kn[:, :, None]
 
     @cached_property
-    def _s_k(self) -> Array:
-        return self.frame.whole(self._hamiltonian.overlap_x, self._step_ap)
+    def _overlap_slopes(self) -> Array:
+        return self.frame.bloch.to_k(self._hamiltonian.overlap_x, self._step_ap)
 
     @cached_property
-    def _f_k(self) -> Array:
-        return self.frame.whole(self._fock_x, self._step_ap)
+    def _fock_slopes(self) -> Array:
+        return self.frame.bloch.to_k(self._fock_x, self._step_ap)
+
+    def _columns(self, matrices_akmn: Array) -> Array:
+        return projected(self.frame.orbitals_kmn, matrices_akmn @ self.frame.occupied)
 
     @cached_property
-    def _h_k(self) -> Array:
-        """f_k + X_k H0 + H0 X_k, with X_k = −S_k/2"""
-        levels = self.frame.levels_kn
-        return self._f_k - self._s_k * (levels[:, :, None] + levels[:, None]) / 2
+    def _s_columns(self) -> Array:
+        return self._columns(self._overlap_slopes)
+
+    @cached_property
+    def _f_columns(self) -> Array:
+        return self._columns(self._fock_slopes)
+
+    @cached_property
+    def _h_columns(self) -> Array:
+        """Of H_k = f_k + X_k H0 + H0 X_k, with X_k = −S_k/2"""
+        return self._f_columns - self._s_columns * (self._levels_kn1 + self._filled_k1o) / 2
 
     @cached_property
     def _p_k(self) -> Array:
-        return -self.frame.vo(self._h_k) / self.frame.gaps
+        return -self.frame.vo(self._h_columns) / self.frame.gaps
 
-    def first_source(self, fock_ax: Array | None = None) -> Array:
-        """[a, k, v, o]: R0 = i P_k + [A, P0], and F1 if given. It needs only one block of H_k, which costs far less."""
-        frame, position_ax = self.frame, self._hamiltonian.position_ax
-        turning = self._turning(frame.block(self._hamiltonian.overlap_x, self._step_ap))
-        return turning + frame.block(position_ax if fock_ax is None else position_ax + fock_ax)
+    def _padded(self, block_kvo: Array) -> Array:
+        return np.concatenate([np.zeros_like(self._s_columns[..., : self.frame.filled, :]), block_kvo], axis=-2)
 
-    def _turning(self, s_k: Array) -> Array:
-        """i P_k, from the same block of S_k."""
-        frame, levels = self.frame, self.frame.levels_kn
-        f_k = frame.block(self._fock_x, self._step_ap)
-        return -1j * (f_k - s_k * frame.vo(levels[:, :, None] + levels[:, None]) / 2) / frame.gaps
+    @cached_property
+    def _moving(self) -> Array:
+        """(P_k + X_k) P0 in the basis functions: the slopes of the filled orbitals' coefficients."""
+        return applied(self.frame.orbitals_kmn, self._padded(self._p_k) - self._s_columns / 2)
 
-    def first_columns(self, fock_ax: Array) -> tuple[Array, Array]:
+    def _times_filled(self, block_akvo: Array, columns_bkno: Array) -> Array:
+        return paired(np.matmul, block_akvo, columns_bkno[..., : self.frame.filled, :])
+
+    def first_source(self, total_ax: Array) -> Array:
+        """[a, k, v, o]: R0 = i P_k + [A, P0] given A, or with F1 as well given their sum."""
+        return 1j * self._p_k + self.frame.block(total_ax)
+
+    def first_columns(self, total_ax: Array) -> tuple[Array, Array]:
         """P1, and the occupied columns of A + F1 + i S_k/2, which the forces in a field need."""
-        frame, total = self.frame, self.frame.columns(self._hamiltonian.position_ax + fock_ax)
-        s_k = frame.columns(self._hamiltonian.overlap_x, self._step_ap)
-        return -(self._turning(frame.vo(s_k)) + frame.vo(total)) / frame.excitations, total + 0.5j * s_k
+        frame, total = self.frame, self.frame.columns(total_ax)
+        return -(1j * self._p_k + frame.vo(total)) / frame.excitations, total + 0.5j * self._s_columns
 
-    def second_columns(self, fock_ax: Array) -> tuple[Array, Array, Array]:
+    def second_columns(self, total_ax: Array) -> tuple[Array, Array, Array]:
         """What `second_source` gives, and all of A + F1 + i S_k/2."""
-        total = self.frame.whole(self._hamiltonian.position_ax + fock_ax)
-        return *self.second_source(fock_ax, total), total + 0.5j * self._s_k
+        orbitals, driving = self.frame.orbitals_kmn, self.frame.bloch.to_k(total_ax) + 0.5j * self._overlap_slopes
+        return *self.second_source(total_ax), dagger(orbitals) @ driving @ orbitals
 
     @cached_property
     def _p_kk(self) -> Array:
-        frame, s_k, levels = self.frame, self._s_k, self.frame.levels_kn
-        step_dp = paired(np.multiply, self._step_ap, self._step_ap) / 2
-        # X_kk = −S_kk/2 + 3 S_k²/8
-        x_kk = -frame.block(self._hamiltonian.overlap_x, step_dp) / 2 + 3 / 8 * paired(frame.vo_of_product, s_k, s_k)
-        # H_kk = f_kk + X_kk H0 + H0 X_kk + X_k f_k + f_k X_k + X_k H0 X_k
-        h_kk = frame.block(self._fock_x, step_dp) + x_kk * frame.vo(levels[:, :, None] + levels[:, None])
-        h_kk += paired(frame.vo_of_product, s_k, levels[:, :, None] * s_k / 4 - self._f_k / 2)
-        h_kk -= paired(frame.vo_of_product, self._f_k, s_k) / 2
-        return -(paired(frame.commutator, self._h_k, self._p_k) + h_kk) / frame.gaps
+        """−([H_k, P_k] + H_kk)/(ε_v − ε_o), with X_kk = −S_kk/2 + 3 S_k²/8 and
 
-    def second_source(self, fock_ax: Array, total: Array | None = None) -> tuple[Array, Array]:
-        """P1 [a, k, v, o] for the first-order Fock matrix F1, and the source [F1, P1] + R1 as [d, k, v, o]."""
-        frame, s_k = self.frame, self._s_k
-        # A and F1 always act together.
-        total_ax = self._hamiltonian.position_ax + fock_ax
-        total = frame.whole(total_ax) if total is None else total
+        H_kk = f_kk + X_kk H0 + H0 X_kk + X_k f_k + f_k X_k + X_k H0 X_k
+
+        A factor ε_v on the left is ε_o plus the gap, and its second part is taken `outside` the division.
+        """
+        frame, s, p = self.frame, self._s_columns, self._padded(self._p_k)
+        levels, filled = self._levels_kn1, self._filled_k1o
+        step_dp = paired(np.multiply, self._step_ap, self._step_ap) / 2
+        s_kk, f_kk = (
+            frame.bloch.to_k(m, step_dp.real) @ frame.occupied for m in (self._hamiltonian.overlap_x, self._fock_x)
+        )
+        inner = s * (levels / 4 + 0.75 * filled) - p * (levels + filled) / 2 - self._f_columns / 2
+        inside, outside = _pairs_of(
+            self._overlap_slopes, applied(frame.orbitals_kmn, np.array([inner, 3 / 8 * s - p / 2]))
+        )
+        inside += _pairs_of(self._fock_slopes, self._moving[None])[0] + f_kk - s_kk * filled
+        inside, outside = projected(frame.virtual, np.array([inside, outside - s_kk / 2]))
+        return -(inside - self._times_filled(self._p_k, self._h_columns)) / frame.gaps - outside
+
+    def second_source(self, total_ax: Array) -> tuple[Array, Array]:
+        """P1 [a, k, v, o], and the source [F1, P1] + R1 as [d, k, v, o], given A + F1."""
+        frame, p_kk = self.frame, self._p_kk
+        total_k = pack_pairs(
+            np.array([frame.bloch.to_k(total_x, self._step_ap) @ frame.occupied for total_x in total_ax])
+        )
+        total = self._columns(total_akmn := frame.bloch.to_k(total_ax))
         p1 = -(1j * self._p_k + frame.vo(total)) / frame.excitations
-        total_k = pack_pairs(np.array([frame.block(total_x, self._step_ap) for total_x in total_ax]))
-        total_k -= (paired(frame.vo_of_product, s_k, total) + paired(frame.vo_of_product, total, s_k)) / 2
+        inner = -(self._padded(p1) * self._levels_kn1 + total) / 2
+        first, inner = applied(frame.orbitals_kmn, np.array([self._padded(p1), inner]))
         # P1_k = off([H_k, P1] + [A + F1, P_k] + [(A + F1)_k, P0] + 2i P_kk)
-        driving = paired(frame.commutator, self._h_k, p1) + paired(frame.commutator, total, self._p_k)
-        p1_k = -(driving + total_k + 2j * self._p_kk) / frame.excitations
-        return p1, 1j * p1_k + paired(frame.commutator, total, p1)
+        s_p1, s_inner = _pairs_of(self._overlap_slopes, np.array([first, inner]))
+        t_p1, t_moving = _pairs_of(total_akmn, np.array([first, self._moving]))
+        driving = _pairs_of(self._fock_slopes, first[None])[0] + s_inner + t_moving + total_k
+        driving, s_p1, t_p1 = projected(frame.virtual, np.array([driving, s_p1, t_p1]))
+        driving -= self._levels_kn1[:, frame.filled :] * s_p1 / 2
+        driving -= self._times_filled(p1, self._h_columns) + self._times_filled(self._p_k, total)
+        return p1, -1j * (driving + 2j * p_kk) / frame.excitations + t_p1 - self._times_filled(p1, total)
+
+    @cached_property
+    def _s_k(self) -> Array:
+        return dagger(self.frame.orbitals_kmn) @ self._overlap_slopes @ self.frame.orbitals_kmn
+
+    @cached_property
+    def _h_k(self) -> Array:
+        f_k = dagger(self.frame.orbitals_kmn) @ self._fock_slopes @ self.frame.orbitals_kmn
+        return f_k - self._s_k * (self._levels_kn1 + self.frame.levels_kn[:, None]) / 2
 
     def first_order(self, frequency: complex, focks_pax: Array) -> FirstOrder:
         """For a field of this frequency, given the Hermitian and the anti-Hermitian part of its Fock matrix."""
@@ -124,15 +168,17 @@ class FieldCoupling:
 def frames_with_sources(ground: Solution, kpoints: KPoints) -> tuple[list[Frame], list[Array]]:
     """Batch by batch, with the spins of a batch side by side; and the first-order source of each."""
 
+    position_ax = ground.hamiltonian.with_position()[:, 0]
+
     def prepare(points: slice) -> tuple[tuple[Array, Array], list[Array]]:
         orbitals = ground.orbitals_at(kpoints.vectors[points])
-        return orbitals, [FieldCoupling(ground, frame).first_source() for frame in frames(points, orbitals)]
+        return orbitals, [FieldCoupling(ground, frame).first_source(position_ax) for frame in frames(points, orbitals)]
 
     def frames(points: slice, orbitals: tuple[Array, Array]) -> list[Frame]:
         return frames_from(ground, kpoints.vectors[points], kpoints.weights[points], *orbitals)
 
     batches = k_batches(len(kpoints), ground.system.basis_size, kpoints.real_count)
-    orbitals, sources = zip(*map_over(prepare, batches, "orbitals"), strict=True)
+    orbitals, sources = zip(*map_over(prepare, batches, "orbitals", ground.system.basis_size), strict=True)
     return list(chain(*map(frames, batches, orbitals))), list(chain(*sources))
 
 

@@ -3,6 +3,7 @@
 There H0 = diag(ε), and a Hermitian perturbation of the density is fixed by its virtual–occupied block [k, v, o].
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -12,6 +13,32 @@ from pbcscf._types import Array
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.solvers.roothaan import dagger
+
+
+def _stacked(columns_kno: Array) -> Array:
+    """[k, n, c·o] from [..., k, n, o]. One wide product is quicker than several narrow ones."""
+    by_component = columns_kno.reshape(math.prod(columns_kno.shape[:-3]), *columns_kno.shape[-3:])
+    return by_component.transpose(1, 2, 0, 3).reshape(*by_component.shape[1:3], -1)
+
+
+def _unstacked(values_kmx: Array, like: Array) -> Array:
+    """[..., c, k, m, o]"""
+    by_component = values_kmx.reshape(*values_kmx.shape[:-1], math.prod(like.shape[:-3]), like.shape[-1])
+    by_component = np.moveaxis(by_component, -2, -4)
+    return by_component.reshape(*values_kmx.shape[:-3], *like.shape[:-3], *by_component.shape[-3:])
+
+
+def applied(matrices_akmn: Array, columns_ckno: Array) -> Array:
+    """[a, c, k, m, o]: each matrix times each set of columns, for any leading axes of either."""
+    stacked = _stacked(columns_ckno)
+    if np.iscomplexobj(stacked) and not np.iscomplexobj(matrices_akmn):
+        return _unstacked((matrices_akmn @ np.ascontiguousarray(stacked).view(float)).view(complex), columns_ckno)
+    return _unstacked(matrices_akmn @ stacked, columns_ckno)
+
+
+def projected(orbitals_kmn: Array, columns_ckmo: Array) -> Array:
+    """C† X, with no copy of C."""
+    return applied(orbitals_kmn.swapaxes(-1, -2), columns_ckmo.conj()).conj()
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +80,11 @@ class Frame:
 
     def block(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """The virtual–occupied block of C† M(k) C."""
-        return dagger(self.virtual) @ (self.bloch.to_k(matrix_x, factors_cp, parity) @ self.occupied)
+        return projected(self.virtual, self.bloch.to_k(matrix_x, factors_cp, parity) @ self.occupied)
 
     def columns(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
         """The occupied columns of C† M(k) C."""
-        return dagger(self.orbitals_kmn) @ (self.bloch.to_k(matrix_x, factors_cp) @ self.occupied)
+        return projected(self.orbitals_kmn, self.bloch.to_k(matrix_x, factors_cp) @ self.occupied)
 
     def vo(self, matrix_knn: Array) -> Array:
         return matrix_knn[..., self.filled :, : self.filled]
@@ -72,7 +99,11 @@ class Frame:
 
     def density(self, block_kvo: Array, parity: int = 1) -> Array:
         """[c, k, m, n] in the basis functions: the block, with its adjoint added or taken away."""
-        half = self.virtual @ block_kvo @ dagger(self.occupied)
+        turned = applied(self.virtual, block_kvo)
+        occupied = np.broadcast_to(self.occupied, turned.shape)
+        if 4 * self.filled < self.size:  # then a longer product costs less than a transposition
+            return np.concatenate([turned, occupied], -1) @ dagger(np.concatenate([occupied, parity * turned], -1))
+        half = turned @ dagger(self.occupied)
         return (np.add if parity > 0 else np.subtract)(half, dagger(half))
 
     def traces_with(self, matrix_cx: Array, density_dkmn: Array) -> Array:

@@ -55,7 +55,7 @@ def with_sum_rules(tensors: Values, system: System) -> tuple[Values, dict[str, f
 
 
 def _orbital_series(coupling: FieldCoupling, focks: list[Array]) -> tuple[Array, Array]:
-    """[c, k, m, o] in the basis functions: ψ, and χ = (F + E · (A + i S_k/2)) ψ."""
+    """[c, k, m, o] in the basis functions: ψ, and χ = (F + E · (A + i S_k/2)) ψ. The first Fock matrix holds A."""
     frame, filled = coupling.frame, coupling.frame.filled
     psi = np.zeros((4 if len(focks) == 1 else 10, *frame.levels_kn.shape, filled), dtype=complex)
     psi[0, :, :filled], chi = np.eye(filled), np.zeros_like(psi)
@@ -88,6 +88,7 @@ def _pulls(psi: Array, chi: Array, slopes_xkmn: Array, weights_k: Array) -> Arra
 def _derivatives(sums: TensorSums, kpoints: KPoints, level: int | None = None) -> tuple[Values, dict[str, float]]:
     """In the potentials of `sums`: Z* [atom, field, displacement], and ∂α/∂u [atom, displacement, a, b] if asked."""
     ground, focks = sums.ground, sums.focks[: 1 + sums.settings.raman]
+    focks = [ground.hamiltonian.with_position(focks[0]), *focks[1:]]
     hamiltonian, pairs, length = ground.hamiltonian, ground.hamiltonian.pairs, 10 if sums.settings.raman else 4
     slopes_x = two_centre_matrix("int1e_ipovlp", hamiltonian.unique, rank=1, parity=-1)
 

@@ -1,5 +1,6 @@
 """α, β and γ on one k mesh, by the 2n+1 rule. With E(F) = Σ E_n Fⁿ, α = −2 E₂, β = −6 E₃ and γ = −24 E₄."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -33,6 +34,8 @@ class StaticResponse:
     histories: list[tuple[Cycle, ...]] = field(default_factory=list)
     truncation_errors: dict[str, Array] = field(default_factory=dict)
     """What the range of exact exchange may leave out of α and γ."""
+    band_sums: dict[str, Array] = field(default_factory=dict)
+    """Those that turned up on the way, and that an estimate of the mesh error would take again."""
     converged: bool = True
 
     def store(self, name: str, tensor: Array) -> None:
@@ -58,6 +61,15 @@ class StaticResponse:
         return solution
 
 
+def _second_sources(ground: Solution, frames: list[Frame], fock_asx: Array) -> Iterator[tuple[Array, ...]]:
+    total_asx = ground.hamiltonian.with_position(fock_asx)
+
+    def of_frame(frame: Frame) -> tuple[Array, Array]:
+        return FieldCoupling(ground, frame).second_source(total_asx[:, frame.spin])
+
+    return zip(*map_over(of_frame, frames, "second-order source", ground.system.basis_size), strict=True)
+
+
 def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse:
     kernel = ground.hamiltonian.linearise(ground.density_sx)
     frames, sources = frames_with_sources(ground, ground.system.kpoints)
@@ -70,17 +82,16 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     if settings.upto == "alpha" or not result.converged:
         return result
 
-    def second_source(frame: Frame) -> tuple[Array, Array]:
-        return FieldCoupling(ground, frame).second_source(first.fock_csx[:, frame.spin])
-
-    blocks, second_sources = zip(*map_over(second_source, frames, "second-order source"), strict=True)
+    blocks, second_sources = _second_sources(ground, frames, first.fock_csx)
     # E₃ = ⟨P1, [F1, P1] + R1⟩ + ∫ k_xc ρ1³/6
     driven = np.sum([f.trace(m, p1) for f, m, p1 in zip(frames, second_sources, blocks, strict=True)], axis=0)
-    xc_source = kernel.quadratic(first.density_csx)
-    result.store("beta", -6 * unpack_pairs(driven + lattice_trace(xc_source, first.density_csx) / 3))
+    result.store("beta", -6 * unpack_pairs(driven + kernel.cubic(first.density_csx) / 3))
+    alpha = 2 * np.sum([f.trace(p1, f.excitations * p1) for f, p1 in zip(frames, blocks, strict=True)], axis=0)
+    result.band_sums = {"alpha": alpha, "beta": -6 * unpack_pairs(driven)}
     if settings.upto == "beta" and not settings.raman:
         return result
 
+    xc_source = kernel.quadratic(first.density_csx)
     squared = summed_over_k(frames, lambda i: squared_density(frames[i], blocks[i]))
     fixed_energy = sum_over(lambda i: squared_energy(frames[i], blocks[i]), range(len(frames)), "second order")
     equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList
+from pbcscf.kernels.calling import run
 from pbcscf.system.species import Species
 
 
@@ -62,16 +63,17 @@ def adopt(pairs: PairList, old: Layout, matrix_x: Array) -> Array:
     sources, species = matching_pairs(Layout.of(pairs), old), {entry.symbol: entry for entry in old.species_a}
     sizes = np.array([entry.size for entry in old.species_a])
     offsets = np.append(0, np.cumsum(sizes[old.left] * sizes[old.right]))
-    result = np.zeros((*matrix_x.shape[:-1], pairs.size))
+    old_bx = np.ascontiguousarray(matrix_x, float).reshape(-1, matrix_x.shape[-1])
+    result = np.zeros((len(old_bx), pairs.size))
 
     def fill(group: PairGroup) -> None:
         rows, columns = (side.places_in(species[side.symbol]) for side in (group.left, group.right))
         within = (rows[:, None] * species[group.right.symbol].size + columns).ravel()
         shared = np.flatnonzero((rows[:, None] >= 0) & (columns >= 0))
         found = np.flatnonzero(sources[group.pairs] >= 0)
-        targets = pairs.offsets[group.pairs][found, None] + shared
-        result[..., targets] = matrix_x[..., offsets[sources[group.pairs][found], None] + within[shared]]
+        starts_p2 = np.column_stack([pairs.offsets[group.pairs][found], offsets[sources[group.pairs][found]]])
+        run("blocks.copy_parts", starts_p2, np.column_stack([shared, within[shared]]), old_bx, result)
 
     for group in pairs.groups:
         fill(group)
-    return result
+    return result.reshape(*matrix_x.shape[:-1], -1)

@@ -19,19 +19,19 @@ def two_centre_matrix(name: str, unique: UniquePairs, rank: int = 0, parity: int
     return unique.expand(blocks, rank, parity)
 
 
-def position_matrix(unique: UniquePairs, overlap_x: Array) -> Array:
-    """[3, x]: ⟨m| r − c |n⟩. Along the periodic directions c is the midpoint of the two atoms, across them the centre.
+def position_blocks(unique: UniquePairs) -> list[Array]:
+    """Of the unique pairs: ⟨m| r − c |n⟩. Along the periodic directions c is the midpoint of the two atoms, across them the centre.
 
     That matrix is Hermitian and bounded, and does not depend on which cell an atom is given in.
     """
     pairs, blocks = unique.pairs, []
     for group in unique.groups:
         shells, vectors = (group.left.shells, group.right.shells), pairs.vectors[group.pairs]
-        midpoints = vectors.T[..., None, None] / 2
+        midpoints = (vectors / 2 - midpoints_across(pairs)[group.pairs]).T[..., None, None]
         blocks.append(
             two_centre("int1e_r", *shells, vectors, 3) - midpoints * two_centre("int1e_ovlp", *shells, vectors)
         )
-    return unique.expand(blocks, rank=1) + pairs.spread(midpoints_across(pairs).T) * overlap_x
+    return blocks
 
 
 def midpoints_across(pairs: PairList) -> Array:

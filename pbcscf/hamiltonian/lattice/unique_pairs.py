@@ -45,11 +45,22 @@ def pair_images(pairs: PairList, symmetry: Symmetry, operations: Array, indices:
     return pairs.find(symmetry.images_ga[operations, left], symmetry.images_ga[operations, right], cells)
 
 
+def _edges_of(species: Species) -> Array:
+    """Of runs of functions that rotations do not mix with others. Short ones are joined up to four."""
+    edges = [0, 0]
+    for shell in species.shells:
+        for width in [2 * shell.l + 1] * shell.coefficients_pc.shape[1]:
+            edges += [edges[-1]] * (edges[-1] > edges[-2] and edges[-1] - edges[-2] + width > 4)
+            edges[-1] += width
+    return np.array(edges)
+
+
 class UniquePairs:
     def __init__(self, pairs: PairList, symmetry: Symmetry) -> None:
         self.pairs, self.symmetry = pairs, symmetry
         species = {entry.symbol: entry for entry in pairs.species_a}
         self._rotations = {name: basis_rotations(entry.shells, symmetry.rotations) for name, entry in species.items()}
+        self._edges = {name: _edges_of(entry) for name, entry in species.items()}
         self._representations = [symmetry.representation(rank) for rank in (0, 1, 2, ANY_PAIR)]
         self.groups: list[UniqueGroup] = []
         self._orbits: list[_Images] = []
@@ -97,22 +108,13 @@ class UniquePairs:
         mixing = np.ascontiguousarray(self._representations[rank], float)
 
         def of_group(group: UniqueGroup, images: Array, firsts: Array) -> None:
-            left, right = self._rotations[group.left.symbol], self._rotations[group.right.symbol]
-            right, size = (
-                right.swapaxes(1, 2).copy() if kernel == "blocks.expand" else right,
-                group.left.size * group.right.size,
-            )
+            size, sides = group.left.size * group.right.size, (group.left, group.right)
+            turns = [self._rotations[side.symbol] for side in sides]
+            turns = turns if kernel == "blocks.expand" else [turn.swapaxes(1, 2).copy() for turn in turns]
+            tables = *turns, *(self._edges[side.symbol] for side in sides), mixing
 
             def of_sources(rows: slice) -> None:
-                run(
-                    kernel,
-                    images[firsts[rows.start] : firsts[rows.stop]],
-                    left,
-                    right,
-                    mixing,
-                    np.empty((3, size)),
-                    *arguments,
-                )
+                run(kernel, images[firsts[rows.start] : firsts[rows.stop]], *tables, np.empty((3, size)), *arguments)
 
             on_threads(of_sources, len(group.pairs), len(images) * size * mixing.shape[1])
 

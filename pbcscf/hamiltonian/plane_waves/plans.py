@@ -123,16 +123,19 @@ class Planner:
         highest = int(rungs.max())
         top = min(range(min(highest, 0), min(highest, _HIGHEST_RUNG) + 1), key=cost_with_the_top_at)
         plans, rows, rungs = self._direct(part, rows[rungs > top]), rows[rungs <= top], rungs[rungs <= top]
-        # Going down, a rung is used if it saves more than it costs on all that could stand on it.
-        current, step = top, 1 + len(rows) // 20_000
-        for rung in np.unique(rungs)[::-1].tolist():
-            lower = rows[rungs <= rung][::step]
-            saving = step * (self._costs(lower, current) - self._costs(lower, rung)).sum()
-            current = rung if len(lower) * step >= len(rows) or saving > 2 * self._overhead(rung) else current
-            rungs = np.where(rungs == rung, current, rungs)
-        return plans + [
-            plan for rung in np.unique(rungs).tolist() for plan in self._on_a_rung(part, rows[rungs == rung], rung)
-        ]
+        used = self._worth_their_ffts(rows, rungs) if len(rows) else []
+        places = np.searchsorted(used, rungs)
+        return plans + [plan for n, rung in enumerate(used) for plan in self._on_a_rung(part, rows[places == n], rung)]
+
+    def _worth_their_ffts(self, rows: Array, rungs_p: Array) -> list[int]:
+        """The cheapest choice of rungs, if each product takes the next one up."""
+        (rungs, own_p), step = np.unique(rungs_p, return_inverse=True), 1 + len(rows) // 20_000
+        best: list[tuple[float, list[int]]] = [(0.0, [])]  # for the products below each rung
+        for n, rung in enumerate(rungs.tolist()):
+            costs = step * np.bincount(own_p[::step], self._costs(rows[::step], rung), len(rungs))
+            cost, used = min((below + costs[first : n + 1].sum(), used) for first, (below, used) in enumerate(best))
+            best.append((cost + self._overhead(rung), [*used, rung]))
+        return best[-1][1]
 
     def _on_a_rung(self, part: int, rows: Array, rung: int) -> list[_Plan]:
         """Work that is worth several FFTs is divided."""

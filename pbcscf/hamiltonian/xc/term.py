@@ -128,6 +128,15 @@ class _XcKernel(Kernel):
 
         return self._potential(6 if field_b is None else 9, pairs)
 
+    def cubic(self, field_a: Array) -> Array:
+        change_aip = self._sample(field_a)
+
+        def integrate(at: _Points) -> Array:
+            pairs_dip = pack_pairs(self._derivatives.quadratic(at.sample_ip, there := at.of(change_aip), there)) / 2
+            return pairs_dip.reshape(6, -1) @ (there * at.of(self._quadrature.weights_p)).reshape(3, -1).T
+
+        return np.zeros((6, 3)) + self._batches.sum(integrate, "third derivative")
+
     def quartic(self, fields: Sequence[Array]) -> Array:
         changes = {key: self._sample(field) for key, field in {id(field): field for field in fields}.items()}
 

@@ -37,8 +37,9 @@ class _Deferred(ModuleType):
 
 @contextmanager
 def quick_imports() -> Iterator[None]:
-    # PySCF and ASE import these for functions that are never called here, which takes a fifth of a second.
+    # PySCF, ASE and SciPy import these for functions that are never called here, which takes a quarter of a second.
     deferred = [_Deferred("scipy.optimize"), _Deferred("scipy.integrate", "trapezoid")]
+    deferred += map(_Deferred, ("numpy.f2py", "numpy.testing", "scipy.spatial.transform"))
     for module in deferred:
         sys.modules.setdefault(module.__name__, module)
     gc.disable()

@@ -9,6 +9,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot
+from pbcscf.ground.division import AmongRanks
 from pbcscf.ground.guess import starting_density
 from pbcscf.ground.kspace import KSpace
 from pbcscf.ground.memory import longest_history
@@ -95,6 +96,7 @@ class Cycles:
             precondition=problem.precondition if problem.is_screened else None,
             can_rotate=not problem.smearing and not problem.is_open_shell,
             history=problem.history,
+            division=AmongRanks(),
             # A closed-shell solid seldom has several solutions to choose from, and ADIIS only slows it down.
             blend=BOLD if problem.system.is_solid and len(problem.bands_s) == 1 else CAUTIOUS,
         )

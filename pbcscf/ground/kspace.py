@@ -13,8 +13,8 @@ from pbcscf.ground.orbitals import OrthonormalBasis, k_batches
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.hamiltonian.lattice.little_group import little_group
-from pbcscf.runtime.work import map_over, sum_over
-from pbcscf.solvers.eigenvectors import lowest_eigenvectors
+from pbcscf.runtime.work import map_over
+from pbcscf.solvers.eigenvectors import eigenvectors
 from pbcscf.solvers.irreps import IrrepBlock, irrep_blocks
 from pbcscf.solvers.roothaan import dagger, packed, unpacked, weighted_projector
 from pbcscf.system.system import System
@@ -33,9 +33,9 @@ class KSpace:
         self._hamiltonian, kpoints = hamiltonian, system.kpoints
         self._kpoints, self.batches = kpoints, k_batches(len(kpoints), system.basis_size, kpoints.real_count)
 
-        def prepare(batch: int) -> tuple[Array, Array, Array]:
+        def prepare(batch: int) -> tuple[Array, ...]:
             basis = OrthonormalBasis.at(hamiltonian, kpoints.vectors[self.batches[batch]], system.overlap_threshold)
-            return basis.vectors_kmi, basis.overlaps_ki, basis.dropped_ki
+            return basis.vectors_kmi, basis.overlaps_ki, basis.dropped_ki, basis.least_kmd
 
         self._bases = [
             OrthonormalBasis(BlochSum(hamiltonian.pairs, kpoints.vectors[points]), *arrays)
@@ -59,8 +59,8 @@ class KSpace:
         chosen = blocks_skmn[:, self.batches[batch]]
         return np.ascontiguousarray(chosen.real) if self._bases[batch].bloch.is_real else chosen
 
-    def _each(self, function: Callable[[int], Any], phase: str, over: Callable[..., Any] = map_over) -> Any:
-        return over(function, range(len(self.batches)), phase, self._hamiltonian.pairs.basis_size)
+    def _each(self, function: Callable[[int], Any], phase: str) -> Any:
+        return map_over(function, range(len(self.batches)), phase, self._hamiltonian.pairs.basis_size)
 
     def joined(self, function: Callable[[int], Array], phase: str = "k points") -> Array:
         return _side_by_side(self._each(function, phase))
@@ -73,8 +73,7 @@ class KSpace:
 
     def eigenpairs(self, fock_skmn: Array, count: int | None = None) -> tuple[Array, Array]:
         """All the levels; and all the orbitals, or the lowest `count`."""
-        wanted = count or fock_skmn.shape[-1]
-        parts = self._each(lambda batch: lowest_eigenvectors(self.part(fock_skmn, batch), wanted), "diagonalising")
+        parts = self._each(lambda batch: eigenvectors(self.part(fock_skmn, batch), count), "diagonalising")
         levels, orbitals = zip(*parts, strict=True)
         return _side_by_side(levels), _side_by_side(orbitals)
 
@@ -102,20 +101,20 @@ class KSpace:
 
         return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, "density")
 
-    def energy_weighted_density(self, fock_sx: Array, density_skmn: Array, is_smeared: bool) -> Array:
+    def energy_weighted_density(self, fock_sx: Array, fock_skmn: Array, density_skmn: Array, is_smeared: bool) -> Array:
         """[x]: W, with which a change of the overlap changes the energy by −Tr(W δS)."""
         weights_k = 2 / len(density_skmn) * self._kpoints.weights
 
-        def of_batch(batch: int) -> Array:
-            basis, density, weights = self._bases[batch], self.part(density_skmn, batch), weights_k[self.batches[batch]]
-            product = basis.fock_blocks(fock_sx) @ density
+        def of_batch(batch: int) -> tuple[BlochSum, Array, Array]:
+            basis, density = self._bases[batch], self.part(density_skmn, batch)
+            product = self.part(fock_skmn, batch) @ density
             weighted = (product + dagger(product)) / 2 if is_smeared else density @ product
-            weighted_x = basis.lattice_density(weighted.sum(axis=0), weights)
+            weighted = basis.in_functions(weighted.sum(axis=0))
             if basis.dropped_ki.any():
-                weighted_x += basis.turning_term(self._hamiltonian.overlap_x, fock_sx, density, weights)
-            return weighted_x
+                weighted += basis.turning_term(fock_sx, density)
+            return basis.bloch, weighted, weights_k[self.batches[batch]]
 
-        return self._each(of_batch, "energy-weighted density", sum_over)
+        return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, "energy-weighted density")
 
     def _find_irrep_blocks(self, point: int) -> list[IrrepBlock]:
         batch = next(i for i, points in enumerate(self.batches) if point < points.stop)

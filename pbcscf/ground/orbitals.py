@@ -9,6 +9,7 @@ from pbcscf.errors import ConvergenceError
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.runtime.work import batches, map_over
+from pbcscf.solvers.eigenvectors import eigenvectors
 from pbcscf.solvers.roothaan import dagger, open_shell_operator, weighted_projector, whole_occupations
 from pbcscf.system.system import System
 
@@ -42,6 +43,8 @@ class OrthonormalBasis:
     vectors_kmi: Array
     overlaps_ki: Array
     dropped_ki: Array
+    least_kmd: Array
+    """The first eigenvectors of S, as far as any is dropped."""
 
     @classmethod
     def at(
@@ -51,12 +54,14 @@ class OrthonormalBasis:
         bloch = BlochSum(hamiltonian.pairs, vectors_k)
         overlap_kmn = bloch.to_k(hamiltonian.overlap_x)
         if used is None:
-            overlaps, vectors = np.linalg.eigh(overlap_kmn)
+            overlaps, vectors = eigenvectors(overlap_kmn)
         else:
             vectors = np.zeros_like(overlap_kmn[..., used])
-            overlaps, vectors[:, used] = np.linalg.eigh(overlap_kmn[:, used][..., used])
+            overlaps, vectors[:, used] = eigenvectors(overlap_kmn[:, used][..., used])
         dropped = overlaps < threshold
-        return cls(bloch, vectors / np.sqrt(np.where(dropped, np.inf, overlaps))[:, None], overlaps, dropped)
+        least = vectors[..., : dropped.sum(axis=1).max()].copy()
+        vectors *= np.where(dropped, np.inf, overlaps)[:, None] ** -0.5
+        return cls(bloch, vectors, overlaps, dropped, least)
 
     def fock_blocks(self, fock_sx: Array) -> Array:
         """[s, k, i, j]"""
@@ -68,22 +73,18 @@ class OrthonormalBasis:
     def in_functions(self, density_skij: Array) -> Array:
         return self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi)
 
-    def lattice_density(self, density_skij: Array, weights_k: Array) -> Array:
-        return self.bloch.to_lattice(self.in_functions(density_skij), weights_k)
-
-    def turning_term(self, overlap_x: Array, fock_sx: Array, density_skij: Array, weights_k: Array) -> Array:
-        """[x]: the part of the energy-weighted density that comes from the kept space turning as S changes."""
-        vectors_kmi = np.linalg.eigh(self.bloch.to_k(overlap_x))[1]
-        density_skmn = self.in_functions(density_skij)
-        pulls = (dagger(vectors_kmi) @ self.bloch.to_k(fock_sx) @ density_skmn @ vectors_kmi).sum(axis=0)
-        across = self.dropped_ki[:, :, None] & ~self.dropped_ki[:, None]
-        gaps = np.where(across, self.overlaps_ki[:, None] - self.overlaps_ki[:, :, None], np.inf)
-        half = vectors_kmi @ (pulls / gaps) @ dagger(vectors_kmi)
-        return -self.bloch.to_lattice(half + dagger(half), weights_k)
+    def turning_term(self, fock_sx: Array, density_skij: Array) -> Array:
+        """[k, m, n]: the part of the energy-weighted density that comes from the kept space turning as S changes."""
+        least, count = self.least_kmd, self.least_kmd.shape[-1]
+        pulls = (dagger(least) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi @ density_skij).sum(axis=0)
+        across = self.dropped_ki[:, :count, None] & ~self.dropped_ki[:, None]
+        gaps = np.where(across, self.overlaps_ki[:, None] - self.overlaps_ki[:, :count, None], np.inf)
+        half = least @ (pulls / gaps @ dagger(self.vectors_kmi))
+        return -(half + dagger(half))
 
     def orbitals(self, fock_sx: Array) -> tuple[Array, Array]:
         """The levels [s, k, n] and their coefficients [s, k, m, n]."""
-        levels, rotation = np.linalg.eigh(self.fock_blocks(fock_sx))
+        levels, rotation = eigenvectors(self.fock_blocks(fock_sx))
         return levels, self.vectors_kmi @ rotation
 
     def levels(self, fock_sx: Array) -> Array:

@@ -44,7 +44,8 @@ def summarise(
     smearing, on_mesh, energies = problem.smearing, problem.weights_k > 0, dict(point.state.energies)
     # Roothaan's operator has one level for an open orbital, where each spin's own Fock matrix has two.
     space = problem.space
-    levels = space.levels(space.blocks(problem.latest.fock_sx)) if problem.is_open_shell else problem.levels_of(point)
+    fock_skmn = space.blocks(problem.latest.fock_sx) if problem.is_open_shell else point.fock_skmn
+    levels = space.levels(fock_skmn) if problem.is_open_shell else problem.levels_of(point)
     insulator = as_insulator(problem, levels) if smearing else problem.system
     spin_squared = None
     if smearing:
@@ -78,7 +79,7 @@ def summarise(
         fock_sx=problem.latest.fock_sx,
         density_sx=problem.latest.density_sx,
         weighted_density_x=problem.space.energy_weighted_density(
-            problem.latest.fock_sx, point.density_skmn, bool(smearing)
+            problem.latest.fock_sx, fock_skmn, point.density_skmn, bool(smearing)
         ),
         response_focks=response_focks,
     )

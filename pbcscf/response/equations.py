@@ -8,6 +8,7 @@ from itertools import islice
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.ground.division import AmongRanks
 from pbcscf.ground.memory import longest_history
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
@@ -118,7 +119,11 @@ def solve(
     reduce = SymmetryAdapted(ground, equation.frames, equation.rank) if is_adapted else None
     vector = error_vector(options.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
     kept = longest_history(ground.system, ground.hamiltonian, len(equation.sources[0]))
-    mixer = linear_mixer(SolverChoice(settings.response_solver, vector, kpoints.weights, options.damping, history=kept))
+    mixer = linear_mixer(
+        SolverChoice(
+            settings.response_solver, vector, kpoints.weights, options.damping, history=kept, division=AmongRanks()
+        )
+    )
     scale = np.sqrt(kpoints.weights @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1))
     rule, history = StoppingRule(error=settings.response_tolerance), []
     name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")

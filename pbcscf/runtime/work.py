@@ -59,6 +59,10 @@ def agreed(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Res
     return on_every_rank
 
 
+def of_all_ranks(value: _Item, phase: str) -> list[_Item]:
+    return gathered(value, phase)
+
+
 def require_one_job(describe: Callable[[], object], occasion: str) -> None:
     if rank_count() > 1 and len(set(gathered(repr(describe()), occasion))) > 1:
         raise InputError(

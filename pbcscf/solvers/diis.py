@@ -19,6 +19,20 @@ _BLIND_SHARE = 1e-2
 LONGEST_HISTORY = 40
 
 
+class Division:
+    """How long vectors are shared among the processes that all run this solver. Here there is only one."""
+
+    def own(self, values: Array) -> Array:
+        """This one's part of the last axis."""
+        return values
+
+    def summed(self, values: Array) -> Array:
+        return values
+
+    def joined(self, part: Array) -> Array:
+        return part
+
+
 class Diis:
     """F ← Σ c_i F_i, where the c_i add up to 1 and make |Σ c_i e_i| least.
 
@@ -32,7 +46,9 @@ class Diis:
         fallback: Damping,
         precondition: Callable[[Array], Array] | None = None,
         history: int = LONGEST_HISTORY,
+        division: Division | None = None,
     ) -> None:
+        self._division = division or Division()
         self._precondition, self.history = precondition, history
         self.error_vector = error_vector
         self._weights_k = weights_k
@@ -66,17 +82,17 @@ class Diis:
             if self._precondition:
                 extrapolated = trial + self._precondition(extrapolated - trial)
         else:
-            extrapolated = combination(coefficients, self._focks)
+            extrapolated = self._division.joined(combination(coefficients, self._focks))
             if self._precondition:
                 extrapolated = extrapolated[0] + self._precondition(extrapolated[1])
         self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - self.history :])
         return extrapolated
 
     def _remember(self, fock: Array, error: Array) -> None:
-        self._focks.append(fock)
-        self._errors.append(error)
+        self._focks.append(self._division.own(fock))
+        self._errors.append(error := self._division.own(error))
         self._products = np.pad(self._products, (0, 1))
-        self._products[-1] = self._products[:, -1] = [error @ other for other in self._errors]
+        self._products[-1] = self._products[:, -1] = self._division.summed(np.array([error @ e for e in self._errors]))
 
     def _keep(self, entries: Array) -> None:
         self._focks = [self._focks[i] for i in entries]

@@ -50,10 +50,12 @@ def _of_one(matrix_mn: Array, count: int) -> tuple[Array, Array]:
     return levels, vectors.T
 
 
-def lowest_eigenvectors(matrices_mn: Array, count: int) -> tuple[Array, Array]:
-    """[..., n] and [..., m, count]"""
+def eigenvectors(matrices_mn: Array, count: int | None = None) -> tuple[Array, Array]:
+    """[..., n] and [..., m, count]; all by default."""
     leading, size = matrices_mn.shape[:-2], matrices_mn.shape[-1]
-    if size < _LEAST_SIZE or not 0 < count < size // 2:
+    count = size if count is None else min(count, size)
+    # NumPy gives LAPACK too little room to turn complex vectors back in blocks, so for those this is always quicker.
+    if size < _LEAST_SIZE or not count or (count > size // 2 and not np.iscomplexobj(matrices_mn)):
         levels, vectors = np.linalg.eigh(matrices_mn)
         return levels, vectors[..., :count]
     all_levels, lowest = zip(*(_of_one(matrix, count) for matrix in matrices_mn.reshape(-1, size, size)), strict=True)

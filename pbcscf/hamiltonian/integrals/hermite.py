@@ -16,12 +16,13 @@ def to_hermite(exponent: float, degree: int) -> Array:
 
     On each axis x^k exp(−p x²) = Σ_t k!/(t! j! (4p)^j (2p)^t) ∂_P^t exp(−p x²), with k − t = 2j.
     """
-    numbers, halves, orders = _hermite_table(degree)
+    numbers, halves, orders = hermite_table(degree)
     return numbers / ((4 * exponent) ** halves * (2 * exponent) ** orders)
 
 
 @cache
-def _hermite_table(degree: int) -> tuple[Array, Array, Array]:
+def hermite_table(degree: int) -> tuple[Array, Array, Array]:
+    """exp(c ∇²) as [k, t]: the numbers and the powers of c; and the degree of each t."""
     powers, orders = monomials(degree)[:, None], monomials(degree)
     halves, odd = np.divmod(powers - orders, 2)
     allowed = ((halves >= 0) & (odd == 0)).all(axis=-1)

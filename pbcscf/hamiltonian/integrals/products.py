@@ -19,13 +19,43 @@ from pbcscf.hamiltonian.integrals.harmonics import (
     radial_coefficients,
     solid_harmonics,
 )
+from pbcscf.hamiltonian.integrals.hermite import hermite_table
 from pbcscf.kernels.calling import run
 from pbcscf.system.species import Species
 
 _MOST_FROM_POLYNOMIALS = 15
 """The polynomials cannot make up for so many powers of e in K."""
-APART = np.zeros((0, 0))
-"""In the place of a substitution: the products of the two atoms' monomials are not added up."""
+
+
+@cache
+def _laplacians(degree: int) -> tuple[Array, Array]:
+    numbers, powers, _ = hermite_table(degree)
+    start, to = np.nonzero(numbers * powers)
+    return np.column_stack([start, to, powers[start, to]]), numbers[start, to]
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """How the polynomial Q of a product is written: in other coordinates, and for a narrower Gaussian.
+
+    Q exp(−p r²) is Q' exp(−λp r²) blurred by exp(−variance G²/4), where 1/λ = 1 − p · variance and
+    Q'(r/λ) = λ^(3/2) exp((1 − λ) ∇²/4p) Q(r).
+    """
+
+    substitution_mm: Array
+    """The monomials of r in those of the coordinates."""
+    degree: int
+    variance: float = 0.0
+
+    def matrix(self, exponent: float, degree: int) -> Array:
+        """[m, m']: from Q to Q'."""
+        (numbers, powers, degrees), ratio = hermite_table(degree), 1 / (1 - exponent * self.variance)
+        narrowed = numbers * ((1 - ratio) / (4 * exponent)) ** powers * ratio ** (1.5 + degrees)
+        return narrowed @ self.substitution_mm[: len(degrees), : len(degrees)]
+
+
+APART = Form(np.zeros((0, 0)), 0)
+"""The products of the two atoms' monomials, not added up."""
 
 
 @cache
@@ -180,21 +210,19 @@ class Products:
         """Of one set."""
         return tuple(self.tables.degrees_i[self.primitives_p2[0]].tolist())
 
-    def _multiply(self, substitution_mm: Array, blocks_u: Array, polynomials: Array, back: bool) -> None:
-        tables, sets = self.tables, self._sets_s4
-        ratios_s = -tables.exponents_i[sets[:, 2]] / tables.exponents_i[sets[:, 3]]
-        own = (self.blocks_p2, self.shifts_p4, sets, ratios_s, *tables.arrays, substitution_mm)
-        run("polynomials.multiply", *own, np.zeros(tables.workspace), blocks_u, polynomials, back)
+    def _multiply(self, form: Form, blocks_u: Array, polynomials: Array, back: bool) -> None:
+        tables = self.tables
+        own = self.blocks_p2, self.shifts_p4, self._sets_s4, tables.exponents_i, *tables.arrays
+        own += form.substitution_mm, *_laplacians(form.degree)
+        run("polynomials.multiply", *own, form.variance, np.zeros(tables.workspace), blocks_u, polynomials, back)
 
-    def polynomials(self, blocks_u: Array, substitution_mm: Array) -> Array:
-        """Σ D_mn χ_m χ_n about each centre, in the monomials that the substitution leads to, one after the other."""
+    def polynomials(self, blocks_u: Array, form: Form) -> Array:
+        """Σ D_mn χ_m χ_n about each centre, in this form, one after the other."""
         sets, degrees = self._sets_s4, self.tables.degrees_i[self._sets_s4[:, 2:]]
-        lengths = (
-            monomial_count(degrees).prod(axis=1) if substitution_mm is APART else monomial_count(degrees.sum(axis=1))
-        )
-        self._multiply(substitution_mm, blocks_u, result := np.empty((sets[:, 1] - sets[:, 0]) @ lengths), False)
+        lengths = monomial_count(degrees).prod(axis=1) if form is APART else monomial_count(degrees.sum(axis=1))
+        self._multiply(form, blocks_u, result := np.empty((sets[:, 1] - sets[:, 0]) @ lengths), False)
         return result
 
-    def add_matrix(self, moments: Array, substitution_mm: Array, blocks_u: Array) -> None:
+    def add_matrix(self, moments: Array, form: Form, blocks_u: Array) -> None:
         """The transpose of `polynomials`."""
-        self._multiply(substitution_mm, blocks_u, moments, True)
+        self._multiply(form, blocks_u, moments, True)

@@ -47,7 +47,7 @@ class PlaneWaveDensity:
         def transform(share: list[Batch]) -> Array:
             field = np.zeros((*blocks_csu.shape[:2], self.parts, len(self.waves)), dtype=complex)
             for (part, products, summed), index in product(share, np.ndindex(field.shape[:2])):
-                polynomials = products.polynomials(blocks_csu[index], summed.substitution())
+                polynomials = products.polynomials(blocks_csu[index], summed.form())
                 field[index][part, : summed.wave_count] += summed.forward(polynomials)
             return field
 
@@ -59,7 +59,7 @@ class PlaneWaveDensity:
         def transform(share: list[Batch]) -> Array:
             blocks_csu = np.zeros((*potential.shape[:2], self._unique.starts[-1]))
             for (part, products, summed), index in product(share, np.ndindex(potential.shape[:2])):
-                products.add_matrix(summed.backward(potential[index][part]), summed.substitution(), blocks_csu[index])
+                products.add_matrix(summed.backward(potential[index][part]), summed.form(), blocks_csu[index])
             return blocks_csu
 
         return self._unique.expand(self._shares.sum(transform, "potential"), rank)
@@ -79,7 +79,7 @@ class PlaneWaveDensity:
                     own, start = slice(start, start + size * len(chunk)), start + size * len(chunk)
                     moments = (
                         np.array([m[own].reshape(-1, size) for m in moments_c])
-                        @ summed.substitution(beyond)[:size, :size].T
+                        @ summed.form(beyond).matrix(sum(chunk.exponents), sum(chunk.degrees) + beyond).T
                     )
                     matrices = np.array(
                         [chunk.polynomials(b, APART).reshape(len(chunk), -1) for b in blocks_csu[:, spin]]

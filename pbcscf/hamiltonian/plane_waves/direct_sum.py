@@ -12,7 +12,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import monomial_count, monomials
 from pbcscf.hamiltonian.integrals.hermite import to_hermite
-from pbcscf.hamiltonian.integrals.products import Products
+from pbcscf.hamiltonian.integrals.products import Form, Products
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves, half_widths
 
 _WORK_ARRAY = 200_000
@@ -42,8 +42,8 @@ class DirectSum:
     def nanoseconds(orders_p: Array, sets: int, waves: PlaneWaves) -> float:
         return sets * (2e5 + 25 * len(waves)) + 0.4 * float(orders_p.sum()) * len(waves)
 
-    def substitution(self, beyond: int = 0) -> Array:
-        return np.eye(monomial_count(self._degree + beyond))
+    def form(self, beyond: int = 0) -> Form:
+        return Form(np.eye(monomial_count(self._degree + beyond)), self._degree + beyond)
 
     def _to_cube(self, order: int) -> Array:
         """[m, t·u·v]"""

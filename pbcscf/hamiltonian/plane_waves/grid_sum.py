@@ -3,6 +3,9 @@
 Sampling repeats each wave at the vectors K of the grid's reciprocal lattice. So the waves up to G are right for a
 product that reaches G', if every |K| exceeds G + G'. In a skewed cell that takes up to 1.8 times fewer points than
 a box around the sphere would.
+
+All products on a grid are put there narrower than they are, and blurred together in the waves, as in a non-uniform
+FFT (Greengard and Lee, doi:10.1137/S003614450343200X). Each then covers about a third as many points.
 """
 
 from itertools import product
@@ -12,7 +15,7 @@ from scipy import fft
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import monomial_count, monomials
-from pbcscf.hamiltonian.integrals.products import Products
+from pbcscf.hamiltonian.integrals.products import Form, Products
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.kernels.calling import run
 
@@ -35,10 +38,11 @@ def grid_shape(waves: PlaneWaves, repeat: float) -> tuple[int, ...]:
 class Grid:
     """One rung of the ladder. It serves the first `wave_count` waves."""
 
-    def __init__(self, waves: PlaneWaves, repeat: float) -> None:
-        self.waves, self.shape = waves, grid_shape(waves, repeat)
+    def __init__(self, waves: PlaneWaves, repeat: float, variance: float) -> None:
+        self.waves, self.shape, self.variance = waves, grid_shape(waves, repeat), variance
         self.wave_count = int(np.searchsorted(waves.squares, (repeat / 2) ** 2 * (1 - 1e-9)))
         self.wave_count = len(waves) if repeat >= 2 * waves.cutoff else self.wave_count
+        self._blur_g = np.exp(-variance / 4 * waves.squares[: self.wave_count]) if variance else 1.0
         steps = waves.lattice / np.array(self.shape)[:, None]
         self.metric = steps @ steps.T
         # A real FFT holds a wave, or its opposite, or both.
@@ -60,10 +64,10 @@ class Grid:
         values[..., :_MARGIN] += values[..., -_MARGIN:]
         found_g = fft.rfftn(values[..., :-_MARGIN], norm="forward").take(self._slots)
         found_g.imag *= self._signs
-        return found_g
+        return found_g * self._blur_g if self.variance else found_g
 
     def from_waves(self, values_g: Array) -> Array:
-        spectrum, own_g = np.zeros(self._spectrum_shape, dtype=complex), values_g[: self.wave_count].copy()
+        spectrum, own_g = np.zeros(self._spectrum_shape, dtype=complex), values_g[: self.wave_count] * self._blur_g
         spectrum.reshape(-1)[self._opposite_slots] = own_g[self._twice].conj()
         own_g.imag *= self._signs
         spectrum.reshape(-1)[self._slots] = own_g
@@ -72,11 +76,12 @@ class Grid:
 
 
 class GridSum:
-    def __init__(self, products: Products, fractional_p: Array, radii_p: Array, grid: Grid) -> None:
+    def __init__(self, products: Products, fractional_p: Array, decays_p: Array, grid: Grid) -> None:
         self._grid, self._degrees_p, self.wave_count = grid, products.degrees_p, grid.wave_count
-        self._gaussians_p5 = np.column_stack([fractional_p * grid.shape, products.exponents_p, radii_p])
+        exponents_p = 1 / (1 / products.exponents_p - grid.variance)
+        self._gaussians_p5 = np.column_stack([fractional_p * grid.shape, exponents_p, np.sqrt(decays_p / exponents_p)])
         self._degree, self._size = int(self._degrees_p.max()), int(monomial_count(self._degrees_p).sum())
-        self._substitutions: dict[int, Array] = {}
+        self._forms: dict[int, Form] = {}
 
     @staticmethod
     def nanoseconds(orders_p: Array, widths_p: Array) -> Array:
@@ -89,11 +94,11 @@ class GridSum:
     def overhead(points: float) -> float:
         return 1.5e5 + 14 * points
 
-    def substitution(self, beyond: int = 0) -> Array:
-        if (degree := self._degree + beyond) not in self._substitutions:
+    def form(self, beyond: int = 0) -> Form:
+        if (degree := self._degree + beyond) not in self._forms:
             scales = np.prod(np.array(self._grid.shape, dtype=float) ** -monomials(degree), axis=1)
-            self._substitutions[degree] = self._grid.waves.in_fractions(degree) * scales
-        return self._substitutions[degree]
+            self._forms[degree] = Form(self._grid.waves.in_fractions(degree) * scales, degree, self._grid.variance)
+        return self._forms[degree]
 
     def forward(self, polynomials: Array) -> Array:
         values = self._grid.empty()

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.integrals.products import PrimitiveTables, Products, primitives_of, significant_products
+from pbcscf.hamiltonian.integrals.products import Form, PrimitiveTables, Products, primitives_of, significant_products
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.plane_waves.direct_sum import Box, DirectSum
 from pbcscf.hamiltonian.plane_waves.grid_sum import Grid, GridSum
@@ -27,8 +27,8 @@ class Sum(Protocol):
 
     wave_count: int
 
-    def substitution(self, beyond: int = 0) -> Array:
-        """[m, m']: the monomials of r in those that the sum takes."""
+    def form(self, beyond: int = 0) -> Form:
+        """In which it takes polynomials and gives moments."""
 
     def forward(self, polynomials: Array) -> Array: ...
 
@@ -92,12 +92,22 @@ def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Produ
 class Planner:
     def __init__(self, waves: PlaneWaves, products: Products, decays_p: Array, positions: Array) -> None:
         self._waves, self._products, self._positions = waves, products, positions
-        self._orders_p, exponents_p = products.degrees_p + 1, products.exponents_p
+        self._orders_p, self._exponents_p = products.degrees_p + 1, products.exponents_p
         # A polynomial lifts the tails. That matters less in the waves, where the potential falls too.
-        self._radii_p = np.sqrt((decays_p + self._orders_p) / exponents_p)
-        needed_p = np.sqrt(4 * exponents_p * (decays_p + 1 + self._orders_p / 4))
-        repeats_p = needed_p + np.minimum(needed_p, waves.cutoff)
-        self._rungs_p = np.ceil(np.log(repeats_p / self._repeat(0)) / np.log(_RATIO)).astype(int)
+        self._decays_p, self._best_decay = decays_p + 1.25 * self._orders_p, 0.75 * float(decays_p.max() + 4)
+        needed_p = np.sqrt(4 * self._exponents_p * (decays_p + 1 + self._orders_p / 4))
+        plain_p = self._rungs_for(needed_p + np.minimum(needed_p, waves.cutoff))
+        # The copies of a narrowed Gaussian are down by exp(−K²/4(λp + 1/variance)).
+        shares_p = np.minimum((decays_p + self._orders_p) / (2 * self._best_decay), 0.5)
+        narrowed_p = self._rungs_for(np.sqrt(8 * self._best_decay * self._exponents_p / (1 - shares_p)))
+        self._rungs_p = np.maximum(plain_p, np.minimum(narrowed_p, 0))
+
+    def _rungs_for(self, repeats_p: Array) -> Array:
+        return np.ceil(np.log(repeats_p / self._repeat(0)) / np.log(_RATIO)).astype(int)
+
+    def _variance(self, rung: int) -> float:
+        """It suits products that must fall by `_best_decay` powers of e. The finest grids take all that is left."""
+        return 8 * self._best_decay / self._repeat(rung) ** 2 if rung < 0 else 0.0
 
     def _repeat(self, rung: int) -> float:
         return 2 * self._waves.cutoff * _RATIO**rung
@@ -106,7 +116,8 @@ class Planner:
         return GridSum.overhead(self._waves.volume * (self._repeat(rung) / (2 * np.pi)) ** 3)
 
     def _costs(self, rows: Array, rung: int) -> Array:
-        return GridSum.nanoseconds(self._orders_p[rows], self._radii_p[rows] * (self._repeat(rung) / np.pi))
+        radii_p = np.sqrt(self._decays_p[rows] * np.maximum(1 / self._exponents_p[rows] - self._variance(rung), 0))
+        return GridSum.nanoseconds(self._orders_p[rows], radii_p * (self._repeat(rung) / np.pi))
 
     def _direct(self, part: int, rows: Array) -> list[_Plan]:
         sets = [rows[own] for own in self._products.take(rows).sets()] if len(rows) else []
@@ -151,7 +162,9 @@ class Planner:
             plan for part in np.unique(parts_p).tolist() for plan in self.plans(part, np.flatnonzero(parts_p == part))
         ]
         grids = {
-            rung: Grid(self._waves, self._repeat(rung)) for rung in {plan.rung for plan in plans} if rung is not None
+            rung: Grid(self._waves, self._repeat(rung), self._variance(rung))
+            for rung in {plan.rung for plan in plans}
+            if rung is not None
         }
         box = Box(self._waves) if any(plan.rung is None for plan in plans) else None
 
@@ -159,7 +172,7 @@ class Planner:
             own = self._products.take(plan.rows)
             fractional_p = self._waves.fractional(self._positions[own.atoms_p2[:, 0]] + own.shifts_p4[:, :3])
             if plan.rung is not None:
-                return Batch(plan.part, own, GridSum(own, fractional_p, self._radii_p[plan.rows], grids[plan.rung]))
+                return Batch(plan.part, own, GridSum(own, fractional_p, self._decays_p[plan.rows], grids[plan.rung]))
             assert box is not None
             return Batch(plan.part, own, DirectSum(own, fractional_p, box))
 

@@ -41,7 +41,9 @@ def quick_imports() -> Iterator[None]:
     deferred = [_Deferred("scipy.optimize"), _Deferred("scipy.integrate", "trapezoid")]
     deferred += map(_Deferred, ("numpy.f2py", "numpy.testing", "scipy.spatial.transform"))
     for module in deferred:
-        sys.modules.setdefault(module.__name__, module)
+        parent, _, name = module.__name__.rpartition(".")
+        if sys.modules.setdefault(module.__name__, module) is module and parent == "numpy":
+            setattr(importlib.import_module(parent), name, module)  # NumPy looks for it there
     gc.disable()
     try:
         yield

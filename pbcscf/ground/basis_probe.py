@@ -14,6 +14,8 @@ from pbcscf.ground.memory import spare_beside
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
+from pbcscf.hamiltonian.term import FixedOperator
+from pbcscf.runtime.memory import release_freed_memory
 from pbcscf.system.functional.functional import resolve_functional
 from pbcscf.system.settings import COMPLETIONS
 from pbcscf.system.system import System
@@ -59,11 +61,14 @@ class BasisProbe:
         """One whose bands can be had at each of the `levels`. Its energies are still those of `ground`."""
         if self._higher is None:
             return ground
+        release_freed_memory()
         system = self._enlarged(ground.system)
         spare = max(spare_beside(system, ground.system, self._components), 0)
         hamiltonian = assemble(system, spare / 2, system.overlap_threshold)
         density_sx = adopt(hamiltonian.pairs, Layout.of(ground.hamiltonian.pairs), ground.density_sx)
         fock_sx = hamiltonian.build(density_sx)[1]
+        # No second build follows, and these are large.
+        hamiltonian = replace(hamiltonian, terms=[t for t in hamiltonian.terms if not isinstance(t, FixedOperator)])
         return replace(
             ground, system=system, hamiltonian=hamiltonian, density_sx=density_sx, fock_sx=fock_sx, whole=None
         )

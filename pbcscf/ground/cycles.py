@@ -18,6 +18,7 @@ from pbcscf.ground.solution import Solution
 from pbcscf.ground.summary import LEAST_GAP, summarise
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
+from pbcscf.runtime.memory import release_freed_memory
 from pbcscf.solvers.energy_diis import BOLD, CAUTIOUS
 from pbcscf.solvers.error_vectors import error_vector
 from pbcscf.solvers.problem import Point
@@ -115,4 +116,5 @@ class Cycles:
         return point
 
     def solution(self, point: Point, stability: dict[str, float] | None = None) -> Solution:
+        release_freed_memory()  # the solver's history
         return summarise(self.problem, point, self.history, self.converged, stability or {}, self._response_focks)

@@ -25,7 +25,7 @@ from pbcscf.system.system import System
 _PROGRAM = 0.35e9
 """With the freed memory that the allocator holds on to."""
 _SHORTEST_HISTORY = 6
-_AMPLE_HISTORY, _AMPLE_BYTES = 12, 4e9
+_AMPLE_HISTORY, _AMPLE_BYTES = 10, 1e9
 """A history longer than this gains little, so it is kept only if it takes less than that."""
 _MOST_K_IMAGES = 96
 _MOST_PAIRS_TO_COUNT = 3e6
@@ -67,13 +67,15 @@ def _load(system: System, components: int, lattice_size: float | None = None) ->
     return Load(system, size, len(system.symmetry), len(system.kpoints), components)
 
 
-def _per_cycle(load: Load) -> tuple[float, float]:
-    """The bytes that a solver keeps of each cycle: at the k points, and as lattice matrices."""
+def _per_cycle(load: Load) -> float:
+    """The bytes that a solver keeps of each cycle: the error, and two trials or one."""
     system, lattice_size, _, kpoints, components = load
     spins, size = len(system.electrons_s), system.basis_size
     if components > 1:
-        return 16 * kpoints * size * components * sum(system.bands_s), 8 * lattice_size * spins * components
-    return kpoints * spins * size**2 * (16 if system.settings.smearing else 12), 16 * lattice_size * spins
+        return 32 * kpoints * size * components * sum(system.bands_s)
+    trial = kpoints * size**2 * _block_bytes(system) / 2
+    trial = trial if len(system.species_a) > 2 else min(trial, 8 * lattice_size)
+    return spins * (kpoints * size**2 * (16 if system.settings.smearing else 8) + 2 * trial)
 
 
 def _block_bytes(system: System) -> int:
@@ -82,7 +84,7 @@ def _block_bytes(system: System) -> int:
 
 
 def _workspace(system: System, kpoints: float, components: int) -> float:
-    per_element = 4 * _block_bytes(system) + (components > 1) * 160 * components
+    per_element = 4 * _block_bytes(system) + (components > 1) * 100 * components
     return system.basis_size**2 * per_element * min(thread_count(), kpoints)
 
 
@@ -94,13 +96,15 @@ def _of_the_terms(load: Load) -> dict[Cure, float]:
 def _needs(load: Load) -> dict[Cure, float]:
     system, lattice_size, _, kpoints, components = load
     spins, size, needs = len(system.electrons_s), system.basis_size, _of_the_terms(load)
-    at_k, in_lattice = _per_cycle(load)
+    of_the_points = Cure.MESH if kpoints > 1 else Cure.CELL
     if components == 1:
-        needs[Cure.MESH] += _SHORTEST_HISTORY * at_k + kpoints * size**2 * _block_bytes(system) * (1 + 6 * spins)
+        needs[of_the_points] += _SHORTEST_HISTORY * _per_cycle(load) + kpoints * size**2 * _block_bytes(system) * (
+            1 + 9 * spins
+        )
     else:
-        needs[Cure.MESH] += (6 + _SHORTEST_HISTORY) * at_k + kpoints * size**2 * 16 * spins
-    working = 8 * lattice_size * (4 + spins * (5 + thread_count() / 2 + 9 * (components > 1) * components))
-    needs[Cure.CELL] += working + _workspace(system, kpoints, components) + _SHORTEST_HISTORY * in_lattice
+        needs[of_the_points] += (4 + _SHORTEST_HISTORY) * _per_cycle(load) + kpoints * size**2 * 16 * spins
+    working = 8 * lattice_size * (2 + spins * (4 + thread_count() / 2 + 7 * (components > 1) * components))
+    needs[Cure.CELL] += working + _workspace(system, kpoints, components)
     while_building = max(recipe.workspace(load) for recipe in recipes_for(system)) + 8 * 8 * lattice_size
     needs[Cure.CELL] += max(while_building - sum(needs.values()), 0)
     return needs
@@ -135,10 +139,8 @@ def share_for_solvers(system: System) -> float:
 def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:
     """The cycles that a solver may keep, now that the size of the matrices is known."""
     load = _load(system, components, hamiltonian.pairs.size)
-    per_cycle = sum(_per_cycle(load))
+    per_cycle = _per_cycle(load)
     fitting = _SHORTEST_HISTORY + int(_spare(load) * share_for_solvers(system) / per_cycle)
-    if components > 1 and system.has_lattice_exchange:  # the matrices are several times as large, and the cycles few
-        return min(fitting, max(_SHORTEST_HISTORY, int(_AMPLE_BYTES / 3 / per_cycle)), LONGEST_HISTORY)
     return min(fitting, max(_AMPLE_HISTORY, int(_AMPLE_BYTES / per_cycle)), LONGEST_HISTORY)
 
 

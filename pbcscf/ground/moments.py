@@ -11,12 +11,13 @@ from pbcscf.hamiltonian.molecule.terms import DenseSpace
 
 def mulliken_populations(ground: Solution, density_x: Array) -> Array:
     """[atom, l]: the diagonal of D S. `density_x` has the full symmetry."""
-    pairs, product_x = ground.hamiltonian.pairs, density_x * ground.hamiltonian.overlap_x
+    pairs, overlap_x = ground.hamiltonian.pairs, ground.hamiltonian.overlap_x
     top = max(shell.l for group in pairs.groups for shell in group.left.shells)
     counts = np.zeros((len(pairs.species_a), top + 1))
     for group in pairs.groups:
         l_m = np.concatenate([[shell.l] * shell.size for shell in group.left.shells])
-        np.add.at(counts, pairs.left[group.pairs], group.blocks(product_x).sum(axis=2) @ np.eye(top + 1)[l_m])
+        shares_pm = np.einsum("pmn,pmn->pm", group.blocks(density_x), group.blocks(overlap_x))
+        np.add.at(counts, pairs.left[group.pairs], shares_pm @ np.eye(top + 1)[l_m])
     return by_given_atom(ground, counts)
 
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError
@@ -40,6 +39,8 @@ def shell_occupations(ground: Solution) -> dict[int, Array]:
 
 def _splitting(structure: Structure, atom: int, l: int) -> Array:
     """An operator that parts the orbitals by |m| about the shortest bond, and then about a bond across that."""
+    from scipy.spatial.transform import Rotation  # slow to import, and needed only here
+
     vectors = structure.sites_near(structure.positions[atom], _BOND_RANGE)[2]
     bonds = np.vstack([vectors[np.argsort(np.linalg.norm(vectors, axis=1).round(4), kind="stable")[1:]], np.eye(3)])
     bonds /= np.linalg.norm(bonds, axis=1, keepdims=True)

@@ -31,6 +31,8 @@ _HARDNESS = 0.6
 _LEAST_GAP = 0.002
 """In Ha. Closer levels respond as if they were so far apart."""
 _ORBITALS_BY_FILLED = 2.5
+_LEAST_SITES = 3
+"""Between two there is one way for charge to move, which DIIS learns in a cycle."""
 _MANY_SITES, _SHORT_STEP = 4, 0.65
 """Among many sites the screening within bonds, which the model lacks, would make a whole step overshoot."""
 _CUTOFF, _MARGIN = 2.0, 8.0
@@ -45,7 +47,12 @@ def sites_of(system: System) -> Array:
 
 def can_slosh(system: System) -> bool:
     is_open_shell = system.settings.rohf and len(system.electrons_s) == 2
-    return bool(system.settings.solver == "auto" and system.is_solid and sites_of(system).any() and not is_open_shell)
+    return bool(
+        system.settings.solver == "auto"
+        and system.is_solid
+        and sites_of(system).max() + 1 >= _LEAST_SITES
+        and not is_open_shell
+    )
 
 
 @dataclass(frozen=True, eq=False)

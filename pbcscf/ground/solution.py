@@ -72,7 +72,7 @@ class Solution(Outcome):
 
     @property
     def total_x(self) -> Array:
-        return self.symmetrised(self.density_sx.sum(axis=0))
+        return self.symmetrised(self.density_sx.sum(axis=0) if len(self.density_sx) > 1 else self.density_sx[0])
 
     @property
     def spin_x(self) -> Array:

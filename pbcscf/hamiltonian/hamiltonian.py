@@ -1,8 +1,9 @@
 """A sum of terms: lattice density → energy and lattice Fock matrix, and the same for a perturbation."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -13,36 +14,57 @@ from pbcscf.hamiltonian.lattice.one_electron import position_blocks
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.recipe import LinearMap
-from pbcscf.hamiltonian.term import MATRICES, Kernel, Space, Term
+from pbcscf.hamiltonian.term import Kernel, OnUniqueBlocks, Space, Term, UniqueBlocks
 from pbcscf.runtime.work import agreed
 from pbcscf.system.tensors import ANY_PAIR
 
 
+def _first_steps(spaces: Iterable[Space]) -> list[Space]:
+    return list(dict.fromkeys(space.blocks if isinstance(space, OnUniqueBlocks) else space for space in spaces))
+
+
 def _fields(spaces: Iterable[Space], density_csx: Array, rank: int) -> dict[Space, Array]:
-    return {space: space.field(density_csx, rank) for space in dict.fromkeys(spaces)}
+    own = dict.fromkeys(spaces)
+    first = {space: space.field(density_csx, rank) for space in _first_steps(own)}
+    return {s: s.from_blocks(first[s.blocks], rank) if isinstance(s, OnUniqueBlocks) else first[s] for s in own}
+
+
+def _added(parts: Iterable[Array], shape: tuple[int, ...]) -> Array:
+    """These arrays are large, so the first takes up the others if it is new. They are taken one at a time."""
+    total = None
+    for part in parts:
+        if total is not None:
+            total += part
+        else:
+            total = part if part.shape[:2] == shape[:2] and part.flags.writeable else part + np.zeros((*shape[:2], 1))
+    return np.zeros(shape) if total is None else total
 
 
 @agreed
 def _matrix(potentials: Iterable[tuple[Space, Array]], rank: int, shape: tuple[int, ...]) -> Array:
-    """Lattice matrices are large, so the first that is new takes up the others."""
-    totals: dict[Space, Array] = {}
-    operators, matrix = [], None
+    by_space: dict[Space, list[Array]] = {}
     for space, potential in potentials:
-        if space is MATRICES:
-            operators.append(potential)
-        else:
-            totals[space] = totals[space] + potential if space in totals else potential
-    for space, total in totals.items():
-        part = space.matrix(total, rank)
-        if matrix is not None:
-            matrix += part
-        else:
-            is_new = part.shape == shape and part.flags.writeable and not np.may_share_memory(part, total)
-            matrix = part if is_new else np.zeros(shape) + part
-    matrix = np.zeros(shape) if matrix is None else matrix
-    for operator in operators:
-        matrix += operator
-    return matrix
+        by_space.setdefault(space, []).append(potential)
+
+    def in_blocks(blocks: UniqueBlocks) -> Iterator[Array]:
+        for space, own in by_space.items():
+            if isinstance(space, OnUniqueBlocks) and space.blocks == blocks:
+                yield space.to_blocks(reduce(add, own), rank)
+        yield from map(_read_only, by_space.get(blocks, []))
+
+    def matrices() -> Iterator[Array]:
+        for space in _first_steps(by_space):
+            if isinstance(space, UniqueBlocks):
+                yield space.matrix(_added(in_blocks(space), shape), rank)
+            else:
+                matrix = space.matrix(total := reduce(add, by_space[space]), rank)
+                yield _read_only(matrix) if np.may_share_memory(matrix, total) else matrix
+
+    return _added(matrices(), shape)
+
+
+def _read_only(array: Array) -> Array:
+    return np.broadcast_to(array, array.shape)
 
 
 @agreed
@@ -80,17 +102,18 @@ class Hamiltonian:
     def position_ax(self) -> Array:
         return self.with_position()[:, 0]
 
-    def with_position(self, fock_asx: Array | None = None) -> Array:
+    def with_position(self, fock_asx: Array | None = None, in_place: bool = False) -> Array:
         """[a, s, x]: A + F1, which always act together. This keeps no copy of A."""
-        position_asx = self.unique.expand(self._position_blocks, rank=1)[:, None]
         if fock_asx is None:
-            return position_asx
-        return np.add(position_asx, fock_asx, out=position_asx if fock_asx.shape[1] == 1 else None)
+            return self.unique.expand(self._position_blocks, rank=1)[:, None]
+        blocks = [np.repeat(part[:, None], fock_asx.shape[1], axis=1) for part in self._position_blocks]
+        return self.unique.expand(blocks, rank=1, onto=fock_asx if in_place else fock_asx.copy())
 
     def build(self, density_sx: Array) -> tuple[dict[str, float], Array]:
         """The energy of each term, and F = dE/dD."""
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)
         results = [(term, *term.evaluate(fields[term.space])) for term in self.terms]
+        fields.clear()
         fock_csx = _matrix(((term.space, potential) for term, _, potential in results), 0, (1, *density_sx.shape))
         return _by_name([(term.name, energy) for term, energy, _ in results]), fock_csx[0]
 
@@ -117,9 +140,10 @@ class ResponseKernel:
 
     def linear(self, density_csx: Array, rank: int) -> Array:
         """dF/dD applied to a perturbation that turns as a scalar, a vector or a packed pair."""
-        fields = _fields((space for space, _ in self.kernels), density_csx, rank)
+        fields, shape = _fields((space for space, _ in self.kernels), density_csx, rank), density_csx.shape
+        del density_csx  # if it was made for this call alone, its memory now serves the result
         potentials = ((space, kernel.linear(fields[space], rank)) for space, kernel in self.kernels)
-        return _matrix(potentials, rank, density_csx.shape)
+        return _matrix(potentials, rank, shape)
 
     @agreed
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:

@@ -3,13 +3,13 @@
 from functools import partial
 
 from pbcscf.hamiltonian.gradient import two_centre_gradient
-from pbcscf.hamiltonian.lattice.one_electron import two_centre_matrix
+from pbcscf.hamiltonian.lattice.one_electron import two_centre_blocks
 from pbcscf.hamiltonian.recipe import Part, Recipe, Setup
-from pbcscf.hamiltonian.term import FixedOperator
+from pbcscf.hamiltonian.term import symmetric_operator
 
 
 def _build(setup: Setup) -> Part:
-    term = FixedOperator("kinetic", two_centre_matrix("int1e_kin", setup.unique)[0])
+    term = symmetric_operator("kinetic", setup.unique, two_centre_blocks("int1e_kin", setup.unique))
     return Part([term], partial(two_centre_gradient, "int1e_ipkin", setup.unique))
 
 

@@ -1,6 +1,7 @@
 """From the one precision setting to thresholds and grids. docs/how-to/precision.md gives the errors that they leave."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -106,6 +107,7 @@ def cell_accuracy(precision: float, least_overlap: float) -> CellAccuracy:
     )
 
 
+@lru_cache(maxsize=256)
 def _atomic_cutoff(species: Species, precision: float) -> float:
     """Where the transform of the free atom's density falls below `precision`, which the energy's error follows.
 

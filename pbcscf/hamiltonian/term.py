@@ -16,6 +16,7 @@ from typing import Protocol
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.system.series import orders_of
 
 
@@ -102,20 +103,54 @@ class _MatrixSpace:
         return potential
 
 
-MATRICES: Space = _MatrixSpace()
-
-
 @dataclass(frozen=True, eq=False)
 class FixedOperator:
     """E = Tr(h D) + constant."""
 
     name: str
     operator_x: Array
+    """In its space."""
     constant: float = 0.0
-    space: Space = MATRICES
+    space: Space = _MatrixSpace()  # noqa: RUF009  (it has no state)
 
     def evaluate(self, field: Array) -> tuple[float, Array]:
         return float((field @ self.operator_x).sum()) + self.constant, np.broadcast_to(self.operator_x, field.shape)
 
     def kernel(self, field: Array) -> None:
         return None
+
+
+@dataclass(frozen=True)
+class UniqueBlocks:
+    """The space of the folded density matrix, [c, s, u]."""
+
+    unique: UniquePairs
+
+    def field(self, density_csx: Array, rank: int) -> Array:
+        return self.unique.fold(density_csx, rank)
+
+    def matrix(self, potential: Array, rank: int) -> Array:
+        return self.unique.expand(potential, rank)
+
+
+class OnUniqueBlocks(ABC):
+    """A space that is reached through that one. All such share one fold and one expansion."""
+
+    blocks: UniqueBlocks
+
+    @abstractmethod
+    def from_blocks(self, blocks_csu: Array, rank: int) -> Array: ...
+
+    @abstractmethod
+    def to_blocks(self, potential: Array, rank: int) -> Array: ...
+
+    def field(self, density_csx: Array, rank: int) -> Array:
+        return self.from_blocks(self.blocks.field(density_csx, rank), rank)
+
+    def matrix(self, potential: Array, rank: int) -> Array:
+        return self.blocks.matrix(self.to_blocks(potential, rank), rank)
+
+
+def symmetric_operator(name: str, unique: UniquePairs, blocks: Sequence[Array]) -> FixedOperator:
+    """From its blocks for each group of unique pairs. They take at most half the memory of a lattice matrix."""
+    return FixedOperator(name, np.concatenate(blocks, axis=None), space=UniqueBlocks(unique))

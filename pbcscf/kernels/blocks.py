@@ -56,9 +56,18 @@ def _scaled(out: Any, factor: float, source: Any, size: int, adds: int) -> None:
 
 
 @kernel
-def _with_its_mirror(out: Array, to: int, mirror: int, parity: float, source: Any, rows: int, columns: int) -> None:
-    _transposed((out, mirror), parity, source, rows, columns)
-    _scaled((out, to), 1.0, source, rows * columns, 0)
+def _transposed(out: Any, factor: float, source: Any, rows: int, columns: int, adds: int) -> None:
+    for n in range(columns):
+        for m in range(rows):
+            value = factor * element(source[0], source[1] + m * columns + n)
+            put(out[0], out[1] + n * rows + m, value + element(out[0], out[1] + n * rows + m) if adds else value)
+
+
+@kernel
+def _with_its_mirror(out: Array, to: int, mirror: int, parity: float, source: Any, shape: Any, adds: int) -> None:
+    if mirror != to:
+        _transposed((out, mirror), parity, source, shape[0], shape[1], adds)
+    _scaled((out, to), 1.0, source, shape[0] * shape[1], adds)
 
 
 @kernel
@@ -173,15 +182,8 @@ def complete(runs_r8: Integers2, mirrors_p: Integers1, half_bx: Reals2, parity: 
             for p in range(count):
                 source = (half_bx[b], start + p * rows * columns)
                 _with_its_mirror(
-                    out_bx[b], to + p * rows * columns, mirrors_p[first + p], parity, source, rows, columns
+                    out_bx[b], to + p * rows * columns, mirrors_p[first + p], parity, source, (rows, columns), 0
                 )
-
-
-@kernel
-def _transposed(out: Any, factor: float, source: Any, rows: int, columns: int) -> None:
-    for n in range(columns):
-        for m in range(rows):
-            put(out[0], out[1] + n * rows + m, factor * element(source[0], source[1] + m * columns + n))
 
 
 @kernel
@@ -199,7 +201,7 @@ def _turned(left: Any, block: Any, right: Any, work: Array) -> Any:
     """The corner of (L B Rᵀ)ᵀ, which lies in `work[0]`. Each side is a matrix and its edges."""
     rows, columns = len(left[0]), len(right[0])
     _turn_rows((work[0], 0), left[0], left[1], block, columns)
-    _transposed((work[1], 0), 1.0, (work[0], 0), rows, columns)
+    _transposed((work[1], 0), 1.0, (work[0], 0), rows, columns, 0)
     _turn_rows((work[0], 0), right[0], right[1], (work[1], 0), rows)
     return work[0], 0
 
@@ -215,6 +217,7 @@ def expand(
     work: Reals2,
     unique_csu: Reals3,
     parity: float,
+    adds: int,
     out_csx: Reals3,
 ) -> None:
     """An image is the start of its source, an operation (−1 for none), and the starts of its target and its reverse."""
@@ -229,11 +232,12 @@ def expand(
                         _scaled((work[2], 0), mixing_gcc[g, c, d], (unique_csu[d, s], start), rows * columns, d)
                     block = work[2], 0
                 if g < 0:
-                    _with_its_mirror(out_csx[c, s], to, mirror, parity, block, rows, columns)
+                    _with_its_mirror(out_csx[c, s], to, mirror, parity, block, (rows, columns), adds)
                     continue
                 block = _turned((left_gmm[g], left_edges), block, (right_gnn[g], right_edges), work)
-                _scaled((out_csx[c, s], mirror), parity, block, rows * columns, 0)
-                _transposed((out_csx[c, s], to), 1.0, block, columns, rows)
+                if mirror != to:
+                    _scaled((out_csx[c, s], mirror), parity, block, rows * columns, adds)
+                _transposed((out_csx[c, s], to), 1.0, block, columns, rows, adds)
 
 
 @kernel
@@ -259,7 +263,7 @@ def fold(
                 block = matrix_csx[c, s], start
                 if g >= 0:
                     block = _turned((left_gmm[g], left_edges), block, (right_gnn[g], right_edges), work)
-                    _transposed((work[1], 0), 1.0, block, right_gnn.shape[1], left_gmm.shape[1])
+                    _transposed((work[1], 0), 1.0, block, right_gnn.shape[1], left_gmm.shape[1], 0)
                     block = work[1], 0
                 if g < 0 or mixing_gcc.shape[1] == 1:
                     _scaled((out_csu[c, s], to), copies, block, size, 1)

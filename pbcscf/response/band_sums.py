@@ -7,6 +7,7 @@ and only the sums are taken again: one pass over the k points, with no self-cons
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,12 @@ class TensorSums(BandSums):
     solved: StaticResponse | None = None
     tensors: Values = field(default_factory=dict)
     """What the changes are relative to; without them, the sums themselves."""
+    holds_the_position: bool = False
+    """Whether A has been added to the first of the `focks`, which saves a copy."""
+
+    def total_asx(self) -> Array:
+        """A + F1"""
+        return self.focks[0] if self.holds_the_position else self.ground.hamiltonian.with_position(self.focks[0])
 
     @classmethod
     def of(cls, static: StaticResponse, settings: ResponseSettings) -> "TensorSums":
@@ -104,13 +111,17 @@ class TensorSums(BandSums):
         assert self.solved is not None
         own, larger = self.ground.hamiltonian, probe.hamiltonian
         kernel = larger.linearise(probe.density_sx)
-        densities = [adopt(larger.pairs, Layout.of(own.pairs), density) for density in self.solved.densities]
-        focks = [kernel.linear(density, rank) for rank, density in enumerate(densities, 1)]
+        adopted, densities = partial(adopt, larger.pairs, Layout.of(own.pairs)), self.solved.densities
+        focks = [kernel.linear(adopted(density), rank) for rank, density in enumerate(densities, 1)]
         if len(focks) > 1:
-            focks[1] += kernel.quadratic(densities[0])
+            focks[1] += kernel.quadratic(adopted(densities[0]))
+        if is_static := not self.settings.omega:
+            focks[0] = larger.with_position(np.ascontiguousarray(focks[0]), in_place=True)
         # The sums of another functional are of another size, so its changes are taken relative to those.
         is_alike = probe.system.functional == self.ground.system.functional
-        return TensorSums(probe, self.settings, focks, tensors=self.tensors if is_alike else {})
+        return TensorSums(
+            probe, self.settings, focks, tensors=self.tensors if is_alike else {}, holds_the_position=is_static
+        )
 
     def changes_with(self, rougher: LinearMap) -> dict[str, float]:
         """A sum in a fixed potential counts the change of the highest potential twice, which is undone here."""
@@ -133,7 +144,7 @@ class TensorSums(BandSums):
         if level is None and (known := self._known_on(kpoints)):
             parts = [known]
         else:
-            total_asx = self.ground.hamiltonian.with_position(self.focks[0])
+            total_asx = self.total_asx()
 
             def of_frame(coupling: FieldCoupling) -> dict[str, Array]:
                 total_ax = total_asx[:, coupling.frame.spin]

@@ -96,7 +96,9 @@ class Equation:
 
 
 def lattice_trace(left_csx: Array, right_dsx: Array) -> Array:
-    return left_csx.reshape(len(left_csx), -1) @ right_dsx.reshape(len(right_dsx), -1).T
+    """BLAS is slow for so few and so long rows, unless they come in parts that fit the cache."""
+    left, right = left_csx.reshape(len(left_csx), -1), right_dsx.reshape(len(right_dsx), -1)
+    return np.sum([left[:, i : i + 8192] @ right[:, i : i + 8192].T for i in range(0, left.shape[1], 8192)], axis=0)
 
 
 def unpack_both(matrix_dd: Array) -> Array:

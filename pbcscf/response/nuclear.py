@@ -87,8 +87,7 @@ def _pulls(psi: Array, chi: Array, slopes_xkmn: Array, weights_k: Array) -> Arra
 
 def _derivatives(sums: TensorSums, kpoints: KPoints, level: int | None = None) -> tuple[Values, dict[str, float]]:
     """In the potentials of `sums`: Z* [atom, field, displacement], and ∂α/∂u [atom, displacement, a, b] if asked."""
-    ground, focks = sums.ground, sums.focks[: 1 + sums.settings.raman]
-    focks = [ground.hamiltonian.with_position(focks[0]), *focks[1:]]
+    ground, focks = sums.ground, [sums.total_asx(), *sums.focks[1 : 1 + sums.settings.raman]]
     hamiltonian, pairs, length = ground.hamiltonian, ground.hamiltonian.pairs, 10 if sums.settings.raman else 4
     slopes_x = two_centre_matrix("int1e_ipovlp", hamiltonian.unique, rank=1, parity=-1)
 

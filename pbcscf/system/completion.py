@@ -6,6 +6,7 @@ one Gaussian for each that the basis cannot represent yet. docs/how-to/basis-lim
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +70,13 @@ def completed(species: Mapping[str, Species], level: int, rooms: Mapping[str, fl
     return {symbol: _completed(entry.up_to(0), level, rooms[entry.element]) for symbol, entry in species.items()}
 
 
+@lru_cache(maxsize=1024)
+def _added(l: int, exponent: float, level: int) -> Shell:
+    """The same object each time, so that what is derived from it can be remembered."""
+    return Shell(l, np.array([exponent]), np.ones((1, 1)), level)
+
+
+@lru_cache(maxsize=256)
 def _completed(species: Species, highest: int, room: float) -> Species:
     shells, own = list(species.shells), np.concatenate([shell.exponents for shell in species.shells])
     has_s_only = species.atomic_number <= 2
@@ -81,7 +89,7 @@ def _completed(species: Species, highest: int, room: float) -> Species:
             nearest = own[np.abs(np.log(own / exponent)).argmin()]
             exponent = nearest if max(nearest / exponent, exponent / nearest) < _SHARED_WITHIN else exponent
             if _share_outside(shells, l, exponent) > _LEAST_NEW:
-                shells.append(Shell(l, np.array([exponent]), np.ones((1, 1)), level))
+                shells.append(_added(l, float(exponent), level))
     return replace(species, shells=tuple(sorted(shells, key=lambda shell: shell.l)))
 
 

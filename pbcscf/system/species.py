@@ -1,7 +1,7 @@
 """What a calculation knows of one element: its basis functions and its core potential. Atomic units."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -108,8 +108,7 @@ class Species:
         return np.repeat([shell.level for shell in self.shells], [shell.size for shell in self.shells])
 
     def up_to(self, level: int) -> "Species":
-        shells = tuple(shell for shell in self.shells if shell.level <= level)
-        return self if len(shells) == len(self.shells) else replace(self, shells=shells)
+        return _up_to(self, level)
 
     def places_in(self, other: "Species") -> Array:
         """Where each function lies in another completion of the same basis; −1 if it is not there."""
@@ -132,3 +131,9 @@ class Species:
         if isinstance(self.core, GthPotential):
             return sum(self.core.electrons_l)
         return self.atomic_number - (self.core.core_electrons if self.core else 0)
+
+
+@lru_cache(maxsize=256)
+def _up_to(species: Species, level: int) -> Species:
+    shells = tuple(shell for shell in species.shells if shell.level <= level)
+    return species if len(shells) == len(species.shells) else replace(species, shells=shells)

@@ -51,7 +51,10 @@ def rotate(tensor: Array, rotation: Array) -> Array:
 
 
 def group_average(tensor: Array, rotations: Array) -> Array:
-    return np.mean([rotate(tensor, rotation) for rotation in rotations], axis=0)
+    turned_gx = tensor.reshape(1, -1)
+    for _ in range(tensor.ndim):
+        turned_gx = turned_gx.reshape(len(turned_gx), 3, -1).swapaxes(1, 2) @ np.swapaxes(rotations, 1, 2)
+    return turned_gx.mean(axis=0).reshape(tensor.shape)
 
 
 def keeping(tensor: Array, rotations: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The binned sum against the direct one, and the memory limit against what a process takes."""
+"""The sums on grids against the exact one, and the memory limit against what a process takes."""
 
 import subprocess
 import sys
@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbcscf import run_scf
-from pbcscf.hamiltonian.plane_waves import density, multipole_sums, plans
-from pbcscf.hamiltonian.plane_waves.binned_sum import BinnedSum
+from pbcscf.hamiltonian.plane_waves import density, plans
+from pbcscf.hamiltonian.plane_waves.grid_sum import Grid, GridSum
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.properties.forces import _energy_gradient
 from pbcscf.system.structure import Structure
@@ -20,47 +20,45 @@ from pbcscf.system.symmetry.space_group import Symmetry
 
 
 @settings(max_examples=15)
-@given(st.integers(0, 1000), st.integers(1, 5), st.tuples(*[st.integers(2, 4)] * 3))
-def test_long_series_in_any_bins_give_the_direct_sum_and_its_transpose(seed, order, counts):
-    structure, random = Structure.from_atoms(cases.triclinic()), np.random.default_rng(seed)
-    box = multipole_sums.Box(PlaneWaves(structure, 0, 3.0, Symmetry.trivial(structure)), 3.0)
-    points, cubes = random.uniform(-2, 2, (40, 3)), random.normal(size=(2, 40, order**3))
-    points[0] = [0, -1e-18, 1]
-    direct, binned = (
-        multipole_sums.DirectSum(points, box),
-        BinnedSum(points, box, np.array(counts), random.integers(28, 31, 40)),
-    )
-    boxes = direct.forward(cubes, order)
-    assert cases.relative_error(binned.forward(cubes, order), boxes) < 1e-9
-    assert cases.relative_error(binned.backward(boxes, order), direct.backward(boxes, order)) < 1e-9
+@given(st.integers(0, 1000), st.floats(1.5, 9))
+def test_the_smallest_grid_of_a_skewed_cell_keeps_its_waves_apart(seed, repeat):
+    random, atoms = np.random.default_rng(seed), cases.silicon()
+    atoms.set_cell(atoms.cell @ (np.eye(3) + 0.2 * random.normal(size=(3, 3))), scale_atoms=True)
+    structure = Structure.from_atoms(atoms)
+    grid = Grid(waves := PlaneWaves(structure, 0, 3.0, Symmetry.trivial(structure)), repeat, 0.0)
+    values_g = random.normal(size=(len(waves), 2)) @ [1, 1j]
+    values_g[0] = 1
+    values = grid.from_waves(values_g)
+    point = random.integers(grid.shape)
+    phases = np.exp(2j * np.pi * waves.indices @ (point / grid.shape))
+    assert values[tuple(point)] == pytest.approx((waves.weights * values_g * phases)[: grid.wave_count].real.sum())
+    values[..., grid.shape[2] :] = 0
+    assert grid.to_waves(values) == pytest.approx(values_g[: grid.wave_count])
 
 
 @pytest.mark.parametrize(
-    ("atoms", "basis", "kmesh"),
+    ("atoms", "basis", "xc"),
     [
-        (cases.aluminium_phosphide(), "DZVP-MOLOPT-SR-GTH", (2, 2, 1)),
-        (cases.polar_slab(), "gth-szv", (2, 2, 1)),
-        (cases.lithium_hydride(), "pob-dzvp-rev2", (2, 2, 2)),
+        (cases.triclinic(), "gth-szv", "r2scan"),
+        (cases.aluminium_phosphide(), "DZVP-MOLOPT-SR-GTH", "lda"),
+        (cases.polar_slab(), "gth-szv", "lda"),
+        (cases.lithium_hydride(), "pob-dzvp-rev2", "lda"),
     ],
 )
-def test_bins_change_no_result(monkeypatch, atoms, basis, kmesh):
+def test_the_grids_give_what_the_direct_sum_does(monkeypatch, atoms, basis, xc):
     def solve():
-        ground = run_scf(atoms, xc="lda", basis=basis, kmesh=kmesh)
+        ground = run_scf(atoms, xc=xc, basis=basis, kmesh=(2, 2, 2 if atoms.pbc.all() else 1))
         (space,) = {
-            term.space
-            for term in ground._solution.hamiltonian.terms
-            if isinstance(term.space, density.PlaneWaveDensity)
+            t.space for t in ground._solution.hamiltonian.terms if isinstance(t.space, density.PlaneWaveDensity)
         }
-        binned = np.mean([isinstance(batch._sum, BinnedSum) for share in space._shares._items for batch in share])
+        on_grids = np.mean([isinstance(batch.sum, GridSum) for share in space._shares._items for batch in share])
         gradient = _energy_gradient(ground._solution) if "gth" in basis.lower() else None
-        return ground, cases.respond(ground).alpha, gradient, binned
+        return ground, cases.respond(ground).alpha if xc == "lda" else 1.0, gradient, on_grids
 
-    monkeypatch.setattr(plans, "_LEAST_COST_FOR_BINS", np.inf)
-    ground, alpha, gradient, _ = solve()
-    monkeypatch.setattr(plans, "_LEAST_COST_FOR_BINS", 0)
-    monkeypatch.setattr(multipole_sums, "SUM_COST", 1e10)
-    other, other_alpha, other_gradient, binned = solve()
-    assert binned > 0.5
+    ground, alpha, gradient, on_grids = solve()
+    monkeypatch.setattr(plans.Planner, "plans", plans.Planner._direct)
+    other, other_alpha, other_gradient, other_on_grids = solve()
+    assert on_grids > other_on_grids == 0
     assert other.energy == pytest.approx(ground.energy, abs=2e-8)
     assert cases.relative_error(other_alpha, alpha) < 1e-6
     if gradient:

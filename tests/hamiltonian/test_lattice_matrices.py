@@ -44,14 +44,17 @@ def test_one_electron_matrices_equal_pyscf(wurtzite):
     hamiltonian, cell = wurtzite
     bloch, (kinetic, projectors, *_) = BlochSum(hamiltonian.pairs, K), hamiltonian.terms
     assert np.abs(bloch.to_k(hamiltonian.overlap_x) - cell.pbc_intor("int1e_ovlp", kpts=K)).max() < 1e-7
-    assert np.abs(bloch.to_k(kinetic.operator_x) - cell.pbc_intor("int1e_kin", kpts=K)).max() < 1e-6
-    assert np.abs(bloch.to_k(projectors.operator_x) - pp_int.get_pp_nl(cell, K)).max() < 1e-6
+    assert (
+        np.abs(bloch.to_k(hamiltonian.unique.expand(kinetic.operator_x)) - cell.pbc_intor("int1e_kin", kpts=K)).max()
+        < 1e-6
+    )
+    assert np.abs(bloch.to_k(hamiltonian.unique.expand(projectors.operator_x)) - pp_int.get_pp_nl(cell, K)).max() < 1e-6
 
 
 def test_density_in_plane_waves_equals_pyscf(wurtzite):
     hamiltonian, cell = wurtzite
     space = hamiltonian.terms[2].space
-    density_x = hamiltonian.unique.symmetrise(hamiltonian.terms[0].operator_x[None])
+    density_x = hamiltonian.unique.symmetrise(hamiltonian.unique.expand(hamiltonian.terms[0].operator_x)[None])
     density_mn = BlochSum(hamiltonian.pairs, 0 * K).to_k(density_x)[0, 0]
     # The density of the Γ point alone has the same block in every cell.
     repeated_x = BlochSum(hamiltonian.pairs, 0 * K).to_lattice(density_mn[None], np.ones(1))

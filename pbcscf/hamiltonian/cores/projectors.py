@@ -1,5 +1,6 @@
 """The nonlocal part of GTH pseudopotentials, Σ |p_i⟩ h_ij ⟨p_j|, as a lattice matrix."""
 
+from functools import lru_cache
 from itertools import product
 from math import gamma
 
@@ -13,7 +14,7 @@ from pbcscf.hamiltonian.lattice.one_electron import overlap_range
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.lattice.unique_pairs import UniqueGroup, UniquePairs
 from pbcscf.hamiltonian.recipe import Part, Recipe, Setup
-from pbcscf.hamiltonian.term import FixedOperator
+from pbcscf.hamiltonian.term import symmetric_operator
 from pbcscf.kernels.calling import run
 from pbcscf.runtime.work import batches, map_over
 from pbcscf.system.species import GthChannel, GthPotential, Shell, Species
@@ -22,6 +23,7 @@ _RADIAL_POWERS = ("int1e_ovlp", "int1e_r2_origj", "int1e_r4_origj")
 _RADIAL_POWER_SLOPES = ("int1e_ovlpip", "int1e_r2_origi_ip2", "int1e_r4_origi_ip2")
 
 
+@lru_cache(maxsize=256)
 def _first_projector(channel: GthChannel) -> Shell:
     return Shell(channel.l, np.array([0.5 / channel.radius**2]), np.ones((1, 1)))
 
@@ -101,7 +103,7 @@ class NonlocalPotential:
             if isinstance(species.core, GthPotential) and species.core.channels
         ]
 
-    def matrix(self) -> Array:
+    def blocks(self) -> list[Array]:
         coupled = [{name: c.coupling @ own for name, own in c.overlaps.items()} for c in self._neighbours]
 
         def blocks(group: UniqueGroup, indices: Array) -> Array:
@@ -129,7 +131,7 @@ class NonlocalPotential:
             )
             return np.concatenate(parts)
 
-        return self._unique.expand([all_blocks(group) for group in self._unique.groups])
+        return [all_blocks(group) for group in self._unique.groups]
 
     def gradient(self, density_csx: Array) -> Gradient:
         total = Gradient.zero(len(density_csx), len(self._unique.pairs.species_a))
@@ -159,7 +161,9 @@ class NonlocalPotential:
 
 def _build(setup: Setup) -> Part:
     projectors = NonlocalPotential(setup.unique, setup.threshold)
-    return Part([FixedOperator("nonlocal pseudopotential", projectors.matrix())], projectors.gradient)
+    return Part(
+        [symmetric_operator("nonlocal pseudopotential", setup.unique, projectors.blocks())], projectors.gradient
+    )
 
 
 GTH_PROJECTORS = Recipe(lambda system: system.has_gth, _build)

@@ -1,6 +1,6 @@
 """Cartesian monomials and real solid harmonics, in libcint's order."""
 
-from functools import cache
+from functools import cache, lru_cache
 from math import factorial
 from typing import Any
 
@@ -104,6 +104,7 @@ class ScaledShell(Shell):
     """A shell whose coefficients are the plain factors of r^l exp(−a r²), such as a part of another."""
 
 
+@lru_cache(maxsize=1024)
 def radial_coefficients(shell: Shell) -> Array:
     """[p, c]: the factors of r^l exp(−a r²) in each normalised radial function."""
     if isinstance(shell, ScaledShell):
@@ -119,6 +120,7 @@ def radial_values(shell: Shell, radii: Array) -> Array:
     return radii[:, None] ** shell.l * np.exp(-np.outer(radii**2, shell.exponents)) @ radial_coefficients(shell)
 
 
+@lru_cache(maxsize=256)
 def basis_radius(species: Species, threshold: float) -> float:
     """The radius beyond which every radial function is below `threshold`."""
     radii = np.geomspace(0.5, 500, 700)

@@ -1,6 +1,7 @@
 """Overlap, kinetic energy and position as lattice matrices, and how far they reach."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -11,16 +12,22 @@ from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, Reach
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.system.species import Shell, Species
 
+_DISTANCES = np.geomspace(1, 400, 240)
+
+
+def two_centre_blocks(name: str, unique: UniquePairs, rank: int = 0) -> list[Array]:
+    """[c, unique pair, m, n] for each group: a libcint operator, with any origin on the left atom."""
+    vectors = unique.pairs.vectors
+    return [two_centre(name, g.left.shells, g.right.shells, vectors[g.pairs], 3**rank) for g in unique.groups]
+
 
 def two_centre_matrix(name: str, unique: UniquePairs, rank: int = 0, parity: int = 1) -> Array:
-    """[c, x]: a libcint operator, with any origin on the left atom."""
-    vectors = unique.pairs.vectors
-    blocks = [two_centre(name, g.left.shells, g.right.shells, vectors[g.pairs], 3**rank) for g in unique.groups]
-    return unique.expand(blocks, rank, parity)
+    """[c, x]"""
+    return unique.expand(two_centre_blocks(name, unique, rank), rank, parity)
 
 
 def position_blocks(unique: UniquePairs) -> list[Array]:
-    """Of the unique pairs: ⟨m| r − c |n⟩. Along the periodic directions c is the midpoint of the two atoms, across them the centre.
+    """⟨m| r − c |n⟩. Along the periodic directions c is the midpoint of the two atoms, across them the centre.
 
     That matrix is Hermitian and bounded, and does not depend on which cell an atom is given in.
     """
@@ -55,11 +62,14 @@ def wave_matrices(pairs: PairList, wave: Array) -> Array:
     return pairs.from_blocks(blocks)
 
 
+@lru_cache(maxsize=256)
+def _largest_overlaps(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> Array:
+    return np.abs(two_centre("int1e_ovlp", left, right, np.outer(_DISTANCES, [0, 0, 1]))[0]).max(axis=(1, 2))
+
+
 def overlap_range(left: tuple[Shell, ...], right: tuple[Shell, ...], threshold: float) -> float:
     """The distance beyond which every overlap between two sets of shells is below `threshold`."""
-    distances = np.geomspace(1, 400, 240)
-    overlaps = np.abs(two_centre("int1e_ovlp", left, right, np.outer(distances, [0, 0, 1]))[0]).max(axis=(1, 2))
-    return float(distances[overlaps >= threshold].max(initial=1) * distances[1])
+    return float(_DISTANCES[_largest_overlaps(left, right) >= threshold].max(initial=1) * _DISTANCES[1])
 
 
 def overlap_reach(species: Mapping[str, Species], threshold: float) -> Reach:

@@ -126,13 +126,19 @@ class UniquePairs:
         parts = zip(np.split(blocks_u, self.starts[1:-1], axis=-1), self.groups, strict=True)
         return [part.reshape(*part.shape[:-1], -1, group.left.size, group.right.size) for part, group in parts]
 
-    def expand(self, blocks: Array | Sequence[Array], rank: int = 0, parity: int = 1) -> Array:
-        """The whole lattice matrix of a symmetric operator, from its unique blocks [c, ..., u] or those `by_group`."""
+    def expand(
+        self, blocks: Array | Sequence[Array], rank: int = 0, parity: int = 1, onto: Array | None = None
+    ) -> Array:
+        """The whole lattice matrix of a symmetric operator, from its unique blocks [c, ..., u] or those `by_group`.
+
+        It may be added `onto` another.
+        """
         if not isinstance(blocks, np.ndarray):
             blocks = np.concatenate([part.reshape(*part.shape[:-3], -1) for part in blocks], axis=-1)
         unique_csu = np.ascontiguousarray(blocks, float).reshape(len(blocks) if rank else 1, -1, blocks.shape[-1])
-        matrix_csx = np.empty((*unique_csu.shape[:2], self.pairs.size))
-        self._over_images("blocks.expand", rank, unique_csu, float(parity), matrix_csx)
+        shape = (*unique_csu.shape[:2], self.pairs.size)
+        matrix_csx = np.empty(shape) if onto is None else onto.reshape(shape)
+        self._over_images("blocks.expand", rank, unique_csu, float(parity), onto is not None, matrix_csx)
         return matrix_csx.reshape(*blocks.shape[:-1], -1)
 
     def fold(self, matrix_x: Array, rank: int = 0) -> Array:

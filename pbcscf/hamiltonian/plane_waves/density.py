@@ -14,6 +14,7 @@ from pbcscf.hamiltonian.plane_waves.product_gradient import atom_slopes, strain_
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.hamiltonian.precision import box_margin, density_cutoff, grid_bytes
 from pbcscf.hamiltonian.recipe import Cure, Load, Setup
+from pbcscf.hamiltonian.term import OnUniqueBlocks, UniqueBlocks
 from pbcscf.runtime.work import team
 from pbcscf.system.series import each_order
 from pbcscf.system.system import System
@@ -21,7 +22,7 @@ from pbcscf.system.system import System
 _PRODUCTS_IN_CHUNK = 1000
 
 
-class PlaneWaveDensity:
+class PlaneWaveDensity(OnUniqueBlocks):
     """The space whose field is ρ(G), as [c, s, part, G]. Only symmetry-unique pairs are transformed.
 
     Products with a primitive above the exponent `tight` form a second part, the compact density. Or else the
@@ -31,7 +32,7 @@ class PlaneWaveDensity:
     def __init__(
         self, unique: UniquePairs, waves: PlaneWaves, threshold: float, tight: float | None = None, tau: bool = False
     ) -> None:
-        self._unique, self.waves = unique, waves
+        self._unique, self.blocks, self.waves = unique, UniqueBlocks(unique), waves
         self.has_compact, self.has_tau = tight is not None, tau
         self.parts = 1 + self.has_compact + self.has_tau
         products, decays_p = products_of(unique, threshold, tau)
@@ -41,9 +42,7 @@ class PlaneWaveDensity:
             parts_p = (products.tables.exponents_i[products.primitives_p2].max(axis=1) > tight).astype(int)
         self._shares = Planner(waves, products, decays_p, unique.pairs.structure.positions).batches(parts_p)
 
-    def field(self, density_csx: Array, rank: int) -> Array:
-        blocks_csu = self._unique.fold(density_csx, rank)
-
+    def from_blocks(self, blocks_csu: Array, rank: int) -> Array:
         def transform(share: list[Batch]) -> Array:
             field = np.zeros((*blocks_csu.shape[:2], self.parts, len(self.waves)), dtype=complex)
             for (part, products, summed), index in product(share, np.ndindex(field.shape[:2])):
@@ -53,7 +52,7 @@ class PlaneWaveDensity:
 
         return self.waves.symmetrise(self._shares.sum(transform, "density"), rank)
 
-    def matrix(self, potential: Array, rank: int) -> Array:
+    def to_blocks(self, potential: Array, rank: int) -> Array:
         potential = self.waves.symmetrise(potential, rank)
 
         def transform(share: list[Batch]) -> Array:
@@ -62,7 +61,7 @@ class PlaneWaveDensity:
                 products.add_matrix(summed.backward(potential[index][part]), summed.form(), blocks_csu[index])
             return blocks_csu
 
-        return self._unique.expand(self._shares.sum(transform, "potential"), rank)
+        return self._shares.sum(transform, "potential")
 
     def gradient(self, density_csx: Array, potential: Array) -> Gradient:
         """Of ∫ v ρ for two series, with the coefficients of v held fixed."""

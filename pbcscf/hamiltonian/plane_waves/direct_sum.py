@@ -69,7 +69,7 @@ class DirectSum:
             yield rows, (first[:, None] * powers[0]).reshape(-1, size1), second[:, None] * powers[1], third
 
     def forward(self, polynomials: Array) -> Array:
-        order, (size1, size3, _) = self._degree + 1, self._box.shape
+        order, size3 = self._degree + 1, self._box.shape[1]
         cubes, powers, box = (
             polynomials.reshape(self._count, -1) @ self._to_cube(order),
             self._powers(order),

@@ -1,6 +1,6 @@
 """Which products there are, and where each is summed: on a rung of a ladder of grids, or directly.
 
-Every product is right to the screening threshold on all the waves that it is given. So the choice changes the cost alone.
+Every product is right to the screening threshold on all the waves that it is given. So only the cost depends on that.
 """
 
 from dataclasses import dataclass

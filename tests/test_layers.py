@@ -6,8 +6,8 @@ from graphlib import TopologicalSorter
 import pytest
 from cases import ROOT
 
-LAYERS = ["runtime", "system", "formats", "solvers", "hamiltonian", "ground", "response", "properties", "results"]
-LAYERS += ["api", "calculator", "cli"]
+LAYERS = ["runtime", "kernels", "system", "formats", "solvers", "hamiltonian", "ground", "response", "properties"]
+LAYERS += ["results", "api", "calculator", "cli"]
 SHARED = {"_types", "_units", "_version", "errors"}
 FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "pbcscf").rglob("*.py")}
 
@@ -49,6 +49,14 @@ def test_the_physics_sees_threads_and_ranks_only_through_work():
     names = used_by("system", "hamiltonian", "ground", "response", "properties")
     assert {name[2] for name in names if name[:2] == ["pbcscf", "runtime"]} == {"work", "memory", "files"}
     assert not {name[0] for name in names} & {"mpi4py", "threading", "concurrent", "threadpoolctl", "psutil"}
+
+
+def test_only_the_kernels_need_numba():
+    names = used_by(*(layer for layer in LAYERS if layer != "kernels"))
+    assert {name[2] for name in names if name[:2] == ["pbcscf", "kernels"]} == {"calling"}
+    assert "numba" not in {name[0] for name in names} | {
+        name.split(".")[0] for name in imports_of("pbcscf.kernels.calling")
+    }
 
 
 def test_solvers_know_no_physics():

@@ -1,5 +1,7 @@
 """Cycle counts of damping, each DIIS error vector and auto, on 42 systems; and of both response orders on 25.
 
+The semilocal systems that have a small basis are run again in the default one.
+
     python examples/benchmarks/convergence.py FOLDER
 
 Each finished system leaves a file in FOLDER and is not run again. The tables and three figures go there too.
@@ -15,12 +17,13 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cache, partial
 from multiprocessing import Pool
 from pathlib import Path
 
+import numpy as np
 from convergence_report import write_report
-from systems import GROUPS, Case
+from systems import GROUPS, PRODUCTION, Case
 
 import pbcscf
 from pbcscf.cli.start_up import keep_freed_memory
@@ -38,18 +41,39 @@ PRECISION = 1e-4
 MIXINGS, TRIAL_CYCLES, MOST_CYCLES = (0.3, 0.6, 0.85), 25, 200
 
 
-def best_damping(run: Callable[..., dict]) -> dict:
-    """Tries each mixing briefly, and runs the most promising one to the end. More damping than the best is skipped."""
+def dampings(run: Callable[..., dict]) -> dict[str, dict]:
+    """With the best mixing, and with the paper's: the least that converges. Each is first tried briefly."""
     trials = []
     for kept in MIXINGS:
         limit = min([TRIAL_CYCLES] + [max(map(len, trial["histories"])) for trial in trials if trial["converged"]])
         trials.append(run(damping=kept, max_cycles=limit) | {"mixing": kept})
         if len(trials) > 1 and trials[-2]["converged"] and not trials[-1]["converged"]:
             break
-    if finished := [trial for trial in trials if trial["converged"]]:
-        return min(finished, key=lambda trial: sum(map(len, trial["histories"])))
-    kept = min(trials, key=lambda trial: (-len(trial["histories"]), trial["histories"][-1][-1]["error"]))["mixing"]
-    return run(damping=kept, max_cycles=MOST_CYCLES) | {"mixing": kept}
+
+    @cache
+    def finished(index: int) -> dict:
+        trial = trials[index]
+        return (
+            trial
+            if trial["converged"]
+            else run(damping=trial["mixing"], max_cycles=MOST_CYCLES) | {"mixing": trial["mixing"]}
+        )
+
+    def promise(index: int) -> tuple:
+        histories = trials[index]["histories"]
+        return (
+            (0, sum(map(len, histories)))
+            if trials[index]["converged"]
+            else (1, -len(histories), histories[-1][-1]["error"])
+        )
+
+    def is_settling(index: int) -> bool:
+        errors = [cycle["error"] or np.inf for cycle in trials[index]["histories"][-1]]
+        return trials[index]["converged"] or max(errors[-4:]) < 0.8 * max(errors[-10:-4], default=np.inf)
+
+    best = min(range(len(trials)), key=promise)
+    least = next((index for index in range(best) if is_settling(index) and finished(index)["converged"]), best)
+    return {"damping": finished(best), "fixed": finished(least)}
 
 
 @blas_threads(1)
@@ -74,15 +98,17 @@ def run_case(folder: Path, case: Case) -> str:
         return {"converged": found.converged, "histories": [[asdict(c) for c in order] for order in found.histories]}
 
     result = {"scf": {"auto": scf()}}
-    result["scf"] |= {name: scf(solver="diis", diis_error=name) for name in ERROR_VECTORS}
-    result["scf"]["damping"] = best_damping(partial(scf, solver="damping"))
+    result["scf"] |= {
+        name: scf(solver="diis", diis_error=name) for name in (["all-k"] if case.suffix else ERROR_VECTORS)
+    }
+    result["scf"] |= dampings(partial(scf, solver="damping"))
     if case.with_response:
         result["response"] = {name: response("diis", diis_error=name) for name in ERROR_VECTORS}
-        result["response"]["damping"] = best_damping(partial(response, "damping"))
-    with replacing(folder / f"{case.name}.json") as temporary:
+        result["response"] |= dampings(partial(response, "damping"))
+    with replacing(folder / case.file) as temporary:
         temporary.write_text(json.dumps(result | {"seconds": time.monotonic() - started}))
     counts = {name: len(run["histories"][0]) for name, run in result["scf"].items()}
-    return f"{case.name:14}{time.monotonic() - started:6.0f} s  {counts}"
+    return f"{case.name + case.suffix:24}{time.monotonic() - started:6.0f} s  {counts}"
 
 
 if __name__ == "__main__":
@@ -90,7 +116,7 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
-    waiting = [case for cases in GROUPS.values() for case in cases if not (folder / f"{case.name}.json").exists()]
+    waiting = [case for cases in (*GROUPS.values(), PRODUCTION) for case in cases if not (folder / case.file).exists()]
     with Pool(initializer=keep_freed_memory, maxtasksperchild=1) as pool:
         for line in pool.imap_unordered(partial(run_case, folder), waiting):
             print(line, flush=True)

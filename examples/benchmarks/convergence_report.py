@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from systems import GROUPS
+from systems import GROUPS, PRODUCTION
 
 VECTORS = ("all-k", "sloshing", "gamma-only")
 COLOURS = dict(zip((*VECTORS, "auto", "damping"), ("C0", "C1", "C2", "C3", "0.4"), strict=True))
@@ -37,19 +37,46 @@ def tables(results: dict) -> str:
         lines.append(
             f"| {row} | " + " | ".join(f"{ratios[n]:.1f}" if n in ratios else "" for n in (*VECTORS, "auto")) + " |"
         )
-    lines += ["", "| system | method | auto | all-k | sloshing | gamma-only | damping (kept) |", "|---" * 7 + "|"]
+    lines += [
+        "",
+        "| system | method | auto | all-k | sloshing | gamma-only | best damping | least damping |",
+        "|---" * 8 + "|",
+    ]
     for case in (case for cases in GROUPS.values() for case in cases):
         runs = results[case.name]["scf"]
         lowest = min(run["energy"] for run in runs.values() if run["converged"])
         marks = {n: "†" if not run["converged"] else "↑" * (run["energy"] > lowest + 1e-7) for n, run in runs.items()}
         basis = case.basis if isinstance(case.basis, str) else case.basis["default"]
-        cells = [f"{cycles(runs[name])}{marks[name]}" for name in ("auto", *VECTORS, "damping")]
+        cells = [f"{cycles(runs[name])}{marks[name]}" for name in ("auto", *VECTORS)]
+        cells += [f"{cycles(runs[name])}{marks[name]} ({runs[name]['mixing']})" for name in ("damping", "fixed")]
         method = f"{case.xc}, {basis.removesuffix('-MOLOPT-SR-GTH')}"
-        lines.append(f"| {case.name} | {method} | {' | '.join(cells)} ({runs['damping']['mixing']}) |")
+        lines.append(f"| {case.name} | {method} | {' | '.join(cells)} |")
     failed = [
         f"{name} {n}" for name, r in results.items() for n, run in r.get("response", {}).items() if not run["converged"]
     ]
     return "\n".join([*lines, "", f"Responses that did not converge: {', '.join(failed) or 'none'}."])
+
+
+def comparison(results: dict, production: dict) -> str:
+    """The gain of all-k DIIS and of auto, by how damping is chosen and by the basis."""
+    metals = [case.name for case in GROUPS["metals"]]
+    rows = {
+        "all 42": list(results.values()),
+        "the 6 metals": [results[name] for name in metals],
+        f"{len(production)} in a small basis": [results[name] for name in production],
+        f"the same {len(production)} in DZVP": list(production.values()),
+    }
+    lines = ["| systems | all-k, best | all-k, least | auto, best | auto, least | cycles of auto |", "|---" * 6 + "|"]
+    for label, chosen in rows.items():
+        runs = [result["scf"] for result in chosen]
+        means = [
+            np.mean([cycles(r[d]) / cycles(r[n]) for r in runs])
+            for n in ("all-k", "auto")
+            for d in ("damping", "fixed")
+        ]
+        means.append(np.mean([cycles(run["auto"]) for run in runs]))
+        lines.append(f"| {label} | {' | '.join(f'{mean:.1f}' for mean in means)} |")
+    return "\n".join(lines)
 
 
 def draw_speed_ups(results: dict) -> Figure:
@@ -91,7 +118,7 @@ def draw_gadolinium(result: dict) -> Figure:
     figure, runs = Figure(figsize=(9, 3), layout="constrained"), result["scf"]
     left, right = figure.subplots(1, 2)
     lowest = min(run["energy"] for run in runs.values() if run["converged"])
-    for name, run in runs.items():
+    for name, run in ((name, runs[name]) for name in COLOURS):
         x, y = distances(run, 0, lowest)
         left.semilogy(x, y, color=COLOURS[name], label=name)
         right.plot(x, [cycle["fermi_level"] for cycle in run["histories"][0]], color=COLOURS[name])
@@ -108,5 +135,8 @@ def write_report(folder: Path) -> str:
     draw_speed_ups(results).savefig(folder / "speed-ups.png", dpi=100)
     draw_mos2(results["MoS2"]).savefig(folder / "MoS2.png", dpi=100)
     draw_gadolinium(results["Gd"]).savefig(folder / "Gd.png", dpi=100)
-    (folder / "tables.md").write_text(text := tables(results), encoding="utf-8")
+    production = {case.name: json.loads((folder / case.file).read_text()) for case in PRODUCTION}
+    (folder / "tables.md").write_text(
+        text := f"{comparison(results, production)}\n\n{tables(results)}", encoding="utf-8"
+    )
     return text

@@ -11,9 +11,10 @@ from pbcscf.cli.start_up import keep_freed_memory
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.guess import atomic_density
 from pbcscf.hamiltonian.assembly import assemble
-from pbcscf.hamiltonian.plane_waves.binned_sum import BinnedSum
 from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
-from pbcscf.runtime.threads import blas_threads, thread_count
+from pbcscf.hamiltonian.plane_waves.grid_sum import GridSum
+from pbcscf.kernels.calling import run
+from pbcscf.runtime.threads import blas_threads, map_locally, thread_count
 from pbcscf.system.settings import Settings
 
 
@@ -33,28 +34,39 @@ def gemm_rate() -> float:
         return 2 * 3000**3 / _seconds(lambda: left @ right)
 
 
-def _operations(space: PlaneWaveDensity) -> float:
-    """Those of the matrix products in the sums over multipoles, from the density matrix to ρ(G)."""
-    total = 0.0
-    for batch in (batch for share in space._shares._items for batch in share):
-        order, (size1, size3, size2), summed = batch._order, batch.box.shape, batch._sum
-        if not isinstance(summed, BinnedSum):
-            total += 8 * len(batch.products.pairs) * order * size3 * size2 * (size1 + order)
-            continue
-        top, (_, bins2, bins3) = summed._top, summed._counts
-        for chunks in summed._layers.values():
-            total += 4 * top * size3 * (top**2 * bins2 * bins3 + 2 * size2 * (top * bins2 + size1))
-            total += sum(2 * len(c.rows) * order * (n := c.values_apj.shape[2]) * n * (n + order + 3) for c in chunks)
-    return total
+def _operations(summed: GridSum) -> float:
+    """Those on the points of the grid: Horner's rule, the sum, and three for the recurrences. Set-up is not counted."""
+    metric, total = summed._grid.metric, 0.0
+    reach, widths = np.sqrt(np.linalg.inv(metric)[0, 0]), np.sqrt(np.linalg.inv(metric[1:, 1:]).diagonal())
+    for (centre, *_, radius), degree in zip(summed._gaussians_p5[::20], summed._degrees_p[::20], strict=True):
+        planes = np.arange(np.ceil(centre - radius * reach), centre + radius * reach) - centre
+        rows, length = 2 * np.outer(widths, np.sqrt(radius**2 - (planes / reach) ** 2))
+        total += (2 * degree + 5) * rows @ (8 * np.ceil(length / 8))
+    return total * len(summed._degrees_p) / len(summed._degrees_p[::20])
+
+
+def _collocate(share: list[GridSum]) -> None:
+    for summed in share:
+        grid = summed._grid
+        run(
+            "collocation.collocate",
+            summed._gaussians_p5,
+            summed._degrees_p,
+            grid.metric,
+            np.ones(summed._size),
+            grid.empty(),
+        )
 
 
 @blas_threads(1)
 def fock_build(case: Case) -> tuple[float, float, float]:
-    """The seconds of a build, those of the transform to ρ(G) within it, and that transform's operations a second."""
+    """The seconds of a build, those of the collocation within it, and that kernel's operations a second."""
     keep_freed_memory()
     system = build_system(case.atoms, Settings(xc=case.xc, basis=case.basis, kmesh=case.kmesh))
     hamiltonian = assemble(system, 0)
     density_sx = atomic_density(system, hamiltonian)
     (space,) = {term.space for term in hamiltonian.terms if isinstance(term.space, PlaneWaveDensity)}
-    transform = _seconds(lambda: space.field(density_sx[None], 0))
-    return _seconds(lambda: hamiltonian.build(density_sx)), transform, _operations(space) / transform
+    shares = [[batch.sum for batch in share if isinstance(batch.sum, GridSum)] for share in space._shares._items]
+    seconds = _seconds(lambda: list(map_locally(_collocate, shares)))
+    operations = sum(_operations(summed) for share in shares for summed in share)
+    return _seconds(lambda: hamiltonian.build(density_sx)), seconds, operations / seconds

@@ -6,18 +6,20 @@ import os
 import re
 import shutil
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
 from ase.units import Bohr, kB
 from pyscf.pbc.gto import pseudo
 from timing import Job
 
 CORES = len(os.sched_getaffinity(0))
 _HERE = Path(__file__).resolve().parent
-_VALENCE = {"O": 6, "Mg": 10, "Al": 3, "Si": 4, "P": 5}
+_VALENCE = {"N": 5, "O": 6, "Mg": 10, "Al": 3, "Si": 4, "P": 5}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,12 @@ def _found(pattern: str, path: Path) -> float:
     return float(re.findall(pattern, path.read_text())[-1])
 
 
+def _tensors(diagonal: Sequence[float], d: np.ndarray) -> dict[str, float]:
+    values = {f"ε_{axis}": value for axis, value in zip("xyz", diagonal, strict=True)}
+    values |= {"largest d": np.abs(d).max(), "norm of d": np.linalg.norm(d)}
+    return {name: round(float(value), 4) for name, value in values.items()}
+
+
 def _our_result(folder: Path) -> dict[str, float]:
     result = json.loads((folder / "result.json").read_text())
     values = {"energy": result["free_energy_hartree"], "cycles": result["scf_cycles"]}
@@ -66,9 +74,10 @@ def ours(case: Case, options: str = "", ranks: int = 0) -> Job:
     )
 
 
-def ours_unaided(case: Case, command: str, options: str) -> Job:
+def ours_unaided(case: Case, command: str, options: str, cif: Path | None = None) -> Job:
     """With the basis left to the program, and with its estimates of the errors."""
-    words = f"{command} cell.xyz --json result.json --xc {case.xc} {options}".split()
+    name, text = (cif.name, cif.read_text()) if cif else ("cell.xyz", case.xyz)
+    words = f"{command} {name} --json result.json --xc {case.xc} {options}".split()
 
     def result(folder: Path) -> dict[str, float]:
         found = json.loads((folder / "result.json").read_text())
@@ -77,11 +86,11 @@ def ours_unaided(case: Case, command: str, options: str) -> Job:
         errors |= {
             f"exchange error of {name}": round(error, 4) for name, error in found.get("exchange_error", {}).items()
         }
-        largest = {"|d|": round(float(np.abs(found["d_pm_per_v"]).max()), 3)} if "d_pm_per_v" in found else {}
-        return {"ε": round(found["epsilon"][0][0], 4)} | largest | modes | errors
+        errors |= {f"mesh error of {name}": round(error, 4) for name, error in found.get("mesh_error", {}).items()}
+        return _tensors(np.diag(found["epsilon"]), found.get("d_pm_per_v", 0)) | modes | errors
 
     label = f"pbcscf {command} {case.name} {options}"
-    return Job(label, {"cell.xyz": case.xyz}, [[sys.executable, "-m", "pbcscf", *words]], result)
+    return Job(label, {name: text}, [[sys.executable, "-m", "pbcscf", *words]], result)
 
 
 def our_launcher() -> str | None:
@@ -201,15 +210,18 @@ def quantum_espresso(case: Case) -> Job | None:
 
 
 def abinit(case: Case, with_modes: bool = False) -> Job | None:
-    """The SCF, ε and χ⁽²⁾ of a binary compound with eight valence electrons, with plane waves to 30 Ry."""
+    """The SCF, ε and χ⁽²⁾, with our potentials and 30 Ry. With N or O it is PseudoDojo's and 72 Ry, as users take."""
     if not (launch := _under_mpi("abinit cell.abi")):
         return None
     atoms, prefix = case.atoms, Path(launch[0][0][0]).parents[1]
-    names = [f"{atom.number}{atom.symbol.lower()}.{_VALENCE[atom.symbol]}.hgh" for atom in atoms]
+    numbers, kinds = np.unique(atoms.numbers, return_inverse=True)
+    is_hard, symbols = numbers[0] < 10, [chemical_symbols[number] for number in numbers]
+    names = [
+        f"{s}.psp8" if is_hard else f"{n}{s.lower()}.{_VALENCE[s]}.hgh" for n, s in zip(numbers, symbols, strict=True)
+    ]
     places = [os.environ.get("ABI_PSPDIR", prefix / "share" / "abinit"), prefix / "share" / "doc"]
-    if not (
-        found := [p.parent for place in places for p in Path(place).rglob(names[0]) if p.with_name(names[1]).exists()]
-    ):
+    found = [p.parent for place in places for p in Path(place).rglob(names[0]) if p.with_name(names[1]).exists()]
+    if not (found := [folder for folder in found if not is_hard or folder.name.endswith("pw_standard_psp8")]):
         return None
     datasets = [
         "kptopt# 1 tolvrs# 1e-12",  # the ground state
@@ -220,22 +232,25 @@ def abinit(case: Case, with_modes: bool = False) -> Job | None:
         + " ".join(f"d3e_pert{n}_elfd# 1 d3e_pert{n}_dir# 1 1 1" for n in (1, 2, 3)),
     ]
     if with_modes:  # Born charges, phonons at Γ and Raman tensors
-        datasets[3] += " rfphon# 1 rfatpol# 1 2"
-        datasets[4] += " d3e_pert1_phon# 1 d3e_pert1_atpol# 1 2"
+        datasets[3] += f" rfphon# 1 rfatpol# 1 {len(atoms)}"
+        datasets[4] += f" d3e_pert1_phon# 1 d3e_pert1_atpol# 1 {len(atoms)}"
     lines = [
         f'pp_dirpath "{found[0]}"\npseudos "{",".join(names)}"',
         f"acell 1 1 1\nrprim {_line(atoms.cell[:] / Bohr)}\nxred {_line(atoms.get_scaled_positions().round(12))}",
-        f"natom 2 ntypat 2 typat 1 2 znucl {_line(atoms.numbers)} chksymtnons 0 chksymbreak 0",
-        f"ixc 7 ecut 15 nband 4 nbdbuf 0 diemac 9 nstep 60 kptopt 2 ngkpt {_line(case.kmesh)} nshiftk 1 shiftk 0 0 0",
+        f"natom {len(atoms)} ntypat 2 typat {_line(kinds + 1)} znucl {_line(numbers)} chksymtnons 0 chksymbreak 0",
+        f"ecut {36 if is_hard else 15} diemac {4 if is_hard else 9} nband {sum(map(_VALENCE.get, atoms.symbols)) // 2}",
+        f"ixc 7 nbdbuf 0 nstep 60 kptopt 2 ngkpt {_line(case.kmesh)} nshiftk 1 shiftk 0 0 0",
         f"ndtset {len(datasets)}",
         *(text.replace("#", str(number)) for number, text in enumerate(datasets, 1)),
     ]
 
     def result(folder: Path) -> dict[str, float]:
-        epsilon = _found(r"Dielectric tensor, in cart[\s\S]*?1 +4 +1 +4 +(\S+)", folder / "cell.abo")
-        d36 = _found(r"susceptibility tensor d \(pm/V\)[\s\S]*?1 +2 +3 +(\S+)", folder / "cell.abo")
+        text = (folder / "cell.abo").read_text()
+        diagonal = re.findall(r"^ +(\d) +\d+ +\1 +\d+ +(\S+)", text.partition("Dielectric tensor, in cart")[2], re.M)
+        d = re.findall(r"^ +\d +\d +\d +(\S+)$", text.partition("susceptibility tensor d (pm/V)")[2], re.M)[:27]
+        tensors = _tensors([float(value) for _, value in diagonal[:3]], np.array(d, dtype=float))
         highest = r"Phonon frequencies in cm-1 +:\n.*\n- +(\S+)"
         modes = {"LO": round(_found(highest, folder / "cell.abo"), 1)} if with_modes else {}
-        return {"ε": round(epsilon, 4), "d36": round(d36, 2)} | modes
+        return tensors | modes
 
     return Job(f"ABINIT {case.name}", {"cell.abi": "\n".join(lines) + "\n"}, launch[0], result, launch[1])

@@ -16,12 +16,14 @@ import numpy as np
 import programs
 from ase.build import bulk, fcc111
 from ase.optimize import BFGS
+from ase.spacegroup import crystal
 from fock_build import fock_build, gemm_rate
 from programs import Case, ours, ours_unaided
 from timing import Job, measure
 
 from pbcscf import PBCSCF, read_structure
 
+STRUCTURES = Path(__file__).resolve().parents[2] / "structures"
 MOLOPT = "DZVP-MOLOPT-SR-GTH"
 ALP = bulk("AlP", "zincblende", a=5.45)
 
@@ -69,22 +71,35 @@ def cp2k(repeats: int) -> None:
 
 
 def plane_waves(repeats: int) -> None:
+    """At equal accuracy. ABINIT takes minutes, so it runs once, between two rounds of ours."""
+    sites, cell = [(0.4697, 0, 2 / 3), (0.4135, 0.2669, 0.7858)], [4.916, 4.916, 5.405, 90, 90, 120]
+    for case in (
+        Case("AlP", ALP, (8, 8, 8)),
+        Case("AlN", bulk("AlN", "wurtzite", a=3.11, c=4.98, u=0.382), (8, 8, 5)),
+        Case("quartz", crystal(["Si", "O"], sites, spacegroup=154, cellpar=cell), (3, 3, 3)),
+    ):
+        job = ours_unaided(case, "run", "--response beta --kmesh {} {} {}".format(*case.kmesh))
+        before = measure(job, repeats=repeats)[0].seconds
+        if peer := programs.abinit(case):
+            theirs = measure(peer, repeats=1)[0].seconds
+            ratio("ABINIT / pbcscf", 2 * theirs / (before + measure(job, repeats=repeats)[0].seconds))
+
+
+def espresso(repeats: int) -> None:
     for case in (silicon(8), silicon(16)):
-        compare(ours(case, "--response alpha"), programs.quantum_espresso(case), repeats)
-    case = Case("AlP 8³", ALP, (8, 8, 8))
-    compare(ours(case, "--response beta"), programs.abinit(case), repeats)
-    print("In a basis nearer to the plane waves' limit:")
-    larger = [
-        ours(replace(c, name=f"{c.name} tzv2p", basis="gth-tzv2p"), f"--response {upto}")
-        for c, upto in ((silicon(8), "alpha"), (silicon(16), "alpha"), (case, "beta"))
-    ]
-    measure(*larger, repeats=repeats)
+        job = ours_unaided(case, "run", "--response alpha --kmesh {} {} {}".format(*case.kmesh))
+        compare(job, programs.quantum_espresso(case), repeats)
+
+
+def borates(repeats: int) -> None:
+    for path in (STRUCTURES / "LBO.cif", STRUCTURES / "BBO.cif"):
+        measure(ours_unaided(Case(path.stem, read_structure(path), ()), "run", "--response beta", path), repeats=1)
 
 
 def vibrations(repeats: int) -> None:
     case = Case("AlP", ALP, (8, 8, 8))
     compare(ours_unaided(case, "vibrations", "--raman --kmesh 8 8 8"), programs.abinit(case, with_modes=True), repeats)
-    quartz = Case("quartz", read_structure(Path(__file__).parents[2] / "structures" / "quartz.cif"), (), "pbe")
+    quartz = Case("quartz", read_structure(STRUCTURES / "quartz.cif"), (), "pbe")
     for tensor, added in (("--response alpha", "--born"), ("--response gamma", "--raman")):
         compare(ours_unaided(quartz, "run", tensor), ours_unaided(quartz, "run", f"{tensor} {added}"), repeats)
 
@@ -104,16 +119,20 @@ def pyscf(repeats: int) -> None:
         ratio("PySCF / pbcscf (a lower bound if PySCF never finished)", best / own)
 
 
-def cells(repeats: int) -> None:
-    cases = [rattled(repeat) for repeat in (1, 2, 3)]
-    timings = measure(*map(ours, cases[:2]), repeats=repeats) + measure(ours(cases[2]), repeats=1)
-    sizes, peak, builds = [len(case.atoms) for case in cases], gemm_rate(), []
+def kernel(repeats: int) -> None:
+    peak = gemm_rate()
     print(f"GEMM: {peak / 1e9:.0f} GFlop/s")
-    for case in cases:
+    for case in map(rattled, (1, 2, 3)):
         seconds, transform, rate = fock_build(case)
-        builds.append(seconds)
-        print(f"  {case.name:18}Fock build {seconds:6.3f} s; to ρ(G) {transform:6.3f} s, at {rate / peak:.0%} of GEMM")
-    exponent("the Fock build", sizes, builds)
+        print(
+            f"  {case.name:18}Fock build {seconds:6.3f} s; collocation {transform:6.3f} s, at {rate / peak:.0%} of GEMM"
+        )
+
+
+def cells(repeats: int) -> None:
+    cases = [rattled(repeat) for repeat in (1, 2, 3, 4)]
+    timings = measure(*map(ours, cases[:2]), repeats=repeats) + [measure(ours(c), repeats=1)[0] for c in cases[2:]]
+    sizes = [len(case.atoms) for case in cases]
     exponent("a cycle", sizes, [timing.seconds / timing.result["cycles"] for timing in timings])
     exponent("the time", sizes, [timing.seconds for timing in timings])
     exponent("the memory", sizes, [timing.gigabytes for timing in timings])
@@ -140,7 +159,9 @@ def ranks(repeats: int) -> None:
     if not programs.our_launcher():
         print("  There is no mpirun.")
         return
-    for case, options in [(silicon(48), "--response gamma"), (Case("AlP 6³ PBE0", ALP, (6, 6, 6), "pbe0", MOLOPT), "")]:
+    urea = Case("urea 6³", read_structure(STRUCTURES / "urea.cif"), (6, 6, 6), "pbe", "gth-tzv2p")
+    hybrid = Case("AlP 6³ PBE0", ALP, (6, 6, 6), "pbe0", MOLOPT)
+    for case, options in [(silicon(64), "--response gamma"), (urea, "--response gamma"), (hybrid, "")]:
         two, one = compare(ours(case, options, ranks=2), ours(case, options, ranks=1), repeats)
         undivided = max(2 * two - one, 0)
         speed_ups = ", ".join(f"{one / (undivided + (one - undivided) / n):.1f} on {n}" for n in (4, 8, 16))
@@ -161,7 +182,7 @@ def diamond(repeats: int) -> None:
 
 def hybrids(repeats: int) -> None:
     for name in ("MgO", "AlN", "quartz", "LiNbO3"):
-        atoms = read_structure(Path(__file__).parents[2] / "structures" / f"{name}.cif")
+        atoms = read_structure(STRUCTURES / f"{name}.cif")
         pbe, pbe0 = (
             ours_unaided(Case(f"{name} {xc}", atoms, (), xc), "run", "--response beta") for xc in ("pbe", "pbe0")
         )
@@ -218,7 +239,20 @@ def gradients(repeats: int) -> None:
         )
 
 
-_SEMILOCAL = (cp2k, plane_waves, vibrations, pyscf, meshes, frequencies, ranks, cells, relaxation)
+_SEMILOCAL = (
+    plane_waves,
+    espresso,
+    borates,
+    cp2k,
+    vibrations,
+    pyscf,
+    meshes,
+    frequencies,
+    ranks,
+    kernel,
+    cells,
+    relaxation,
+)
 GROUPS = {group.__name__.replace("_", "-"): group for group in (*_SEMILOCAL, diamond, hybrids, hybrid_cells, gradients)}
 
 if __name__ == "__main__":

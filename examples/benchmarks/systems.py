@@ -12,6 +12,11 @@ class Case(NamedTuple):
     basis: str | dict[str, str]
     kmesh: tuple[int, int, int]
     with_response: bool = True
+    suffix: str = ""
+
+    @property
+    def file(self) -> str:
+        return f"{self.name}{self.suffix}.json"
 
 
 GROUPS = {
@@ -72,3 +77,11 @@ GROUPS = {
         Case("Al-MgO", "lda", SOFT_MG, (6, 6, 1), False),
     ],
 }
+PRODUCTION = [
+    case._replace(
+        basis=SOFT_MG | {"default": DZVP} if case.basis is SOFT_MG else DZVP, with_response=False, suffix="-dzvp"
+    )
+    for cases in GROUPS.values()
+    for case in cases
+    if case.xc in ("lda", "pbe") and case.basis not in (DZVP, POB, "gth-dzvp")
+]

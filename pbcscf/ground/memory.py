@@ -25,7 +25,7 @@ from pbcscf.system.system import System
 _PROGRAM = 0.35e9
 """With the freed memory that the allocator holds on to."""
 _SHORTEST_HISTORY = 6
-_AMPLE_HISTORY, _AMPLE_BYTES = 10, 1e9
+_AMPLE_HISTORY, _AMPLE_BYTES = 12, 1e9
 """A history longer than this gains little, so it is kept only if it takes less than that."""
 _MOST_K_IMAGES = 96
 _MOST_PAIRS_TO_COUNT = 3e6

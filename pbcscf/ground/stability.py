@@ -24,8 +24,8 @@ _UNSTABLE = -1e-4
 
 
 def lowest_mode(problem: ScfProblem, point: Point, triplet: bool = False) -> tuple[float, Array]:
-    """The lowest eigenvalue and its rotation. In a triplet the two spins of a restricted state turn opposite ways."""
-    space, density_sx = problem.space, point.state.density_sx
+    """The lowest eigenvalue and its rotation, at the latest point. In a triplet the two spins turn opposite ways."""
+    space, density_sx = problem.space, problem.latest.density_sx
     kernel = problem.hamiltonian.linearise(np.repeat(density_sx / 2, 2, axis=0) if triplet else density_sx)
     rotations = Rotations(point.density_skmn, point.fock_skmn)
     counted = rotations.mask & (problem.weights_k > 0)[:, None, None]

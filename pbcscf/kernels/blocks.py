@@ -67,7 +67,8 @@ def _transposed(out: Any, factor: float, source: Any, rows: int, columns: int, a
 def _with_its_mirror(out: Array, to: int, mirror: int, parity: float, source: Any, shape: Any, adds: int) -> None:
     if mirror != to:
         _transposed((out, mirror), parity, source, shape[0], shape[1], adds)
-    _scaled((out, to), 1.0, source, shape[0] * shape[1], adds)
+    if to >= 0:
+        _scaled((out, to), 1.0, source, shape[0] * shape[1], adds)
 
 
 @kernel
@@ -220,7 +221,10 @@ def expand(
     adds: int,
     out_csx: Reals3,
 ) -> None:
-    """An image is the start of its source, an operation (−1 for none), and the starts of its target and its reverse."""
+    """An image is the start of its source, an operation, and the starts of its target and its reverse.
+
+    An operation or a target of −1 is none.
+    """
     rows, columns = left_gmm.shape[1], right_gnn.shape[1]
     for i in range(len(images_i4)):
         start, g, to, mirror = images_i4[i, 0], images_i4[i, 1], images_i4[i, 2], images_i4[i, 3]
@@ -237,7 +241,8 @@ def expand(
                 block = _turned((left_gmm[g], left_edges), block, (right_gnn[g], right_edges), work)
                 if mirror != to:
                     _scaled((out_csx[c, s], mirror), parity, block, rows * columns, adds)
-                _transposed((out_csx[c, s], to), 1.0, block, columns, rows, adds)
+                if to >= 0:
+                    _transposed((out_csx[c, s], to), 1.0, block, columns, rows, adds)
 
 
 @kernel

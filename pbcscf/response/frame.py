@@ -18,7 +18,9 @@ from pbcscf.solvers.roothaan import dagger
 def _stacked(columns_kno: Array) -> Array:
     """[k, n, c·o] from [..., k, n, o]. One wide product is quicker than several narrow ones."""
     by_component = columns_kno.reshape(math.prod(columns_kno.shape[:-3]), *columns_kno.shape[-3:])
-    return by_component.transpose(1, 2, 0, 3).reshape(*by_component.shape[1:3], -1)
+    return by_component.transpose(1, 2, 0, 3).reshape(
+        *by_component.shape[1:3], len(by_component) * columns_kno.shape[-1]
+    )
 
 
 def _unstacked(values_kmx: Array, like: Array) -> Array:

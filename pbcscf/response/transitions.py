@@ -56,7 +56,7 @@ class Transitions:
 
     def _flat(self, index: int, block_ckvo: Array) -> Array:
         scaled = (self._scales[index] * block_ckvo).reshape(len(block_ckvo), -1)
-        return scaled.real if self.frames[index].bloch.is_real else scaled.astype(complex).view(float)
+        return scaled.real if self.frames[index].bloch.is_real else np.ascontiguousarray(scaled, complex).view(float)
 
     def block(self, index: int, vectors_cx: Array) -> Array:
         """[c, k, v, o] in one frame, for real vectors of one direction each."""

@@ -57,7 +57,7 @@ def test_shipped_structures_are_valid_and_read_as_by_ase(path):
     # The atoms of one site come in the order of the operators, and ASE lists those differently.
     assert_same(*(each[np.lexsort(each.positions.round(4).T)] for each in (atoms, expected)))
     check_atoms(atoms)
-    assert (primitive_atoms(atoms) is atoms) == (path.stem not in ("GaP", "ZnSe", "KDP", "LiNbO3"))
+    assert (primitive_atoms(atoms) is atoms) == (path.stem not in ("GaP", "ZnSe", "KDP", "LiNbO3", "BBO"))
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

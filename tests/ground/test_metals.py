@@ -172,3 +172,28 @@ def test_smearing_and_rohf_leave_a_hydrogen_atom_alone():
         for more in ({}, {"smearing": ("gaussian", 0.01)}, {"rohf": True})
     )
     assert (smeared.energy, restricted.gap) == pytest.approx((plain.energy, plain.gap), abs=1e-7)
+
+
+def rattled_silicon(size, repeat=1):
+    atoms = bulk("Si", a=5.43, cubic=True) * repeat
+    atoms.rattle(size, seed=1)
+    return atoms
+
+
+def test_a_gap_between_the_levels_of_a_small_metal_costs_no_cycles():
+    """At Γ this cell has no state with whole bands. The bound is a regression test."""
+    options = {"xc": "lda", "basis": "gth-dzvp", "kmesh": (1, 1, 1), "precision": 1e-3}
+    metal = run_scf(rattled_silicon(0.05), **options)
+    assert metal.smearing and metal.cycles <= 16
+    assert run_scf(rattled_silicon(0.02), **options).smearing is None
+
+
+def test_the_preconditioner_saves_cycles_in_a_long_insulator():
+    atoms, options = (
+        rattled_silicon(0.05, (1, 1, 5)),
+        {"xc": "lda", "basis": "gth-szv", "kmesh": (2, 2, 1), "precision": 1e-3},
+    )
+    screened, plain = run_scf(atoms, **options), run_scf(atoms, solver="diis", **options)
+    print(screened.cycles, plain.cycles)
+    assert screened.energy == pytest.approx(plain.energy, abs=1e-8)
+    assert screened.cycles < plain.cycles

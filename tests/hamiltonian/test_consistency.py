@@ -41,7 +41,9 @@ def prepared(case):
     shape = (4, len(system.electrons_s), len(kpoints), system.basis_size, system.basis_size)
     rng = np.random.default_rng(1)
     factors = rng.normal(size=shape) + 1j * rng.normal(size=shape)
-    positive = basis.lattice_density(factors @ factors.conj().swapaxes(-1, -2) / (8 * shape[-1]), kpoints.weights)
+    positive = basis.bloch.to_lattice(
+        basis.in_functions(factors @ factors.conj().swapaxes(-1, -2) / (8 * shape[-1])), kpoints.weights
+    )
     density = atomic_density(system, hamiltonian) + positive[0]
     return [replace(hamiltonian, terms=[term]) for term in hamiltonian.terms], density, positive[1:]
 

@@ -79,16 +79,14 @@ def test_sf6_needs_no_more_cycles_than_derivative_diis(monkeypatch):
     from pbcscf.response.equations import Equation
     from pbcscf.system.tensors import unpack_pairs
 
-    densities, evaluate = {1: [], 2: []}, Equation.evaluate
+    densities, answer = {1: [], 2: []}, Equation.answer
 
-    def recording(self, trial):
-        step = evaluate(self, trial)
-        densities[self.rank].append(
-            step.state.density_csx if self.rank == 1 else 2 * unpack_pairs(step.state.density_csx)
-        )
-        return step
+    def recording(self, potentials):
+        order = answer(self, potentials)
+        densities[self.rank].append(order.density_csx if self.rank == 1 else 2 * unpack_pairs(order.density_csx))
+        return order
 
-    monkeypatch.setattr(Equation, "evaluate", recording)
+    monkeypatch.setattr(Equation, "answer", recording)
     cases.respond(
         run_scf(read_structure(cases.STRUCTURES / "SF6.xyz"), xc="hf", basis="6-31g"), "gamma", response_tolerance=1e-8
     )

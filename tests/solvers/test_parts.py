@@ -56,8 +56,8 @@ def test_the_free_energy_is_variational_and_extrapolates_to_zero_width(kind):
 
 def test_the_error_with_smearing_sees_wrong_occupations():
     fock, trial, density = (np.diag(d)[None, None] for d in ([0.0, 1], [1.0, 0], [0.1, 0.9]))
-    assert not scf_error(fock, density).any()
-    assert np.linalg.norm(scf_error(fock, density, trial)) > 0.5
+    assert not scf_error(fock @ density).any()
+    assert np.linalg.norm(scf_error((fock - trial) @ density, is_smeared=True)) > 0.5
 
 
 @given(seed=seeds, count=strategies.integers(0, 7))

@@ -211,10 +211,9 @@ class Products:
         return tuple(self.tables.degrees_i[self.primitives_p2[0]].tolist())
 
     def _multiply(self, form: Form, blocks_u: Array, polynomials: Array, back: bool) -> None:
-        tables = self.tables
-        own = self.blocks_p2, self.shifts_p4, self._sets_s4, tables.exponents_i, *tables.arrays
-        own += form.substitution_mm, *_laplacians(form.degree)
-        run("polynomials.multiply", *own, form.variance, np.zeros(tables.workspace), blocks_u, polynomials, back)
+        own = self.blocks_p2, self.shifts_p4, self._sets_s4, self.tables.exponents_i, *self.tables.arrays
+        of_the_form, work = (form.substitution_mm, *_laplacians(form.degree)), np.zeros(self.tables.workspace)
+        run("polynomials.multiply", *own, *of_the_form, form.variance, work, blocks_u, polynomials, back)
 
     def polynomials(self, blocks_u: Array, form: Form) -> Array:
         """Σ D_mn χ_m χ_n about each centre, in this form, one after the other."""

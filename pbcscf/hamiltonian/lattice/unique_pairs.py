@@ -79,6 +79,7 @@ class UniquePairs:
         is_identity = np.abs(symmetry.rotations - np.eye(3)).max(axis=(1, 2)) < 1e-14
         self._turns_g = np.where(is_identity, -1, np.arange(len(symmetry)))
         self._tables = [self._table(n, orbit) for n, orbit in enumerate(self._orbits)]
+        self._fixed_tables = [self._table(n, fixed, in_place=True) for n, fixed in enumerate(self._stabilisers)]
 
     def _tabulate_images(self, unique: Array) -> None:
         """An orbit holds one of each pair and its reverse. A stabiliser may also take a pair to its reverse."""
@@ -96,29 +97,33 @@ class UniquePairs:
         """The unique pairs, and how many pairs each stands for."""
         return np.concatenate([g.pairs for g in self.groups]), np.concatenate([self._counts(o) for o in self._orbits])
 
-    def _table(self, index: int, orbit: _Images) -> tuple[Array, Array]:
+    def _table(self, index: int, images: _Images, in_place: bool = False) -> tuple[Array, Array]:
         """The images as kernels/blocks.py takes them, and the first of each source."""
         group, offsets = self.groups[index], self.pairs.offsets
-        sources = self.starts[index] + orbit.sources * group.left.size * group.right.size
-        targets = offsets[orbit.targets], offsets[self.pairs.reversed[orbit.targets]]
-        firsts = np.searchsorted(orbit.sources, np.arange(len(group.pairs) + 1))
-        return np.column_stack([sources, self._turns_g[orbit.operations], *targets]), firsts
+        sources = self.starts[index] + images.sources * group.left.size * group.right.size
+        targets = offsets[images.targets], offsets[self.pairs.reversed[images.targets]]
+        if in_place:
+            targets = np.where(images.targets == group.pairs[images.sources], sources, -1), sources
+        firsts = np.searchsorted(images.sources, np.arange(len(group.pairs) + 1))
+        return np.column_stack([sources, self._turns_g[images.operations], *targets]), firsts
 
-    def _over_images(self, kernel: str, rank: int, *arguments: Array | float) -> None:
+    def _over_images(
+        self, kernel: str, tables: list[tuple[Array, Array]], rank: int, *arguments: Array | float
+    ) -> None:
         mixing = np.ascontiguousarray(self._representations[rank], float)
 
         def of_group(group: UniqueGroup, images: Array, firsts: Array) -> None:
             size, sides = group.left.size * group.right.size, (group.left, group.right)
             turns = [self._rotations[side.symbol] for side in sides]
             turns = turns if kernel == "blocks.expand" else [turn.swapaxes(1, 2).copy() for turn in turns]
-            tables = *turns, *(self._edges[side.symbol] for side in sides), mixing
+            turning = *turns, *(self._edges[side.symbol] for side in sides), mixing
 
             def of_sources(rows: slice) -> None:
-                run(kernel, images[firsts[rows.start] : firsts[rows.stop]], *tables, np.empty((3, size)), *arguments)
+                run(kernel, images[firsts[rows.start] : firsts[rows.stop]], *turning, np.empty((3, size)), *arguments)
 
             on_threads(of_sources, len(group.pairs), len(images) * size * mixing.shape[1])
 
-        for group, table in zip(self.groups, self._tables, strict=True):
+        for group, table in zip(self.groups, tables, strict=True):
             of_group(group, *table)
 
     def by_group(self, blocks_u: Array) -> list[Array]:
@@ -138,36 +143,32 @@ class UniquePairs:
         unique_csu = np.ascontiguousarray(blocks, float).reshape(len(blocks) if rank else 1, -1, blocks.shape[-1])
         shape = (*unique_csu.shape[:2], self.pairs.size)
         matrix_csx = np.empty(shape) if onto is None else onto.reshape(shape)
-        self._over_images("blocks.expand", rank, unique_csu, float(parity), onto is not None, matrix_csx)
+        self._over_images("blocks.expand", self._tables, rank, unique_csu, float(parity), onto is not None, matrix_csx)
         return matrix_csx.reshape(*blocks.shape[:-1], -1)
 
     def fold(self, matrix_x: Array, rank: int = 0) -> Array:
         """[c, ..., u]: the transpose of `expand`, for either parity. Each block is turned back, and added up."""
         matrix_csx = np.ascontiguousarray(matrix_x, float).reshape(len(matrix_x) if rank else 1, -1, self.pairs.size)
         unique_csu = np.zeros((*matrix_csx.shape[:2], self.starts[-1]))
-        self._over_images("blocks.fold", rank, matrix_csx, unique_csu)
+        self._over_images("blocks.fold", self._tables, rank, matrix_csx, unique_csu)
         return unique_csu.reshape(*matrix_x.shape[:-1], -1)
+
+    def stabilised(self, blocks_u: Array, rank: int = 0, parity: int = 1) -> Array:
+        """Each unique block, averaged over the operations that keep its pair."""
+        if len(self.symmetry) == 1:
+            return blocks_u
+        blocks_csu = np.ascontiguousarray(blocks_u, float).reshape(len(blocks_u) if rank else 1, -1, blocks_u.shape[-1])
+        total = np.zeros_like(blocks_csu)
+        self._over_images("blocks.expand", self._fixed_tables, rank, blocks_csu, float(parity), 1, total)
+        for part, (_, firsts) in zip(self.by_group(total), self._fixed_tables, strict=True):
+            part /= np.diff(firsts)[:, None, None]
+        return total.reshape(blocks_u.shape)
 
     def symmetrise(self, matrix_x: Array, rank: int = 0, parity: int = 1) -> Array:
         """The group average. It turns a sum over irreducible k points into the sum over the mesh."""
         if len(self.symmetry) == 1:
             return matrix_x
-        whole = zip(self.groups, self._orbits, self._stabilisers, self.by_group(self.fold(matrix_x, rank)), strict=True)
-        return self.expand([self._averaged(*parts, rank, parity) for parts in whole], rank, parity)
-
-    def _averaged(
-        self, group: UniqueGroup, orbit: _Images, fixed: _Images, folded: Array, rank: int, parity: int
-    ) -> Array:
-        """Over the operations that keep each unique pair: ρ(g) U(g) M U(g)ᵀ, with ρ acting on the components."""
-        total, weights = np.zeros_like(folded), 1 / (self._counts(orbit) * np.bincount(fixed.sources))
-        for operation in np.unique(fixed.operations).tolist():
-            sources, targets = (values[fixed.operations == operation] for values in (fixed.sources, fixed.targets))
-            blocks = folded.take(sources, axis=-3)
-            if self._turns_g[operation] >= 0:
-                left, right = (self._rotations[side.symbol][operation] for side in (group.left, group.right))
-                blocks = left @ blocks @ right.T
-                blocks = np.tensordot(self._representations[rank][operation], blocks, axes=1) if rank else blocks
-            if (flipped := targets != group.pairs[sources]).any():
-                blocks[..., flipped, :, :] = parity * blocks[..., flipped, :, :].swapaxes(-1, -2)
-            total[..., sources, :, :] += blocks
-        return total * weights[:, None, None]
+        blocks_u = self.stabilised(self.fold(matrix_x, rank), rank, parity)
+        for part, orbit in zip(self.by_group(blocks_u), self._orbits, strict=True):
+            part /= self._counts(orbit)[:, None, None]
+        return self.expand(blocks_u, rank, parity)

@@ -43,6 +43,9 @@ class PlaneWaveDensity(OnUniqueBlocks):
         self._shares = Planner(waves, products, decays_p, unique.pairs.structure.positions).batches(parts_p)
 
     def from_blocks(self, blocks_csu: Array, rank: int) -> Array:
+        # The grids have the symmetry only as far as the threshold, so it is imposed at both ends.
+        blocks_csu = self._unique.stabilised(blocks_csu, rank)
+
         def transform(share: list[Batch]) -> Array:
             field = np.zeros((*blocks_csu.shape[:2], self.parts, len(self.waves)), dtype=complex)
             for (part, products, summed), index in product(share, np.ndindex(field.shape[:2])):
@@ -61,7 +64,7 @@ class PlaneWaveDensity(OnUniqueBlocks):
                 products.add_matrix(summed.backward(potential[index][part]), summed.form(), blocks_csu[index])
             return blocks_csu
 
-        return self._shares.sum(transform, "potential")
+        return self._unique.stabilised(self._shares.sum(transform, "potential"), rank)
 
     def gradient(self, density_csx: Array, potential: Array) -> Gradient:
         """Of ∫ v ρ for two series, with the coefficients of v held fixed."""

@@ -19,6 +19,7 @@ from pbcscf.runtime.work import Held, worker_count
 _RATIO = 1.15
 """Between the spacings of one grid and the next. Rung 0 just holds the waves, and the higher ones are finer."""
 _HIGHEST_RUNG = 3
+_SMOOTH_ENOUGH = 1e-11
 _PRODUCTS_IN_BATCH = 100_000
 
 
@@ -52,7 +53,7 @@ class _Plan:
 
 
 def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Products, Array]:
-    """With ln(size/threshold) of each. For τ they are followed by those of the gradients.
+    """With the powers of e by which each must fall on a grid. For τ they are followed by those of the gradients.
 
     For two atoms of one element, (a, b) on a pair is (b, a) on its reverse, and both join one set.
     """
@@ -83,10 +84,12 @@ def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Produ
                     )
                 )
     which, *others, sizes = (np.concatenate(column * (1 + tau)) for column in zip(*sets, strict=True))
+    # A grid's error changes as the atoms move, and so is kept below that of a loose threshold.
+    smoother = threshold * min(_SMOOTH_ENOUGH / threshold, 1) ** (1 / 3)
     if tau:
         which[len(which) // 2 :] += len(primitives)
         primitives += [primitive.differentiated() for primitive in primitives]
-    return Products(PrimitiveTables(primitives), which, *map(np.ascontiguousarray, others)), np.log(sizes / threshold)
+    return Products(PrimitiveTables(primitives), which, *map(np.ascontiguousarray, others)), np.log(sizes / smoother)
 
 
 class Planner:

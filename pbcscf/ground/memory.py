@@ -22,7 +22,7 @@ from pbcscf.runtime.work import thread_count
 from pbcscf.solvers.diis import LONGEST_HISTORY
 from pbcscf.system.system import System
 
-_PROGRAM = 0.35e9
+_PROGRAM = 0.4e9
 """With the freed memory that the allocator holds on to."""
 _SHORTEST_HISTORY = 6
 _AMPLE_HISTORY, _AMPLE_BYTES = 12, 1e9

@@ -164,4 +164,4 @@ def _grid_points(system: System) -> float:
 def grid_bytes(system: System, components: int) -> float:
     """Of the fields and potentials on those points."""
     variables = len(system.electrons_s) * system.functional.variables
-    return 8 * _grid_points(system) * (40 + variables * (variables + 3 * components))
+    return 8 * _grid_points(system) * (56 + variables * (variables + 3 * components))

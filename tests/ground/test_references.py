@@ -89,4 +89,4 @@ def test_molecules_equal_pyscf(atoms, xc, basis, core, charge):
 def test_direct_integrals_equal_stored_ones():
     options = {"xc": "hse06", "basis": "cc-pvtz", "precision": 1e-3}
     stored = run_scf(cases.water(), **options)
-    assert run_scf(cases.water(), memory=0.42, **options).energy == pytest.approx(stored.energy, abs=1e-9)
+    assert run_scf(cases.water(), memory=0.47, **options).energy == pytest.approx(stored.energy, abs=1e-9)

@@ -20,7 +20,8 @@ from pbcscf.system.tensors import unpack_pairs
 CASES = {
     "crystal, LDA": (cases.triclinic, {"xc": "lda", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
     "crystal, GGA, spin": (cases.triclinic, {"xc": "pbe", "basis": "gth-szv", "kmesh": (3, 1, 1), "spin": 2}),
-    "slab, GGA": (cases.polar_slab, {"xc": "pbe", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
+    # The kernel leaves out the vacuum below a thousandth of the precision. At 10⁻⁴ that alone is 10⁻⁴ of it.
+    "slab, GGA": (cases.polar_slab, {"xc": "pbe", "basis": "gth-szv", "kmesh": (3, 1, 1), "precision": 1e-5}),
     "chain, LDA": (lambda: cases.chain("AlP", [0, 4.2], 8.8), {"xc": "lda", "basis": "gth-szv", "kmesh": (3, 1, 1)}),
     "crystal, all electrons, hybrid": (
         lambda: bulk("LiH", "rocksalt", a=5.5),
@@ -35,7 +36,7 @@ CASES = {
 def prepared(case):
     """One Hamiltonian for each term, a density, and three changes of it."""
     atoms, options = CASES[case]
-    system = build_system(atoms(), Settings(no_symmetry=True, precision=1e-4, **options))
+    system = build_system(atoms(), Settings(**{"no_symmetry": True, "precision": 1e-4} | options))
     hamiltonian, kpoints = assemble(system, 1e9), system.kpoints
     basis = OrthonormalBasis.at(hamiltonian, kpoints.vectors, 1e-7)
     shape = (4, len(system.electrons_s), len(kpoints), system.basis_size, system.basis_size)

@@ -140,7 +140,7 @@ def test_the_highest_level_finishes_with_a_trend_and_a_warning(never_good_enough
 
 def test_a_level_that_does_not_fit_is_left_with_a_warning(never_good_enough, caplog):
     options = {"xc": "lda", "kmesh": (2, 2, 2), "precision": 1e-3}
-    optics = run_response(run_scf(solid_hydrogen(), memory=0.55, **options))
+    optics = run_response(run_scf(solid_hydrogen(), memory=0.53, **options))
     assert optics.converged and optics.ground.settings.basis_completion == "light"
     assert optics.basis_error["alpha"] > 0 and "does not fit" in caplog.text
 

@@ -30,8 +30,8 @@ _FOR_THE_GUESS = 6
 """Its gap is too wide."""
 
 
-def converge_solid(cycles: Cycles, start: Array) -> Point:
-    if point := _with_whole_bands(cycles, start):
+def converge_solid(cycles: Cycles, start: Array, is_a_guess: bool) -> Point:
+    if point := _with_whole_bands(cycles, start, is_a_guess):
         return point
     _require_that_smearing_is_allowed(cycles.problem.system)
     return _with_whole_bands_again(cycles, _with_smearing(cycles, start))
@@ -55,12 +55,14 @@ def _would_close(cycles: Cycles, levels: Array, margin: float = 1) -> bool:
     return least_gap(levels[:, weights_k > 0], [filled]) < margin * _SHIFT_BY_SHARE * lifted / filled
 
 
-def _with_whole_bands(cycles: Cycles, start: Array) -> Point | None:
+def _with_whole_bands(cycles: Cycles, start: Array, is_a_guess: bool) -> Point | None:
     """None for a metal."""
     system, is_forced = cycles.problem.system, bool(cycles.problem.system.settings.needs_a_gap)
     is_worth_a_try = is_forced and system.electrons_s[0] % system.occupation == 0
     levels = cycles.problem.space.levels(cycles.problem.trials.fock_blocks(start))
-    if not (is_worth_a_try or _has_gap(cycles, levels)) or _would_close(cycles, levels, _FOR_THE_GUESS):
+    if not (is_worth_a_try or _has_gap(cycles, levels)) or (
+        is_a_guess and _would_close(cycles, levels, _FOR_THE_GUESS)
+    ):
         return None
     point = cycles.converge(start, needs_gap=not is_forced)
     if not cycles.converged:

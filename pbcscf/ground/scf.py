@@ -94,7 +94,9 @@ def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Ham
 def _converged(cycles: Cycles, previous: Snapshot | None) -> Solution:
     system, start, stability = cycles.problem.system, cycles.start(previous), None
     point = (
-        converge_solid(cycles, start) if system.is_solid and not system.settings.smearing else cycles.converge(start)
+        converge_solid(cycles, start, previous is None)
+        if system.is_solid and not system.settings.smearing
+        else cycles.converge(start)
     )
     if system.settings.stability and cycles.converged:
         point, stability = stabilised(cycles, point)

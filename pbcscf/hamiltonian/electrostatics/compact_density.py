@@ -32,6 +32,8 @@ from pbcscf.system.species import Shell, Species
 _PARTNERS_AT_ONCE = 20
 _POINT_EXPONENT = 1e16
 _POINT_CHARGE = ScaledShell(0, np.array([_POINT_EXPONENT]), np.array([[2 * _POINT_EXPONENT**1.5 / np.pi]]))
+_WORK_ARRAYS = 6e7
+"""In bytes, beyond those of a job with GTH potentials. It is what UO₂ was measured to need."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +253,7 @@ def _memory(load: Load) -> dict[Cure, float]:
     """With the fit's integrals, from the surroundings of one atom of each element."""
     system, structure, needs = load.system, load.system.given_structure, plane_wave_memory(load)
     symbols = np.array(structure.symbols)
+    needs[Cure.CELL] += _WORK_ARRAYS
     for symbol, species in system.species.items():
         split, position = _split(species, None, system.settings.precision), structure.positions[symbols == symbol][0]
         for other, partner in system.species.items() if split.tight else ():

@@ -8,8 +8,9 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import monomial_count
 from pbcscf.hamiltonian.integrals.products import APART
+from pbcscf.hamiltonian.lattice.pair_products import products_of
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
-from pbcscf.hamiltonian.plane_waves.plans import Batch, Planner, products_of
+from pbcscf.hamiltonian.plane_waves.plans import Batch, Planner
 from pbcscf.hamiltonian.plane_waves.product_gradient import atom_slopes, strain_slope
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.hamiltonian.precision import box_margin, density_cutoff, grid_bytes
@@ -20,6 +21,7 @@ from pbcscf.system.series import each_order
 from pbcscf.system.system import System
 
 _PRODUCTS_IN_CHUNK = 1000
+_SMOOTH_ENOUGH = 1e-11
 
 
 class PlaneWaveDensity(OnUniqueBlocks):
@@ -35,7 +37,9 @@ class PlaneWaveDensity(OnUniqueBlocks):
         self._unique, self.blocks, self.waves = unique, UniqueBlocks(unique), waves
         self.has_compact, self.has_tau = tight is not None, tau
         self.parts = 1 + self.has_compact + self.has_tau
-        products, decays_p = products_of(unique, threshold, tau)
+        products, sizes_p = products_of(unique, threshold, tau)
+        # A grid's error changes as the atoms move, and so is kept well below a loose threshold.
+        decays_p = np.log(sizes_p / threshold) + max(np.log(threshold / _SMOOTH_ENOUGH), 0) / 3
         if tight is None:
             parts_p = np.arange(len(products)) * self.parts // len(products)
         else:

@@ -1,4 +1,4 @@
-"""Which products there are, and where each is summed: on a rung of a ladder of grids, or directly.
+"""Where each product is summed: on a rung of a ladder of grids, or directly.
 
 Every product is right to the screening threshold on all the waves that it is given. So only the cost depends on that.
 """
@@ -9,8 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.integrals.products import Form, PrimitiveTables, Products, primitives_of, significant_products
-from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
+from pbcscf.hamiltonian.integrals.products import Form, Products
 from pbcscf.hamiltonian.plane_waves.direct_sum import Box, DirectSum
 from pbcscf.hamiltonian.plane_waves.grid_sum import Grid, GridSum
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
@@ -19,7 +18,6 @@ from pbcscf.runtime.work import Held, worker_count
 _RATIO = 1.15
 """Between the spacings of one grid and the next. Rung 0 just holds the waves, and the higher ones are finer."""
 _HIGHEST_RUNG = 3
-_SMOOTH_ENOUGH = 1e-11
 _PRODUCTS_IN_BATCH = 100_000
 
 
@@ -52,48 +50,9 @@ class _Plan:
     cost: float
 
 
-def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Products, Array]:
-    """With the powers of e by which each must fall on a grid. For τ they are followed by those of the gradients.
-
-    For two atoms of one element, (a, b) on a pair is (b, a) on its reverse, and both join one set.
-    """
-    pairs = unique.pairs
-    by_species = {species: primitives_of(species) for species in dict.fromkeys(pairs.species_a)}
-    primitives = [primitive for own in by_species.values() for primitive in own]
-    numbers, sets = {primitive: n for n, primitive in enumerate(primitives)}, []
-    for group, start in zip(unique.groups, unique.starts, strict=False):
-        vectors, atoms = pairs.vectors[group.pairs], np.column_stack([pairs.left, pairs.right])[group.pairs]
-        starts, squares = start + np.arange(len(vectors)) * group.left.size * group.right.size, (vectors**2).sum(axis=1)
-        for first, second, rows, sizes in significant_products(
-            by_species[group.left], by_species[group.right], squares, threshold
-        ):
-            share = second.exponent / (first.exponent + second.exponent)
-            factors, which = (
-                np.exp(-first.exponent * share * squares[rows]),
-                np.full((len(rows), 2), [numbers[first], numbers[second]]),
-            )
-            for turned in range(1 + (group.left is group.right and first is not second)):
-                sign, blocks = 1 - 2 * turned, np.column_stack([starts[rows], np.full(len(rows), turned)])
-                sets.append(
-                    (
-                        which,
-                        blocks,
-                        atoms[rows, ::sign],
-                        np.column_stack([sign * share * vectors[rows], factors]),
-                        sizes,
-                    )
-                )
-    which, *others, sizes = (np.concatenate(column * (1 + tau)) for column in zip(*sets, strict=True))
-    # A grid's error changes as the atoms move, and so is kept below that of a loose threshold.
-    smoother = threshold * min(_SMOOTH_ENOUGH / threshold, 1) ** (1 / 3)
-    if tau:
-        which[len(which) // 2 :] += len(primitives)
-        primitives += [primitive.differentiated() for primitive in primitives]
-    return Products(PrimitiveTables(primitives), which, *map(np.ascontiguousarray, others)), np.log(sizes / smoother)
-
-
 class Planner:
     def __init__(self, waves: PlaneWaves, products: Products, decays_p: Array, positions: Array) -> None:
+        """`decays_p` are the powers of e by which each product must fall before it is left out."""
         self._waves, self._products, self._positions = waves, products, positions
         self._orders_p, self._exponents_p = products.degrees_p + 1, products.exponents_p
         # A polynomial lifts the tails. That matters less in the waves, where the potential falls too.

@@ -81,7 +81,9 @@ PRODUCTION = [
     case._replace(
         basis=SOFT_MG | {"default": DZVP} if case.basis is SOFT_MG else DZVP, with_response=False, suffix="-dzvp"
     )
-    for cases in GROUPS.values()
+    for group, cases in GROUPS.items()
     for case in cases
-    if case.xc in ("lda", "pbe") and case.basis not in (DZVP, POB, "gth-dzvp")
+    if group != "frameworks"  # they would double the time
+    and case.xc in ("lda", "pbe")
+    and case.basis not in (DZVP, POB, "gth-dzvp")
 ]

@@ -20,6 +20,7 @@ from pbcscf.ground.summary import LEAST_GAP
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.runtime.files import exists_for_all
+from pbcscf.runtime.memory import release_freed_memory
 from pbcscf.runtime.work import require_one_job
 from pbcscf.solvers.problem import Point, trace
 from pbcscf.system.system import System
@@ -78,6 +79,7 @@ def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Ham
     announce_hamiltonian(hamiltonian)
     with Checkpointer(working, previous) as checkpointer:
         state = _converged(Cycles(working, hamiltonian, checkpointer), previous)
+    release_freed_memory()
     if previous and previous.is_ahead_of(working):
         state = replace(state, resumed=previous)
     if working is not system:

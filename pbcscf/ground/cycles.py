@@ -9,7 +9,6 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot
-from pbcscf.ground.division import AmongRanks
 from pbcscf.ground.guess import starting_density
 from pbcscf.ground.kspace import KSpace
 from pbcscf.ground.memory import longest_history
@@ -88,16 +87,16 @@ class Cycles:
     def converge(self, trial: Array, needs_gap: bool = False) -> Point:
         problem, settings, kpoints = self.problem, self.problem.system.settings, self.problem.system.kpoints
         reduce = problem.space.symmetry_adapted if settings.symmetry_adapted else None
+        vector = error_vector(settings.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
         choice = SolverChoice(
             settings.solver,
-            error_vector(settings.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce),
-            kpoints.weights,
+            vector.at(problem.division.points),
+            problem.weights_k,
             settings.damping,
             settings.level_shift,
             precondition=problem.precondition if problem.is_screened else None,
             can_rotate=not problem.smearing and not problem.is_open_shell,
             history=problem.history,
-            division=AmongRanks(),
             # A closed-shell solid seldom has several solutions to choose from, and ADIIS only slows it down.
             blend=BOLD if problem.system.is_solid and len(problem.bands_s) == 1 else CAUTIOUS,
         )

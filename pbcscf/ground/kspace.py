@@ -3,17 +3,18 @@
 import logging
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
-from pbcscf.ground.orbitals import OrthonormalBasis, k_batches
+from pbcscf.ground.division import AmongRanks
+from pbcscf.ground.orbitals import OrthonormalBasis
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.hamiltonian.lattice.little_group import little_group
-from pbcscf.runtime.work import map_over
 from pbcscf.solvers.eigenvectors import eigenvectors
 from pbcscf.solvers.irreps import IrrepBlock, irrep_blocks
 from pbcscf.solvers.roothaan import dagger, packed, unpacked, weighted_projector
@@ -27,11 +28,17 @@ def _side_by_side(batches: Sequence[Array]) -> Array:
 
 
 class KSpace:
-    """Lattice matrices as orthonormal blocks [s, k, i, j] on the irreducible k points, and back."""
+    """Lattice matrices as orthonormal blocks [s, k, i, j] on the irreducible k points, and back.
+
+    Blocks, orbitals and the numbers of batches refer to the points that this rank holds; levels and occupations to all.
+    """
 
     def __init__(self, system: System, hamiltonian: Hamiltonian) -> None:
         self._hamiltonian, kpoints = hamiltonian, system.kpoints
-        self._kpoints, self.batches = kpoints, k_batches(len(kpoints), system.basis_size, kpoints.real_count)
+        self._kpoints, self.division = kpoints, AmongRanks(kpoints, system.basis_size)
+        self.batches, self.spread = self.division.batches, self.division.spread
+        edges = np.cumsum([0, *(points.stop - points.start for points in self.batches)])
+        self._places = [slice(*ends) for ends in pairwise(edges)]
 
         def prepare(batch: int) -> tuple[Array, ...]:
             basis = OrthonormalBasis.at(hamiltonian, kpoints.vectors[self.batches[batch]], system.overlap_threshold)
@@ -41,8 +48,8 @@ class KSpace:
             OrthonormalBasis(BlochSum(hamiltonian.pairs, kpoints.vectors[points]), *arrays)
             for points, arrays in zip(self.batches, self._each(prepare, "overlap"), strict=True)
         ]
-        dropped = max(basis.dropped_ki.sum(axis=1).max() for basis in self._bases)
-        least = min(basis.overlaps_ki.min() for basis in self._bases)
+        dropped = self.division.largest(max(basis.dropped_ki.sum(axis=1).max() for basis in self._bases))
+        least = -self.division.largest(-min(basis.overlaps_ki.min() for basis in self._bases))
         _log.info("%-16s%d functions; least overlap eigenvalue %.1e", "basis", system.basis_size, least)
         if system.basis_size - dropped < max(system.bands_s):
             raise InputError("Too few independent basis functions are left for the electrons. Lower overlap_threshold.")
@@ -52,15 +59,15 @@ class KSpace:
                 "The basis is nearly dependent: dropped up to %d combinations with overlap eigenvalues below %g.",
                 *(dropped, system.overlap_threshold),
             )
-        self.is_real = all(basis.bloch.is_real for basis in self._bases)
+        self.is_real = all(self.spread.everything([basis.bloch.is_real for basis in self._bases], "overlap"))
         self._irrep_blocks = cache(self._find_irrep_blocks)
 
     def part(self, blocks_skmn: Array, batch: int) -> Array:
-        chosen = blocks_skmn[:, self.batches[batch]]
+        chosen = blocks_skmn[:, self._places[batch]]
         return np.ascontiguousarray(chosen.real) if self._bases[batch].bloch.is_real else chosen
 
     def _each(self, function: Callable[[int], Any], phase: str) -> Any:
-        return map_over(function, range(len(self.batches)), phase, self._hamiltonian.pairs.basis_size)
+        return self.spread.map(function, range(len(self.batches)), phase, self._hamiltonian.pairs.basis_size)
 
     def joined(self, function: Callable[[int], Array], phase: str = "k points") -> Array:
         return _side_by_side(self._each(function, phase))
@@ -69,13 +76,19 @@ class KSpace:
         return self.joined(lambda batch: self._bases[batch].fock_blocks(fock_sx))
 
     def levels(self, fock_skmn: Array) -> Array:
-        return self.joined(lambda batch: np.linalg.eigvalsh(self.part(fock_skmn, batch)))
+        return self._of_all(self._each(lambda batch: np.linalg.eigvalsh(self.part(fock_skmn, batch)), "k points"))
+
+    def _of_all(self, levels: Sequence[Array]) -> Array:
+        return _side_by_side(self.spread.everything(list(levels), "levels"))
+
+    def _on_the_lattice(self, of_batch: Callable[[int], tuple[BlochSum, Array, Array]], phase: str) -> Array:
+        return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, phase, spread=self.spread)
 
     def eigenpairs(self, fock_skmn: Array, count: int | None = None) -> tuple[Array, Array]:
         """All the levels; and all the orbitals, or the lowest `count`."""
         parts = self._each(lambda batch: eigenvectors(self.part(fock_skmn, batch), count), "diagonalising")
         levels, orbitals = zip(*parts, strict=True)
-        return _side_by_side(levels), _side_by_side(orbitals)
+        return self._of_all(levels), _side_by_side(orbitals)
 
     def loewdin_functions(self, batch: int) -> Array:
         """[k, m, i]: from the orthonormal basis to the symmetrically orthogonalised functions."""
@@ -90,7 +103,7 @@ class KSpace:
             functions = basis.vectors_kmi @ self.part(orbitals_skmi, batch)
             return basis.bloch, weighted_projector(functions, occupations_ski[:, points]), weights_k[points]
 
-        return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, "density")
+        return self._on_the_lattice(of_batch, "density")
 
     def lattice_density(self, density_skmn: Array) -> Array:
         weights_k = 2 / len(density_skmn) * self._kpoints.weights
@@ -99,7 +112,7 @@ class KSpace:
             basis = self._bases[batch]
             return basis.bloch, basis.in_functions(self.part(density_skmn, batch)), weights_k[self.batches[batch]]
 
-        return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, "density")
+        return self._on_the_lattice(of_batch, "density")
 
     def energy_weighted_density(self, fock_sx: Array, fock_skmn: Array, density_skmn: Array, is_smeared: bool) -> Array:
         """[x]: W, with which a change of the overlap changes the energy by −Tr(W δS)."""
@@ -114,15 +127,13 @@ class KSpace:
                 weighted += basis.turning_term(fock_sx, density)
             return basis.bloch, weighted, weights_k[self.batches[batch]]
 
-        return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, "energy-weighted density")
+        return self._on_the_lattice(of_batch, "energy-weighted density")
 
     def _find_irrep_blocks(self, point: int) -> list[IrrepBlock]:
-        batch = next(i for i, points in enumerate(self.batches) if point < points.stop)
-        basis, row = self._bases[batch], point - self.batches[batch].start
-        frame, matrices = (
-            basis.vectors_kmi[row],
-            little_group(self._hamiltonian.unique, self._kpoints.vectors[point])[1],
-        )
+        batch = next(i for i, place in enumerate(self._places) if point < place.stop)
+        basis = self._bases[batch]
+        row, vector = point - self._places[batch].start, self._kpoints.vectors[self.division.points[point]]
+        frame, matrices = basis.vectors_kmi[row], little_group(self._hamiltonian.unique, vector)[1]
         matrices = dagger(frame * basis.overlaps_ki[row]) @ matrices @ frame
         return irrep_blocks(matrices, matrices)
 

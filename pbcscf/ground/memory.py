@@ -18,7 +18,7 @@ from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
 from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.hamiltonian.recipe import Cure, Load
 from pbcscf.runtime.memory import available_memory
-from pbcscf.runtime.work import thread_count
+from pbcscf.runtime.work import team, thread_count
 from pbcscf.solvers.diis import LONGEST_HISTORY
 from pbcscf.system.system import System
 
@@ -78,6 +78,12 @@ def _per_cycle(load: Load) -> float:
     return spins * (kpoints * size**2 * (16 if system.settings.smearing else 8) + 2 * trial)
 
 
+def _held_share(load: Load) -> float:
+    """Of the k points, by one rank."""
+    ranks = team()[1]
+    return math.ceil(load.kpoints / ranks) / math.ceil(load.kpoints) if load.kpoints >= ranks else 1.0
+
+
 def _block_bytes(system: System) -> int:
     mesh = system.mesh
     return 8 if max(mesh.size) * system.given_structure.copies <= 2 and not (any(mesh.shift) or mesh.points) else 16
@@ -98,11 +104,11 @@ def _needs(load: Load) -> dict[Cure, float]:
     spins, size, needs = len(system.electrons_s), system.basis_size, _of_the_terms(load)
     of_the_points = Cure.MESH if kpoints > 1 else Cure.CELL
     if components == 1:
-        needs[of_the_points] += _SHORTEST_HISTORY * _per_cycle(load) + kpoints * size**2 * _block_bytes(system) * (
-            1 + 9 * spins
-        )
+        blocks = kpoints * size**2 * _block_bytes(system) * (1 + 9 * spins)
+        needs[of_the_points] += _held_share(load) * (_SHORTEST_HISTORY * _per_cycle(load) + blocks)
     else:
-        needs[of_the_points] += (4 + _SHORTEST_HISTORY) * _per_cycle(load) + kpoints * size**2 * 16 * spins
+        orbitals = kpoints * size**2 * 16 * spins  # at a frequency every rank holds them all
+        needs[of_the_points] += _held_share(load) * (4 + _SHORTEST_HISTORY) * _per_cycle(load) + orbitals
     working = 8 * lattice_size * (2 + spins * (4 + thread_count() / 2 + 7 * (components > 1) * components))
     needs[Cure.CELL] += working + _workspace(system, kpoints, components)
     while_building = max(recipe.workspace(load) for recipe in recipes_for(system)) + 8 * 8 * lattice_size
@@ -140,7 +146,7 @@ def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 
     """The cycles that a solver may keep, now that the size of the matrices is known."""
     load = _load(system, components, hamiltonian.pairs.size)
     per_cycle = _per_cycle(load)
-    fitting = _SHORTEST_HISTORY + int(_spare(load) * share_for_solvers(system) / per_cycle)
+    fitting = _SHORTEST_HISTORY + int(_spare(load) * share_for_solvers(system) / (per_cycle * _held_share(load)))
     return min(fitting, max(_AMPLE_HISTORY, int(_AMPLE_BYTES / per_cycle)), LONGEST_HISTORY)
 
 

@@ -44,7 +44,8 @@ class ScfProblem:
     ) -> None:
         self.history = history
         self.system, self.hamiltonian, self.space, self.smearing = system, hamiltonian, space, smearing
-        self.weights_k, self.occupation, self.bands_s = system.kpoints.weights, system.occupation, system.bands_s
+        self.division = space.division
+        self.weights_k, self.occupation, self.bands_s = self.division.weights_k, system.occupation, system.bands_s
         self._screening = Screening(system, space) if can_slosh(system) and not system.settings.purification else None
         self.trials = Trials(system, space, hamiltonian.pairs.size, needs_blocks=bool(self._screening))
         self.is_open_shell, self.is_screened = self.trials.is_open_shell, bool(self._screening)
@@ -54,7 +55,7 @@ class ScfProblem:
         assert self.smearing is not None
         electrons = self.system.electrons_s
         return self.smearing.fill(
-            levels_ski, self.weights_k, [sum(electrons)] if self.system.has_free_moment else electrons
+            levels_ski, self.system.kpoints.weights, [sum(electrons)] if self.system.has_free_moment else electrons
         )
 
     def levels_of(self, point: Point) -> Array:
@@ -88,7 +89,7 @@ class ScfProblem:
             count = self._screening.orbital_count if self._screening else max(self.bands_s)
             levels, orbitals = self.space.eigenpairs(self.trials.operator(trial), count)
             self._bands = Bands(levels, orbitals, whole_occupations(levels.shape, self.bands_s))
-            return self._of_bands(gap=least_gap(levels[:, self.weights_k > 0], self.bands_s))
+            return self._of_bands(gap=least_gap(levels[:, self.system.kpoints.weights > 0], self.bands_s))
         levels, orbitals = self.space.eigenpairs(trial_skmn := self.trials.operator(trial))
         filling = self.filling(levels)
         count = max(occupied_part(filling.occupations_ski), self._screening.orbital_count if self._screening else 0)
@@ -142,9 +143,10 @@ class ScfProblem:
             fock=fock,
             error_kx=error_kx,
             state=built,
+            division=self.division,
             energy=float(sum(built.energies.values()) + entropy_term),
             entropy_term=entropy_term,
-            density=self.trials.dual(fock, self.latest.density_sx, density_skmn),
+            density=self.trials.dual(self.latest.density_sx, density_skmn),
             density_skmn=density_skmn,
             fock_skmn=fock_skmn,
         )

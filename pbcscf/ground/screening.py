@@ -21,7 +21,7 @@ from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.ground.kspace import KSpace
 from pbcscf.hamiltonian.electrostatics.coulomb import Coulomb
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
-from pbcscf.runtime.work import agreed, sum_over
+from pbcscf.runtime.work import agreed
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.system import System
@@ -152,7 +152,7 @@ class Screening:
     def answer(self, bands: Bands, residual_skmn: Array) -> Array:
         """[1, k, m, n]: Σ v_A Q_A"""
         space, size = self._space, self._system.basis_size
-        found_s = sum_over(
+        found_s = space.spread.sum(
             lambda batch: self._responses(bands, residual_skmn, batch), range(len(space.batches)), "screening", size
         )
         potentials_m = self._potentials(found_s)[self._sites_m]

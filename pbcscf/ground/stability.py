@@ -29,9 +29,10 @@ def lowest_mode(problem: ScfProblem, point: Point, triplet: bool = False) -> tup
     kernel = problem.hamiltonian.linearise(np.repeat(density_sx / 2, 2, axis=0) if triplet else density_sx)
     rotations = Rotations(point.density_skmn, point.fock_skmn)
     counted = rotations.mask & (problem.weights_k > 0)[:, None, None]
-    if not counted.any():
+    if not problem.division.largest(counted.any()):
         return float("inf"), np.zeros_like(point.density_skmn)
-    real_count = problem.system.kpoints.real_count
+    real_count = int((problem.division.points < problem.system.kpoints.real_count).sum())
+    least = -problem.division.largest(-rotations.excitations.min())
 
     def allowed(rotation: Array) -> Array:
         """Where k is its own opposite, time reversal keeps the density real."""
@@ -48,7 +49,7 @@ def lowest_mode(problem: ScfProblem, point: Point, triplet: bool = False) -> tup
         )
 
     def precondition(residual: Array, value: float) -> Array:
-        return allowed(residual / (rotations.excitations - min(value, rotations.excitations.min() - 0.05)))
+        return allowed(residual / (rotations.excitations - min(value, least - 0.05)))
 
     # A random start has a part of every symmetry. Taken from a matrix, it does not depend on the orbitals' phases.
     noise = np.random.default_rng(0).normal(size=(2, *point.density_skmn.shape))
@@ -63,7 +64,7 @@ def lowest_mode(problem: ScfProblem, point: Point, triplet: bool = False) -> tup
 def walk_down(problem: ScfProblem, saddle: Point, direction: Array) -> Iterator[Point]:
     """A line search along the mode, and then a minimiser, which cannot return to the saddle point as DIIS would."""
     rotations, lowest = Rotations(saddle.density_skmn, saddle.fock_skmn), saddle
-    direction = direction / np.linalg.norm(direction, 2, axis=(-2, -1)).max()
+    direction = direction / problem.division.largest(np.linalg.norm(direction, 2, axis=(-2, -1)).max())
     for angle in (0.2, 0.4, 0.7, 1.0, 1.3):
         yield (point := problem.build(rotations.rotated_density(angle * direction)))
         if point.energy > lowest.energy:

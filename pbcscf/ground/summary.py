@@ -28,7 +28,7 @@ def as_insulator(problem: ScfProblem, levels_ski: Array) -> System | None:
     """The system with whole bands for each spin, if smeared levels have a gap at the Fermi level."""
     system = problem.system
     if system.has_free_moment:
-        up = round(float(problem.weights_k @ problem.filling(levels_ski).occupations_ski[0].sum(axis=1)))
+        up = round(float(system.kpoints.weights @ problem.filling(levels_ski).occupations_ski[0].sum(axis=1)))
         system = system.changed(electrons_s=(up, sum(system.electrons_s) - up))
     return system if has_gap(system, levels_ski) else None
 
@@ -41,7 +41,7 @@ def summarise(
     stability: dict[str, float],
     response_focks: tuple[Array, ...],
 ) -> Solution:
-    smearing, on_mesh, energies = problem.smearing, problem.weights_k > 0, dict(point.state.energies)
+    smearing, on_mesh, energies = problem.smearing, problem.system.kpoints.weights > 0, dict(point.state.energies)
     # Roothaan's operator has one level for an open orbital, where each spin's own Fock matrix has two.
     space = problem.space
     fock_skmn = space.blocks(problem.latest.fock_sx) if problem.is_open_shell else point.fock_skmn

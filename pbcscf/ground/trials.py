@@ -16,13 +16,13 @@ from pbcscf.system.system import System
 class Trials:
     def __init__(self, system: System, space: KSpace, lattice_size: int, needs_blocks: bool) -> None:
         self._space, size = space, system.basis_size
-        self._shape = (len(system.electrons_s), len(system.kpoints), size, size)
+        self._shape = (len(system.electrons_s), len(space.division.points), size, size)
         self._upper = np.triu(np.ones((size, size), dtype=bool)) if space.is_real else None
-        self._weights_k = system.occupation * system.kpoints.weights
+        self._weights_k = system.occupation * space.division.weights_k
         self.is_open_shell = system.settings.rohf and len(system.electrons_s) == 2
-        length = len(system.kpoints) * (size * (size + 1) // 2 if space.is_real else size**2)
-        self._in_blocks = needs_blocks or length <= lattice_size
-        self._length = length if self._in_blocks else lattice_size
+        per_point = size * (size + 1) // 2 if space.is_real else size**2
+        self._in_blocks = needs_blocks or len(system.kpoints) * per_point <= lattice_size
+        self._density_length = self._shape[1] * per_point * self.is_open_shell
 
     def packed(self, blocks_skmn: Array) -> Array:
         """A triangle if all is real; else the symmetric real part plus the antisymmetric imaginary one."""
@@ -47,32 +47,34 @@ class Trials:
     def of(self, fock_sx: Array, density_skmn: Array | None = None) -> tuple[Array, Array]:
         """The trial, and its `operator`."""
         fock_skmn = self._space.blocks(fock_sx)
-        trial = self.packed(fock_skmn) if self._in_blocks else fock_sx
+        trial = self.packed(fock_skmn) if self._in_blocks else self._space.division.lattice_part(fock_sx)
         if not self.is_open_shell:
             return trial, fock_skmn
         density_skmn = np.zeros_like(fock_skmn) if density_skmn is None else density_skmn
         return np.hstack([trial, self.packed(density_skmn)]), open_shell_operator(fock_skmn, density_skmn)
 
     def fock_blocks(self, trial: Array) -> Array:
-        return (self.unpacked if self._in_blocks else self._space.blocks)(trial[:, : self._length])
+        part = trial[:, : trial.shape[1] - self._density_length]
+        return self.unpacked(part) if self._in_blocks else self._space.blocks(self._space.division.lattice_matrix(part))
 
     def operator(self, trial: Array) -> Array:
         """The blocks whose orbitals are filled."""
         fock_skmn = self.fock_blocks(trial)
-        return (
-            open_shell_operator(fock_skmn, self.unpacked(trial[:, self._length :])) if self.is_open_shell else fock_skmn
-        )
+        if not self.is_open_shell:
+            return fock_skmn
+        return open_shell_operator(fock_skmn, self.unpacked(trial[:, -self._density_length :]))
 
-    def dual(self, trial: Array, density_sx: Array, density_skmn: Array) -> Array:
-        """The array whose dot product with a trial like this one is Tr(F D)."""
-        dual = density_sx
+    def dual(self, density_sx: Array, density_skmn: Array) -> Array:
+        """The array whose dot product with a trial is Tr(F D)."""
         if self._in_blocks:
             weighted = density_skmn * self._weights_k[:, None, None]
             if self._upper is not None:
                 weighted *= 2
                 np.einsum("skii->ski", weighted)[:] /= 2
             dual = self.packed(weighted)
-        return np.pad(dual, ((0, 0), (0, trial.shape[1] - self._length))) if self.is_open_shell else dual
+        else:
+            dual = self._space.division.lattice_part(density_sx)
+        return np.pad(dual, ((0, 0), (0, self._density_length))) if self.is_open_shell else dual
 
 
 def _each(blocks_skmn: Array) -> Array:

@@ -4,7 +4,6 @@ A field direction is not totally symmetric. The components together, though, map
 (components ⊗ virtual orbitals) in a way that the little group keeps, and that map falls into blocks.
 """
 
-from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -12,13 +11,13 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.lattice.little_group import little_group
-from pbcscf.response.frame import Frame
+from pbcscf.response.frame import Frames
 from pbcscf.solvers.irreps import IrrepBlock, irrep_blocks
 from pbcscf.solvers.roothaan import dagger
 
 
 class SymmetryAdapted:
-    def __init__(self, ground: Solution, frames: Sequence[Frame], rank: int) -> None:
+    def __init__(self, ground: Solution, frames: Frames, rank: int) -> None:
         self._ground, self._mixing = ground, ground.system.symmetry.representation(rank)
         spins = len(ground.system.bands_s)
         by_spin = [
@@ -26,12 +25,13 @@ class SymmetryAdapted:
             for spin in range(spins)
         ]
         self._places = list(zip(*by_spin, strict=True))
+        self._vectors_k = ground.system.kpoints.vectors[frames.division.points]
         self._blocks = cache(self._find_blocks)
 
     def _find_blocks(self, point: int) -> list[tuple[tuple[int, int], list[IrrepBlock]]]:
         """For each spin, the shape of its error and its blocks."""
         hamiltonian = self._ground.hamiltonian
-        operations, matrices = little_group(hamiltonian.unique, self._ground.system.kpoints.vectors[point])
+        operations, matrices = little_group(hamiltonian.unique, self._vectors_k[point])
         found = []
         for frame, row in self._places[point]:
             orbitals, filled = frame.orbitals_kmn[row], frame.filled

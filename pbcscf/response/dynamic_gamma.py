@@ -12,10 +12,9 @@ from pbcscf.errors import ConvergenceError
 from pbcscf.response.cubic import PROCESSES, Mixing, Two, joined, ways_of
 from pbcscf.response.equations import Equation, Order, lattice_trace, solve
 from pbcscf.response.field import FieldCoupling
-from pbcscf.response.frame import Frame, summed_over_k
+from pbcscf.response.frame import Frame
 from pbcscf.response.quadratic import Wave
 from pbcscf.response.static import StaticResponse
-from pbcscf.runtime.work import map_over, sum_over
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import ANY_PAIR, unpack_pairs
@@ -56,7 +55,7 @@ class _TwoFields(Equation):
         blocks, fixed_pcsx = list(map(respond, self.frames, self.sources, potentials)), _parts(self.fixed_density_csx)
 
         def density(parity: int) -> Array:
-            summed = summed_over_k(self.frames, lambda i: self.frames[i].density(blocks[i][parity < 0], parity), parity)
+            summed = self.frames.density(lambda i: self.frames[i].density(blocks[i][parity < 0], parity), parity)
             return summed + fixed_pcsx[int(parity < 0)]
 
         fock_csx = self.kernel.linear(density_csx := density(1), self.rank) + self.fixed_fock_csx
@@ -77,12 +76,14 @@ class DynamicGamma:
 
     def __init__(self, static: StaticResponse, settings: ResponseSettings) -> None:
         self._static, self._settings, self._ground = static, settings, static.ground
+        assert static.frames is not None
+        self._frames = static.frames
         self._parities = (1, -1) if static.ground.system.feels_currents else (1,)
         self._starts: dict[Two, Array] = {}
 
     def _second_order(self, two: Two, waves: Mapping[int, Wave], potential_csx: Array) -> tuple[Array, Array]:
         """Its Fock matrices [p, 9, s, x], and its Hermitian density."""
-        static, frames = self._static, self._static.frames
+        static, frames = self._static, self._frames
         if two == (0, 0):
             return nine_pairs(static.focks[1])[None], nine_pairs(static.densities[1])
 
@@ -94,9 +95,9 @@ class DynamicGamma:
             return np.concatenate([pair.up_ckvo, dagger(pair.down_ckov)])
 
         def squared(parity: int) -> Array:
-            return summed_over_k(frames, lambda i: mixing(frames[i]).squared_density(two, parity), parity)
+            return frames.density(lambda i: mixing(frames[i]).squared_density(two, parity), parity)
 
-        sources, fixed_csx = map_over(source, frames, "second-order source"), np.vstack([*map(squared, self._parities)])
+        sources, fixed_csx = frames.map(source, "second-order source"), np.vstack([*map(squared, self._parities)])
         frequency = sum(two) * waves[1].frequency.real
         equation = _TwoFields(
             ANY_PAIR, static.kernel, frames, sources, fixed_csx, potential_csx, np.zeros(0), frequency
@@ -123,7 +124,7 @@ class DynamicGamma:
         def energies(frame: Frame) -> Array:
             return Mixing(FieldCoupling(self._ground, frame), waves).energies(ways, focks)
 
-        parts = dict(zip(ways, sum_over(energies, self._static.frames, "γ"), strict=True))
+        parts = dict(zip(ways, self._frames.sum(energies, phase="γ"), strict=True))
         parts = {(i, j): part + lattice_trace(solved[i][1], potential(j)) for (i, j), part in parts.items()}
         return {
             name: -joined(name, parts) - kernel.quartic([densities[abs(n)] for n in PROCESSES[name]]) for name in names

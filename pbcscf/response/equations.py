@@ -8,13 +8,11 @@ from itertools import islice
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.division import AmongRanks
 from pbcscf.ground.memory import longest_history
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.adapted import SymmetryAdapted
-from pbcscf.response.frame import Frame, summed_over_k
-from pbcscf.runtime.work import map_over
+from pbcscf.response.frame import Frame, Frames
 from pbcscf.solvers.error_vectors import error_vector
 from pbcscf.solvers.iteration import Step, iterate
 from pbcscf.solvers.selection import SolverChoice, linear_mixer
@@ -41,8 +39,7 @@ class Equation:
 
     rank: int
     kernel: ResponseKernel
-    frames: Sequence[Frame]
-    """Batch by batch, with the spins of a batch side by side."""
+    frames: Frames
     sources: Sequence[Array]
     fixed_density_csx: Array | None
     fixed_fock_csx: Array | None
@@ -56,12 +53,12 @@ class Equation:
         blocks = [
             -(s + v) / frame.excitations for frame, s, v in zip(self.frames, self.sources, potentials, strict=True)
         ]
-        density_csx = summed_over_k(self.frames, lambda i: self.frames[i].density(blocks[i]))
+        density_csx = self.frames.density(lambda i: self.frames[i].density(blocks[i]))
         if self.fixed_density_csx is not None:
             density_csx += self.fixed_density_csx
         # Δ P + 2 source = source − potential
-        parts = zip(self.frames, blocks, self.sources, potentials, strict=True)
-        energy_cc = self.fixed_energy_cc + np.sum([frame.trace(p, s - v) for frame, p, s, v in parts], axis=0)
+        in_bands = self.frames.sum(lambda frame, p, s, v: frame.trace(p, s - v), blocks, self.sources, potentials)
+        energy_cc = self.fixed_energy_cc + in_bands
         fock_csx = self.kernel.linear(density_csx, self.rank)
         energy_cc += lattice_trace(fock_csx, density_csx) / 2
         if self.fixed_fock_csx is not None:
@@ -73,7 +70,7 @@ class Equation:
         """Mixers combine the `potentials`, which are far smaller than lattice matrices."""
         if fock_csx is None:
             return np.zeros(2 * sum(source.size for source in self.sources))
-        parts = map_over(lambda frame: self.potentials(frame, fock_csx), self.frames, "response", self.frames[0].size)
+        parts = self.frames.map(lambda frame: self.potentials(frame, fock_csx), "response")
         return np.concatenate(parts, axis=None, dtype=complex).view(float)
 
     def by_frame(self, trial: Array) -> list[Array]:
@@ -116,17 +113,16 @@ def solve(
 
     `keep` gets each cycle's Fock matrix. Without it the cycles are not logged either.
     """
-    options, kpoints = ground.settings, ground.system.kpoints
+    options, kpoints, division = ground.settings, ground.system.kpoints, equation.frames.division
+    weights_k = division.weights_k
     is_adapted = options.symmetry_adapted and equation.rank != ANY_PAIR
     reduce = SymmetryAdapted(ground, equation.frames, equation.rank) if is_adapted else None
     vector = error_vector(options.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
     kept = longest_history(ground.system, ground.hamiltonian, len(equation.sources[0]))
     mixer = linear_mixer(
-        SolverChoice(
-            settings.response_solver, vector, kpoints.weights, options.damping, history=kept, division=AmongRanks()
-        )
+        SolverChoice(settings.response_solver, vector.at(division.points), weights_k, options.damping, history=kept)
     )
-    scale = np.sqrt(kpoints.weights @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1))
+    scale = np.sqrt(division.over_points(weights_k @ (np.abs(equation.by_k_point(equation.sources)) ** 2).sum(axis=1)))
     rule, history = StoppingRule(error=settings.response_tolerance), []
     name, tensor = ("First", "α") if equation.rank == 1 else ("Second", "γ")
     level = logging.INFO if keep else logging.DEBUG
@@ -138,10 +134,10 @@ def solve(
         latest.append(equation.answer(equation.by_frame(trial)))
         built = equation.trial_from(latest[0].fock_csx)
         # With the new F, the equation is off by F − F_trial (Maschio 2018, equations 12 and 14).
-        return Step(built, equation.by_k_point(equation.by_frame(built - trial)), None)
+        return Step(built, equation.by_k_point(equation.by_frame(built - trial)), None, division=division)
 
     for step in islice(iterate(evaluate, equation.trial_from(start_csx), mixer), options.max_cycles):
-        error = step.error_norm(kpoints.weights) / max(scale, 1e-3)
+        error = step.error_norm(weights_k) / max(scale, 1e-3)
         history.append(Cycle(equation.mean_tensor(latest[0].energy_cc), error))
         _log.log(level, "%s", rule.row(history, ".10g"))
         if keep:

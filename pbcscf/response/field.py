@@ -12,11 +12,10 @@ from itertools import chain
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.orbitals import k_batches
+from pbcscf.ground.division import AmongRanks
 from pbcscf.ground.solution import Solution
-from pbcscf.response.frame import Frame, applied, frames_from, projected
+from pbcscf.response.frame import Frame, Frames, applied, frames_from, projected
 from pbcscf.response.quadratic import FirstOrder
-from pbcscf.runtime.work import map_over
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.kpoints.irreducible import KPoints
 from pbcscf.system.tensors import pack_pairs, unpack_pairs
@@ -165,9 +164,8 @@ class FieldCoupling:
         return FirstOrder(total, raising, lowering, slope)
 
 
-def frames_with_sources(ground: Solution, kpoints: KPoints) -> tuple[list[Frame], list[Array]]:
-    """Batch by batch, with the spins of a batch side by side; and the first-order source of each."""
-
+def frames_with_sources(ground: Solution, kpoints: KPoints, may_divide: bool = True) -> tuple[Frames, list[Array]]:
+    """And the first-order source of each."""
     position_ax = ground.hamiltonian.with_position()[:, 0]
 
     def prepare(points: slice) -> tuple[tuple[Array, Array], list[Array]]:
@@ -177,9 +175,9 @@ def frames_with_sources(ground: Solution, kpoints: KPoints) -> tuple[list[Frame]
     def frames(points: slice, orbitals: tuple[Array, Array]) -> list[Frame]:
         return frames_from(ground, kpoints.vectors[points], kpoints.weights[points], *orbitals)
 
-    batches = k_batches(len(kpoints), ground.system.basis_size, kpoints.real_count)
-    orbitals, sources = zip(*map_over(prepare, batches, "orbitals", ground.system.basis_size), strict=True)
-    return list(chain(*map(frames, batches, orbitals))), list(chain(*sources))
+    division = AmongRanks(kpoints, size := ground.system.basis_size, may_divide)
+    orbitals, sources = zip(*division.spread.map(prepare, division.batches, "orbitals", size), strict=True)
+    return Frames(chain(*map(frames, division.batches, orbitals)), division), list(chain(*sources))
 
 
 def squared_density(frame: Frame, p1: Array) -> Array:

@@ -4,15 +4,19 @@ There H0 = diag(ε), and a Hermitian perturbation of the density is fixed by its
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.ground.division import AmongRanks
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.solvers.roothaan import dagger
+
+_Result = TypeVar("_Result")
 
 
 def _stacked(columns_kno: Array) -> Array:
@@ -133,12 +137,30 @@ def frames_at(ground: Solution, vectors_k: Array, weights_k: Array, level: int |
     return frames_from(ground, vectors_k, weights_k, *ground.orbitals_at(vectors_k, level))
 
 
-def summed_over_k(frames: Sequence[Frame], density_ckmn: Callable[[int], Array], parity: int = 1) -> Array:
-    """[c, s, x], from the density of each frame, by its index."""
-    spins = frames[-1].spin + 1
+class Frames(list[Frame]):
+    """Those that this rank holds: batch by batch, with the spins of a batch side by side."""
 
-    def of_batch(batch: int) -> tuple[BlochSum, Array, Array]:
-        frame, parts = frames[spins * batch], [density_ckmn(spins * batch + spin) for spin in range(spins)]
-        return frame.bloch, np.stack(parts, axis=1) if spins > 1 else parts[0][:, None], frame.weights_k
+    def __init__(self, frames: Iterable[Frame], division: AmongRanks) -> None:
+        super().__init__(frames)
+        self.division = division
 
-    return summed_to_lattice(frames[0].bloch.pairs, len(frames) // spins, of_batch, "density", parity)
+    def map(self, function: Callable[[Frame], _Result], phase: str) -> list[_Result]:
+        return self.division.spread.map(function, self, phase, self[0].size)
+
+    def sum(self, function: Callable[..., Any], *lists: Sequence[Array], phase: str = "response") -> Any:
+        """Of function(frame, ...) over all k points. Each of the `lists` gives one more argument."""
+        return self.division.spread.sum(lambda row: function(*row), zip(self, *lists, strict=True), phase)
+
+    def trace(self, lefts: Sequence[Array], rights: Sequence[Array]) -> Array:
+        return self.sum(Frame.trace, lefts, rights)
+
+    def density(self, density_ckmn: Callable[[int], Array], parity: int = 1) -> Array:
+        """[c, s, x], from the density of each frame, by its index."""
+        spins = self[-1].spin + 1
+
+        def of_batch(batch: int) -> tuple[BlochSum, Array, Array]:
+            frame, parts = self[spins * batch], [density_ckmn(spins * batch + spin) for spin in range(spins)]
+            return frame.bloch, np.stack(parts, axis=1) if spins > 1 else parts[0][:, None], frame.weights_k
+
+        pairs, spread = self[0].bloch.pairs, self.division.spread
+        return summed_to_lattice(pairs, len(self) // spins, of_batch, "density", parity, spread)

@@ -11,8 +11,7 @@ from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.equations import Equation, Order, lattice_trace, solve, unpack_both
 from pbcscf.response.field import FieldCoupling, frames_with_sources, squared_density, squared_energy
-from pbcscf.response.frame import Frame, summed_over_k
-from pbcscf.runtime.work import map_over, sum_over
+from pbcscf.response.frame import Frame, Frames
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import symmetrise, unpack_pairs
@@ -24,7 +23,7 @@ class StaticResponse:
 
     ground: Solution
     kernel: ResponseKernel
-    frames: list[Frame]
+    frames: Frames | None
     """Kept only for γ at a frequency."""
     densities: list[Array] = field(default_factory=list)
     """Of each order, summed over the irreducible k points."""
@@ -61,39 +60,38 @@ class StaticResponse:
         return solution
 
 
-def _second_sources(ground: Solution, frames: list[Frame], fock_asx: Array) -> Iterator[tuple[Array, ...]]:
+def _second_sources(ground: Solution, frames: Frames, fock_asx: Array) -> Iterator[tuple[Array, ...]]:
     total_asx = ground.hamiltonian.with_position(fock_asx)
 
     def of_frame(frame: Frame) -> tuple[Array, Array]:
         return FieldCoupling(ground, frame).second_source(total_asx[:, frame.spin])
 
-    return zip(*map_over(of_frame, frames, "second-order source", ground.system.basis_size), strict=True)
+    return zip(*frames.map(of_frame, "second-order source"), strict=True)
 
 
 def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse:
     kernel = ground.hamiltonian.linearise(ground.density_sx)
     frames, sources = frames_with_sources(ground, ground.system.kpoints)
-    result = StaticResponse(ground, kernel, frames if settings.omega and settings.upto == "gamma" else [])
+    result = StaticResponse(ground, kernel, frames if settings.omega and settings.upto == "gamma" else None)
     first = result.solve(Equation(1, kernel, frames, sources, None, None, np.zeros((3, 3))), settings)
     result.store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, first.fock_csx, 1)
-    uncoupled = [frame.trace(source, source / frame.excitations) for frame, source in zip(frames, sources, strict=True)]
-    result.store("alpha_uncoupled", 2 * np.sum(uncoupled, axis=0))
+    result.store("alpha_uncoupled", 2 * frames.sum(lambda frame, r0: frame.trace(r0, r0 / frame.excitations), sources))
     if settings.upto == "alpha" or not result.converged:
         return result
 
     blocks, second_sources = _second_sources(ground, frames, first.fock_csx)
     # E₃ = ⟨P1, [F1, P1] + R1⟩ + ∫ k_xc ρ1³/6
-    driven = np.sum([f.trace(m, p1) for f, m, p1 in zip(frames, second_sources, blocks, strict=True)], axis=0)
+    driven = frames.trace(second_sources, blocks)
     result.store("beta", -6 * unpack_pairs(driven + kernel.cubic(first.density_csx) / 3))
-    alpha = 2 * np.sum([f.trace(p1, f.excitations * p1) for f, p1 in zip(frames, blocks, strict=True)], axis=0)
+    alpha = 2 * frames.sum(lambda frame, p1: frame.trace(p1, frame.excitations * p1), blocks)
     result.band_sums = {"alpha": alpha, "beta": -6 * unpack_pairs(driven)}
     if settings.upto == "beta" and not settings.raman:
         return result
 
     xc_source = kernel.quadratic(first.density_csx)
-    squared = summed_over_k(frames, lambda i: squared_density(frames[i], blocks[i]))
-    fixed_energy = sum_over(lambda i: squared_energy(frames[i], blocks[i]), range(len(frames)), "second order")
+    squared = frames.density(lambda i: squared_density(frames[i], blocks[i]))
+    fixed_energy = frames.sum(squared_energy, blocks, phase="second order")
     equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
     second = result.solve(equation, settings)
     if settings.upto == "beta":
@@ -102,6 +100,6 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     truncated = kernel.truncation_error(second.density_csx, second.fock_csx, 2)
     result.truncation_errors["gamma"] = -24 * unpack_both(truncated)
     # β = −2 Tr(R0 [P0, P2]) − Tr(R1 [P0, P1]) checks the second order against the first.
-    mixed = np.sum([f.trace(p2, r0) for f, p2, r0 in zip(frames, second.blocks, sources, strict=True)], axis=0)
+    mixed = frames.trace(second.blocks, sources)
     result.store("beta_second_order", unpack_pairs(-4 * mixed - 2 * (driven - lattice_trace(squared, first.fock_csx))))
     return result

@@ -12,7 +12,7 @@ from pbcscf.ground.orbitals import DROPPED_LEVEL
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.field import frames_with_sources
-from pbcscf.response.frame import Frame, summed_over_k
+from pbcscf.response.frame import Frame
 from pbcscf.runtime.work import agreed, map_over
 from pbcscf.solvers.paired import PairedSubspace
 
@@ -26,7 +26,7 @@ class Transitions:
     def __init__(self, ground: Solution, kernel: ResponseKernel, keep_focks: bool, solutions: int) -> None:
         """Memory is set aside for so many `solutions`, and the rest limits the trial vectors."""
         self.ground, self.kernel, system = ground, kernel, ground.system
-        self.frames, sources = frames_with_sources(ground, system.kpoints.with_weight())
+        self.frames, sources = frames_with_sources(ground, system.kpoints.with_weight(), may_divide=False)
         self._rank = int(len(system.symmetry) > 1)
         self._scales = [np.sqrt(frame.weights_k)[:, None, None] for frame in self.frames]
         gaps = [np.repeat(frame.excitations.ravel(), 1 if frame.bloch.is_real else 2) for frame in self.frames]
@@ -69,7 +69,7 @@ class Transitions:
         """[c, s, x]"""
         if np.iscomplexobj(vectors_cx):
             return self.density(vectors_cx.real, parity) + 1j * self.density(vectors_cx.imag, parity)
-        return summed_over_k(self.frames, lambda i: self.frames[i].density(self.block(i, vectors_cx), parity), parity)
+        return self.frames.density(lambda i: self.frames[i].density(self.block(i, vectors_cx), parity), parity)
 
     def _couple(self, vectors: Array, parity: int) -> Array:
         if parity < 0 and not self.ground.system.feels_currents:

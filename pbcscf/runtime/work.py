@@ -6,6 +6,7 @@ not from within `map_locally`. Sums are taken in a fixed order, so a run repeats
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from functools import reduce, wraps
 from operator import add, iadd
 from typing import Any, Generic, ParamSpec, TypeVar
@@ -28,6 +29,11 @@ def team() -> tuple[int, int]:
 
 def worker_count() -> int:
     return thread_count() * rank_count()
+
+
+def free_threads() -> int:
+    """For a library's own threads: one if this is already a thread of the pool."""
+    return thread_count() if can_spread() else 1
 
 
 def batches(count: int, largest: int) -> list[slice]:
@@ -73,20 +79,30 @@ def require_one_job(describe: Callable[[], object], occasion: str) -> None:
 
 def dense_threads(size: int, jobs: int = 1) -> AbstractContextManager[None]:
     """One large matrix, as at the Γ point of a large cell, leaves the pool idle. So BLAS takes the threads."""
-    return blas_threads(thread_count()) if size > _LARGE_MATRIX and jobs <= rank_count() else nullcontext()
+    return blas_threads(thread_count()) if size > _LARGE_MATRIX and jobs <= 1 else nullcontext()
 
 
 def _sum(results: Iterator[Any], join: Callable[[Any, Any], Any] = add) -> Any:
     return reduce(join, results, next(results, 0))
 
 
+def _own(items: Iterable[_Item]) -> list[_Item]:
+    return list(items)[mpi_rank() :: rank_count()]
+
+
+def _in_order(own: list[_Item], phase: str) -> list[_Item]:
+    """The reverse of `_own`."""
+    parts = gathered(own, phase)
+    return [parts[index % len(parts)][index // len(parts)] for index in range(sum(map(len, parts)))]
+
+
 def _on_own_share(
-    collect: Callable[[Iterator[Any]], Any], function: Callable[[Any], Any], items: list[Any], phase: str, size: int
+    collect: Callable[[Iterator[Any]], Any], function: Callable[[Any], Any], share: list[Any], phase: str, size: int
 ) -> Any:
-    with dense_threads(size, len(items)):
+    with dense_threads(size, len(share)):
         if rank_count() == 1:
-            return collect(map_locally(function, items, phase))
-        share, result, error = items[mpi_rank() :: rank_count()], None, None
+            return collect(map_locally(function, share, phase))
+        result, error = None, None
         try:
             with alone():
                 result = collect(map_locally(function, share, phase))
@@ -100,13 +116,56 @@ def map_over(
     function: Callable[[_Item], _Result], items: Iterable[_Item], phase: str, matrix_size: int = 0
 ) -> list[_Result]:
     """[function(item) for item in items]. The results should be plain arrays; `phase` names the work in the log."""
-    parts = gathered(_on_own_share(list, function, list(items), phase, matrix_size), phase)
-    return [parts[index % len(parts)][index // len(parts)] for index in range(sum(map(len, parts)))]
+    return _in_order(_on_own_share(list, function, _own(items), phase, matrix_size), phase)
 
 
 def sum_over(function: Callable[[_Item], Any], items: Iterable[_Item], phase: str, matrix_size: int = 0) -> Any:
     """sum(function(item) for item in items), of new arrays."""
-    return summed(_on_own_share(_sum, function, list(items), phase, matrix_size), phase)
+    return summed(_on_own_share(_sum, function, _own(items), phase, matrix_size), phase)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How batches and their results lie on the ranks: all on each, or divided so that each holds only its own.
+
+    The methods take and give lists of what this rank holds. The work is divided either way.
+    """
+
+    is_divided: bool = False
+
+    @classmethod
+    def of(cls, count: int) -> "Spread":
+        """Divided if there is a batch for every rank."""
+        return cls(1 < rank_count() <= count)
+
+    def held(self, everything: Iterable[_Item]) -> list[_Item]:
+        return _own(everything) if self.is_divided else list(everything)
+
+    def everything(self, held: list[_Item], phase: str) -> list[_Item]:
+        return _in_order(held, phase) if self.is_divided else held
+
+    def shares(self, held: Sequence[_Item]) -> list[Sequence[_Item]]:
+        with alone() if self.is_divided else nullcontext():
+            return shares(held)
+
+    def map(
+        self, function: Callable[[_Item], _Result], held: Iterable[_Item], phase: str, matrix_size: int = 0
+    ) -> list[_Result]:
+        if not self.is_divided:
+            return map_over(function, held, phase, matrix_size)
+        return _on_own_share(list, function, list(held), phase, matrix_size)
+
+    def sum(self, function: Callable[[_Item], Any], held: Iterable[_Item], phase: str, matrix_size: int = 0) -> Any:
+        if not self.is_divided:
+            return sum_over(function, held, phase, matrix_size)
+        return summed(_on_own_share(_sum, function, list(held), phase, matrix_size), phase)
+
+    def total(self, over_held: Any, phase: str) -> Any:
+        """From a sum over what this rank holds to that over everything."""
+        return summed(over_held, phase) if self.is_divided else over_held
+
+
+ON_EVERY_RANK = Spread()
 
 
 @agreed

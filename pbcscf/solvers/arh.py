@@ -42,13 +42,13 @@ class _Model:
 
     def newton_step(self, density: Array, radius: float) -> tuple[Array, float]:
         """The rotated density and the angle, for the least shift that makes the Hessian positive and the step short."""
-        fock = self.fock(density)
+        fock, largest = self.fock(density), self._problem.division.largest
         rotations = Rotations(density, fock)
         gradient, vectors = rotations.block(fock), rotations.block(self._vectors)
-        shift = max(0.0, 0.01 - rotations.excitations.min())
+        shift = max(0.0, 0.01 + largest(-rotations.excitations.min()))
         while True:
             step = self._solve(gradient, vectors, rotations.excitations + shift)
-            if step is not None and (angle := float(np.linalg.norm(step, 2, axis=(-2, -1)).max())) <= radius:
+            if step is not None and (angle := largest(np.linalg.norm(step, 2, axis=(-2, -1)).max())) <= radius:
                 return rotations.rotated_density(step), angle
             shift = 1.3 * shift + min(0.02, 2 * shift + 1e-5)
 

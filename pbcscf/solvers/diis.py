@@ -8,6 +8,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.solvers.damping import Damping
+from pbcscf.solvers.division import Division
 from pbcscf.solvers.error_vectors import ErrorVector
 from pbcscf.solvers.iteration import Step
 
@@ -17,20 +18,6 @@ _LEAST_NEWEST_COEFFICIENT = 1e-5
 _BLIND_SHARE = 1e-2
 """An error vector that sees less than this share of the norm over all k points no longer leads to the solution."""
 LONGEST_HISTORY = 40
-
-
-class Division:
-    """How long vectors are shared among the processes that all run this solver. Here there is only one."""
-
-    def own(self, values: Array) -> Array:
-        """This one's part of the last axis."""
-        return values
-
-    def summed(self, values: Array) -> Array:
-        return values
-
-    def joined(self, part: Array) -> Array:
-        return part
 
 
 class Diis:
@@ -46,9 +33,7 @@ class Diis:
         fallback: Damping,
         precondition: Callable[[Array], Array] | None = None,
         history: int = LONGEST_HISTORY,
-        division: Division | None = None,
     ) -> None:
-        self._division = division or Division()
         self._precondition, self.history = precondition, history
         self.error_vector = error_vector
         self._weights_k = weights_k
@@ -61,20 +46,22 @@ class Diis:
         self._products = np.zeros((0, 0))
 
     def next_trial(self, trial: Array, step: Step) -> Array:
-        error = self.error_vector(step.error_kx)
-        if np.linalg.norm(error) < _BLIND_SHARE * step.error_norm(self._weights_k):
+        error, division = self.error_vector(step.error_kx), step.division
+        if (seen := np.sqrt(division.over_points(error @ error))) < _BLIND_SHARE * step.error_norm(self._weights_k):
             _log.info(
                 "  The %s error vector misses the error at other k points: widened to all-k.", self.error_vector.name
             )
             self.error_vector = replace(self.error_vector, name="all-k", weights_k=self._weights_k)
             self._forget()
-            error = self.error_vector(step.error_kx)
-        if not self._errors and error.nbytes < step.error_kx.nbytes:
-            share = 100 * error.nbytes / step.error_kx.nbytes
-            _log.info("  The error vector holds %d numbers a cycle, %.3g %% of the full one.", error.size, share)
-        if not error.any():
+            error, seen = self.error_vector(step.error_kx), step.error_norm(self._weights_k)
+        if not self._errors:
+            kept, full = division.over_points(np.array([error.nbytes, step.error_kx.nbytes]))
+            if kept < full:
+                share = 100 * kept / full
+                _log.info("  The error vector holds %d numbers a cycle, %.3g %% of the full one.", kept // 8, share)
+        if not seen:
             return step.fock
-        self._remember(np.array([trial, step.fock - trial]) if self._precondition else step.fock, error)
+        self._remember(np.array([trial, step.fock - trial]) if self._precondition else step.fock, error, division)
         coefficients = least_error_coefficients(self._products)
         if abs(coefficients[-1]) < _LEAST_NEWEST_COEFFICIENT:
             _log.info("  DIIS gives the newest matrix no weight: taking a damped step.")
@@ -82,17 +69,17 @@ class Diis:
             if self._precondition:
                 extrapolated = trial + self._precondition(extrapolated - trial)
         else:
-            extrapolated = self._division.joined(combination(coefficients, self._focks))
+            extrapolated = division.joined(combination(coefficients, self._focks))
             if self._precondition:
                 extrapolated = extrapolated[0] + self._precondition(extrapolated[1])
         self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - self.history :])
         return extrapolated
 
-    def _remember(self, fock: Array, error: Array) -> None:
-        self._focks.append(self._division.own(fock))
-        self._errors.append(error := self._division.own(error))
+    def _remember(self, fock: Array, error: Array, division: Division) -> None:
+        self._focks.append(division.own(fock))
+        self._errors.append(error := division.own(error))
         self._products = np.pad(self._products, (0, 1))
-        self._products[-1] = self._products[:, -1] = self._division.summed(np.array([error @ e for e in self._errors]))
+        self._products[-1] = self._products[:, -1] = division.over_parts(np.array([error @ e for e in self._errors]))
 
     def _keep(self, entries: Array) -> None:
         self._focks = [self._focks[i] for i in entries]

@@ -64,6 +64,6 @@ class EnergyDiis:
         if not share:
             return extrapolated
         energies, entropy_terms, focks, densities = zip(*self._history, strict=True)
-        products = np.array([[np.vdot(fock, density) for density in densities] for fock in focks])
+        products = step.division.over_points(np.array([[np.vdot(f, d) for d in densities] for f in focks]))
         mixture = least_on_simplex(*self._model(np.array(energies), np.array(entropy_terms), products))
         return combination(np.append(1 - share, share * mixture), [extrapolated, *focks])

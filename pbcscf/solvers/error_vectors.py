@@ -1,7 +1,7 @@
 """The reciprocal-space error vectors of periodic DIIS (Maschio 2018, doi:10.1007/s00214-018-2238-8)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,10 +23,13 @@ class ErrorVector:
         """A real vector whose plain dot product is the metric."""
         used = self.weights_k > 0
         if self.reduce:
-            return np.concatenate(
-                [np.sqrt(self.weights_k[k]) * self.reduce(k, error_kx[k]) for k in np.flatnonzero(used).tolist()]
-            )
+            parts = [np.sqrt(self.weights_k[k]) * self.reduce(k, error_kx[k]) for k in np.flatnonzero(used).tolist()]
+            return np.concatenate([np.zeros(0), *parts])
         return np.ascontiguousarray(np.sqrt(self.weights_k[used])[:, None] * error_kx[used]).ravel().view(float)
+
+    def at(self, points: Array) -> "ErrorVector":
+        """For errors that hold only these k points."""
+        return replace(self, weights_k=self.weights_k[points])
 
 
 def error_vector(

@@ -1,12 +1,14 @@
 """The fixed-point loop F → density → F that the SCF and both orders of the response share."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.solvers.division import UNDIVIDED, Division
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,10 +20,16 @@ class Step:
     """The error at each k point, in an orthonormal basis. It vanishes at the solution."""
     state: Any
     """Whatever else the problem wants back."""
+    division: Division = field(default=UNDIVIDED, kw_only=True)
 
     def error_norm(self, weights_k: Array) -> float:
         """Over all k points, whichever of them the mixer looks at."""
-        return float(np.sqrt(weights_k @ (np.abs(self.error_kx) ** 2).sum(axis=1)))
+        return float(np.sqrt(self.division.over_points(weights_k @ self._squares_k)))
+
+    @cached_property
+    def _squares_k(self) -> Array:
+        parts = np.ascontiguousarray(self.error_kx).view(float)
+        return np.einsum("kx,kx->k", parts, parts)
 
 
 AnyStep = TypeVar("AnyStep", bound=Step)

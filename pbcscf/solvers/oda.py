@@ -21,10 +21,12 @@ class OptimalDamping:
             self._density, self._entropy_term = step.density, step.entropy_term
             return step.fock
         change = step.density - self._density
-        slope = np.vdot(trial, change) + step.entropy_term - self._entropy_term
-        curvature = np.vdot(step.fock - trial, change)
+        slope, curvature, size = step.division.over_points(
+            np.array([np.vdot(trial, change), np.vdot(step.fock - trial, change), np.vdot(trial, step.density)])
+        )
+        slope += step.entropy_term - self._entropy_term
         # Below the rounding error of the slope, the last length is as good as any.
-        if abs(curvature) > 1e-14 * abs(np.vdot(trial, step.density)):
+        if abs(curvature) > 1e-14 * abs(size):
             self._length = max(-slope / curvature, _LEAST_STEP) if curvature > abs(slope) else 1.0
         self._density = self._density + self._length * change
         self._entropy_term += self._length * (step.entropy_term - self._entropy_term)

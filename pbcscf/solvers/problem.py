@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.solvers.division import Division
 from pbcscf.solvers.iteration import Step
 
 
@@ -30,7 +31,10 @@ class Point(Step):
 class Problem(Protocol):
     @property
     def weights_k(self) -> Array:
-        """They add up to 1."""
+        """Of the k points that this process holds. Those of all add up to 1."""
+
+    @property
+    def division(self) -> Division: ...
 
     @property
     def occupation(self) -> int:
@@ -56,7 +60,7 @@ class Problem(Protocol):
 def traces(problem: Problem, left_i: Array, right_j: Array) -> Array:
     """[i, j]: Tr(left† right) over all blocks, with the weights with which they enter the energy."""
     weighted = left_i.conj() * (problem.occupation * problem.weights_k)[:, None, None]
-    return (weighted.reshape(len(left_i), -1) @ right_j.reshape(len(right_j), -1).T).real
+    return problem.division.over_points((weighted.reshape(len(left_i), -1) @ right_j.reshape(len(right_j), -1).T).real)
 
 
 def trace(problem: Problem, left: Array, right: Array) -> float:

@@ -7,7 +7,7 @@ from pbcscf._types import Array
 from pbcscf.solvers.arh import arh
 from pbcscf.solvers.auto import automatic
 from pbcscf.solvers.damping import DampedStart, Damping
-from pbcscf.solvers.diis import LONGEST_HISTORY, Diis, Division
+from pbcscf.solvers.diis import LONGEST_HISTORY, Diis
 from pbcscf.solvers.energy_diis import CAUTIOUS, EnergyDiis
 from pbcscf.solvers.error_vectors import ErrorVector
 from pbcscf.solvers.iteration import Mixer, Step, iterate
@@ -31,11 +31,10 @@ class SolverChoice:
     history: int = LONGEST_HISTORY
     blend: tuple[float, float] = CAUTIOUS
     """Of `auto`, between DIIS and ADIIS."""
-    division: Division | None = None
 
     def diis(self, preconditioned: bool = False) -> Diis:
         precondition = self.precondition if preconditioned else None
-        return Diis(self.error_vector, self.weights_k, Damping(self.kept), precondition, self.history, self.division)
+        return Diis(self.error_vector, self.weights_k, Damping(self.kept), precondition, self.history)
 
 
 def linear_mixer(choice: SolverChoice) -> Mixer[Step]:

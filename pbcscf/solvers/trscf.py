@@ -76,7 +76,7 @@ def _trust_test(problem: Problem, shift: str, points: Sequence[Point], density: 
     if shift == "c":
         # The largest eigenvalue of D_new − D_old is the sine of the largest angle between the occupied spaces.
         old = problem.projector(-density)
-        return lambda new: bool(np.linalg.eigvalsh(new - old).max() ** 2 <= 1 - _LEAST_OVERLAP)
+        return lambda new: problem.division.largest(np.linalg.eigvalsh(new - old).max()) ** 2 <= 1 - _LEAST_OVERLAP
     earlier = np.array([point.density_skmn for point in points])
     inverse = np.linalg.pinv(traces(problem, earlier, earlier), hermitian=True, rtol=1e-10)
 

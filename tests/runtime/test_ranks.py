@@ -68,6 +68,54 @@ def test_ranks_give_the_serial_result(tmp_path, ranks, structure, options):
         assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-6 * max(np.abs(serial[key]).max(), 1)), key
 
 
+SOLVER_RUNS = """
+import json, sys
+import numpy as np, pbcscf
+from ase import Atoms
+from ase.build import bulk
+from ase.parallel import world
+chain = Atoms("H4", [(0, 0, 0), (0.8, 0.1, 0), (1.9, 0, 0.2), (2.8, 0, 0)], cell=[4, 0, 0], pbc=[1, 0, 0])
+lithium = Atoms("LiH2", [(0, 0, 0), (1.7, 0, 0), (2.5, 0, 0)], cell=[6, 0, 0], pbc=[1, 0, 0])
+small = dict(xc="lda", basis="gth-szv", precision=1e-3)
+runs = [(chain, dict(kmesh=(6, 1, 1), solver=name)) for name in "auto oda ediis level-shift trscf trscf-c arh".split()]
+runs += [
+    (chain, dict(kmesh=(6, 1, 1), purification=True, stability=True)),
+    (chain, dict(kmesh=(60, 1, 1), solver="adiis", diis_error="gamma-only")),
+    (lithium, dict(kmesh=(4, 1, 1), spin=1, rohf=True)),
+    (bulk("AlP", "zincblende", a=5.45), dict(kmesh=(3, 3, 3), symmetry_adapted=True, diis_error="gamma-only")),
+]
+found = []
+for atoms, options in runs:
+    ground = pbcscf.run_scf(atoms, **small | options)
+    found.append([ground.energy, ground.cycles, *ground.stability.values()])
+found.append(pbcscf.run_response(ground, no_basis_error=True).alpha.ravel().tolist())
+if world.rank == 0:
+    json.dump(found, open(f"{world.size}.json", "w"))
+"""
+
+
+def test_every_solver_takes_the_same_steps_with_the_k_points_divided(tmp_path):
+    for ranks in (1, 2):
+        done = launch(tmp_path, "-c", SOLVER_RUNS, ranks=ranks)
+        assert done.returncode == 0, done.stderr
+    serial, parallel = (json.loads((tmp_path / f"{ranks}.json").read_text()) for ranks in (1, 2))
+    for one, other in zip(serial, parallel, strict=True):
+        assert other[0] == pytest.approx(one[0], rel=1e-9) and other[1:] == pytest.approx(one[1:], abs=1e-5)
+
+
+def test_a_rank_holds_only_its_own_k_points(tmp_path):
+    script = f"""{SILICON}
+from pbcscf.response.field import frames_with_sources
+ground = pbcscf.run_scf(atoms, **options | dict(kmesh=(8, 8, 8)))._solution
+frames = frames_with_sources(ground, ground.system.kpoints)[0]
+open(str(world.rank), "w").write(str(sum(len(frame.orbitals_kmn) for frame in frames)))
+"""
+    done = launch(tmp_path, "-c", script)
+    assert done.returncode == 0, done.stderr
+    held = [int((tmp_path / rank).read_text()) for rank in "01"]
+    assert sum(held) == 29 and max(held) < 0.6 * 29
+
+
 def test_ranks_give_the_serial_vibrations(tmp_path):
     words = ["vibrations", str(STRUCTURES / "AlP.vasp"), *SMALL.split(), "--raman", "--no-basis-error", "--json"]
     assert main([*words, str(tmp_path / "serial.json")]) == 0

@@ -8,7 +8,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.kernels.calling import run
-from pbcscf.runtime.work import on_threads, shares, sum_over
+from pbcscf.runtime.work import ON_EVERY_RANK, Spread, on_threads
 
 _NO_FACTORS = np.zeros((0, 0, 2))
 
@@ -91,7 +91,12 @@ class LatticeSum:
 
 
 def summed_to_lattice(
-    pairs: PairList, count: int, batch: Callable[[int], tuple[BlochSum, Array, Array]], phase: str, parity: int = 1
+    pairs: PairList,
+    count: int,
+    batch: Callable[[int], tuple[BlochSum, Array, Array]],
+    phase: str,
+    parity: int = 1,
+    spread: Spread = ON_EVERY_RANK,
 ) -> Array:
     """The sum of `to_lattice` over so many batches, each given as its Bloch sum, its matrices and their weights."""
 
@@ -101,4 +106,4 @@ def summed_to_lattice(
             total.add(*batch(index))
         return total.half
 
-    return LatticeSum(pairs).whole(sum_over(of_share, shares(range(count)), phase, pairs.basis_size), parity)
+    return LatticeSum(pairs).whole(spread.sum(of_share, spread.shares(range(count)), phase, pairs.basis_size), parity)

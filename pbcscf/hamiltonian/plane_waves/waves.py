@@ -8,7 +8,7 @@ from scipy import fft
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import substitution
-from pbcscf.runtime.work import thread_count
+from pbcscf.runtime.work import free_threads
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
 
@@ -117,10 +117,10 @@ class PlaneWaves:
         spectrum[..., self._mirror_slots] = values_g[..., self._in_plane].conj()
         spectrum[..., self._slots] = values_g
         spectrum = spectrum.reshape(*values_g.shape[:-1], *self._spectrum_shape)
-        return fft.irfftn(spectrum, self.shape, norm="forward", overwrite_x=True, workers=thread_count())
+        return fft.irfftn(spectrum, self.shape, norm="forward", overwrite_x=True, workers=free_threads())
 
     def from_grid(self, values: Array) -> Array:
-        spectrum = fft.rfftn(values, self.shape, norm="forward", workers=thread_count())
+        spectrum = fft.rfftn(values, self.shape, norm="forward", workers=free_threads())
         return spectrum.reshape(*values.shape[:-3], -1).take(self._slots, axis=-1)
 
     def structure_factor(self, points: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy.special import erfc, erfcx
 from pbcscf._types import Array
 from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
+from pbcscf.runtime.work import map_over, worker_count
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.system import System
 
@@ -55,6 +56,12 @@ class _UniquePoints:
         return np.array([np.searchsorted(points, first).astype(np.int32) for first in firsts])
 
 
+def _rounds(shape: tuple[int, ...]) -> list[list[tuple[int, ...]]]:
+    """All indices, a few for each core at a time, as each stands for a whole grid."""
+    rows, step = list(np.ndindex(shape)), 2 * worker_count()
+    return [rows[start : start + step] for start in range(0, len(rows), step)]
+
+
 class UniformQuadrature:
     """The FFT grid. Gradients are taken in G, so no gradient of a basis function is needed.
 
@@ -100,20 +107,27 @@ class UniformQuadrature:
         return scale, scale[self._unique.neighbours].mean(axis=0)
 
     def sample(self, field: Array) -> Array:
-        samples = np.empty((*field.shape[:2], len(self._factors_vg), len(self.weights_p)))
-        for index in np.ndindex(field.shape[:2]):
-            samples[index] = self._waves.to_grid(field[index][self._parts_v] * self._factors_vg).reshape(
-                -1, self._size
-            )[:, self._unique.points]
+        def transform(row: tuple[int, ...]) -> Array:
+            values_g = field[row[:2]][self._parts_v[row[2]]] * self._factors_vg[row[2]]
+            return self._waves.to_grid(values_g).ravel()[self._unique.points]
+
+        shape = (*field.shape[:2], len(self._factors_vg))
+        samples = np.empty((*shape, len(self.weights_p)))
+        for rows in _rounds(shape):
+            for row, values_p in zip(rows, map_over(transform, rows, "density on the grid"), strict=True):
+                samples[row] = values_p
         return samples
 
     def potential(self, derivative_csvp: Array) -> Array:
-        potential = np.empty((*derivative_csvp.shape[:2], self.space.parts, len(self._waves)), dtype=complex)
-        for index in np.ndindex(potential.shape[:2]):
-            values_vp = np.zeros((len(self._factors_vg), self._size))
-            values_vp[:, self._unique.points] = derivative_csvp[index] * self._unique.copies
-            parts_vg = self._waves.from_grid(values_vp.reshape(-1, *self._waves.shape))
-            potential[index] = np.add.reduceat(parts_vg * self._factors_vg.conj(), 4 * np.arange(self.space.parts))
+        def transform(row: tuple[int, ...]) -> Array:
+            values_p = np.zeros(self._size)
+            values_p[self._unique.points] = derivative_csvp[row] * self._unique.copies
+            return self._waves.from_grid(values_p.reshape(self._waves.shape)) * self._factors_vg[row[2]].conj()
+
+        potential = np.zeros((*derivative_csvp.shape[:2], self.space.parts, len(self._waves)), dtype=complex)
+        for rows in _rounds(derivative_csvp.shape[:3]):
+            for row, values_g in zip(rows, map_over(transform, rows, "potential on the grid"), strict=True):
+                potential[row[:2]][self._parts_v[row[2]]] += values_g
         return potential
 
     def strain_slope(

@@ -18,41 +18,69 @@ from pbcscf.kernels.compiling import (
     inlined,
     kernel,
 )
-from pbcscf.kernels.lanes import WIDTH, add, element, load_some, put, registers, spread, store_some
+from pbcscf.kernels.lanes import (
+    FITTING,
+    WIDTH,
+    add,
+    element,
+    load,
+    load_some,
+    put,
+    registers,
+    spread,
+    store,
+    store_some,
+)
 
-_ROWS = 4
+_ROWS, _ACROSS = 4, 2 if FITTING > 8 else 1
+"""A tile of a product, in rows and in lanes. It must stay in the registers."""
 _STREAMS = 12
 """So many blocks are read side by side. The processor could not foresee the reads from more."""
+
+
+@inlined
+def _tile(is_full: bool, out: Any, left: Any, right: Any, rows: int, inner: int, columns: int, adds: int) -> None:
+    (c, c_start, c_step), (a, a_start, a_step, a_along), (b, b_start, b_step) = out, left, right
+    sums, row = registers(), registers()
+    for n in range(_ACROSS * _ROWS):
+        sums[n] = spread(0.0)
+    for p in range(inner):
+        for j in range(_ACROSS):
+            at = b_start + p * b_step + j * WIDTH
+            row[j] = load(b, at) if is_full else load_some(b, at, columns - j * WIDTH)
+        for i in range(_ROWS):
+            factor = element(a, a_start + min(i, rows - 1) * a_step + p * a_along)
+            for j in range(_ACROSS):
+                sums[_ACROSS * i + j] += row[j] * factor
+    for i in range(_ROWS):
+        for j in range(_ACROSS):
+            if i < rows:
+                at, count = c_start + i * c_step + j * WIDTH, WIDTH if is_full else columns - j * WIDTH
+                value = sums[_ACROSS * i + j]
+                store_some(c, at, value + load_some(c, at, count) if adds else value, count)
 
 
 @kernel
 def _product(out: Any, left: Any, right: Any, rows: int, inner: int, columns: int, adds: int) -> None:
     """out = left right, or +=. `left` also gives its step within a row, and so may be transposed."""
     (c, c_start, c_step), (a, a_start, a_step, a_along), (b, b_start, b_step) = out, left, right
-    for j in range(0, columns, 2 * WIDTH):
+    for j in range(0, columns, _ACROSS * WIDTH):
         for i in range(0, rows, _ROWS):
-            sums = registers()
-            for n in range(2 * _ROWS):
-                sums[n] = spread(0.0)
-            for p in range(inner):
-                at = b_start + p * b_step + j
-                first, second = load_some(b, at, columns - j), load_some(b, at + WIDTH, columns - j - WIDTH)
-                for n in range(_ROWS):
-                    factor = element(a, a_start + min(i + n, rows - 1) * a_step + p * a_along)
-                    sums[2 * n] += first * factor
-                    sums[2 * n + 1] += second * factor
-            for n in range(2 * _ROWS):
-                at = c_start + (i + n // 2) * c_step + j + n % 2 * WIDTH
-                count = columns - j - n % 2 * WIDTH if i + n // 2 < rows else 0
-                store_some(c, at, sums[n] + load_some(c, at, count if adds else 0), count)
+            to, of = (c, c_start + i * c_step + j, c_step), (a, a_start + i * a_step, a_step, a_along)
+            if columns - j >= _ACROSS * WIDTH:
+                _tile(True, to, of, (b, b_start + j, b_step), rows - i, inner, columns - j, adds)
+            else:
+                _tile(False, to, of, (b, b_start + j, b_step), rows - i, inner, columns - j, adds)
 
 
 @kernel
 def _scaled(out: Any, factor: float, source: Any, size: int, adds: int) -> None:
-    (target, to), (values, start) = out, source
-    for i in range(0, size, WIDTH):
-        value = load_some(values, start + i, size - i) * factor + load_some(target, to + i, size - i if adds else 0)
-        store_some(target, to + i, value, size - i)
+    (target, to), (values, start), whole = out, source, size - size % WIDTH
+    for i in range(0, whole, WIDTH):
+        value = load(values, start + i) * factor
+        store(target, to + i, value + load(target, to + i) if adds else value)
+    for i in range(whole, size):
+        put(target, to + i, element(values, start + i) * factor + (element(target, to + i) if adds else 0.0))
 
 
 @kernel

@@ -69,7 +69,7 @@ def cache_folder() -> Path:
 
 
 @cache
-def _processor() -> tuple[str, str]:
+def processor() -> tuple[str, str]:
     from llvmlite import binding
 
     binding.initialize_native_target()
@@ -83,7 +83,7 @@ def _processor() -> tuple[str, str]:
 def this_machine() -> Any:
     from llvmlite import binding
 
-    name, features = _processor()
+    name, features = processor()
     target = binding.Target.from_triple(binding.get_process_triple())
     return target.create_target_machine(name, features, opt=3, codemodel="jitdefault", jit=True)
 
@@ -93,7 +93,7 @@ def _version(home: str) -> str:
     import llvmlite
 
     sources = b"".join(Path(__file__).with_name(f"{name}.py").read_bytes() for name in (home, "lanes", "compiling"))
-    return hashlib.sha256(sources + repr((_processor(), llvmlite.__version__)).encode()).hexdigest()[:20]
+    return hashlib.sha256(sources + repr((processor(), llvmlite.__version__)).encode()).hexdigest()[:20]
 
 
 def _stored(path: Path) -> bytes | None:

@@ -13,9 +13,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from pbcscf.kernels.calling import processor
 from pbcscf.kernels.compiling import inlined
 
 WIDTH = 8
+FITTING = 32 if "+avx512f" in processor()[1] else 8
+"""So many lanes fit in the registers."""
 Lanes = Any
 _FLOATS, _INTEGERS = ir.VectorType(ir.DoubleType(), WIDTH), ir.VectorType(ir.IntType(64), WIDTH)
 _MOST_REGISTERS = 24
@@ -145,12 +148,21 @@ def load_some(_: Any, array: Any, place: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store_some(_: Any, array: Any, place: Any, lanes: Any, count: Any) -> Any:
+def _store_masked(_: Any, array: Any, place: Any, lanes: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address, mask = _address(context, builder, signature, arguments), _first(builder, arguments[3])
         _call(builder, "llvm.masked.store.v8f64.p0", ir.VoidType(), arguments[2], address, ir.IntType(32)(8), mask)
 
     return types.void(array, types.int64, lanes, types.int64), generate
+
+
+@inlined
+def store_some(array: Any, place: int, lanes: Lanes, count: int) -> None:
+    """Without AVX-512 a masked store can cost as much as twenty plain ones."""
+    if count >= WIDTH:
+        store(array, place, lanes)
+    elif count > 0:
+        _store_masked(array, place, lanes, count)
 
 
 @intrinsic

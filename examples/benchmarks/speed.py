@@ -161,8 +161,11 @@ def ranks(repeats: int) -> None:
         return
     urea = Case("urea 6³", read_structure(STRUCTURES / "urea.cif"), (6, 6, 6), "pbe", "gth-tzv2p")
     hybrid = Case("AlP 6³ PBE0", ALP, (6, 6, 6), "pbe0", MOLOPT)
-    for case, options in [(silicon(64), "--response gamma"), (urea, "--response gamma"), (hybrid, "")]:
-        two, one = compare(ours(case, options, ranks=2), ours(case, options, ranks=1), repeats)
+    moved = replace(rattled(1), name="8 rattled Si 10³", kmesh=(10, 10, 10), basis="gth-tzv2p")
+    for case, options in [(moved, ""), (silicon(44), "--response gamma"), (urea, "--response gamma"), (hybrid, "")]:
+        divided, whole = measure(ours(case, options, ranks=2), ours(case, options, ranks=1), repeats=repeats)
+        two, one = divided.seconds, whole.seconds
+        print(f"Gain {one / two:.2f}; each rank needs {divided.gigabytes / 2 / whole.gigabytes:.0%} of the memory")
         undivided = max(2 * two - one, 0)
         speed_ups = ", ".join(f"{one / (undivided + (one - undivided) / n):.1f} on {n}" for n in (4, 8, 16))
         print(f"A model, not a measurement: {undivided:.1f} s are not divided, so the gain would be {speed_ups}\n")

@@ -1,7 +1,7 @@
 """All that the physics knows of threads and MPI ranks. With these it reads as serial code over batches.
 
-Every rank runs the whole program, so all must reach `map_over`, `sum_over`, `Held` and `agreed` in the same order, and
-not from within `map_locally`. Sums are taken in a fixed order, so a run repeats to the last bit.
+Every rank runs the whole program, so all must reach `map_over`, `sum_over`, `Spread`, `Held` and `agreed` in the same
+order, and not from within `map_locally`. Sums are taken in a fixed order, so a run repeats to the last bit.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence

@@ -86,7 +86,7 @@ def ours_unaided(case: Case, command: str, options: str, cif: Path | None = None
         errors |= {
             f"exchange error of {name}": round(error, 4) for name, error in found.get("exchange_error", {}).items()
         }
-        errors |= {f"mesh error of {name}": round(error, 4) for name, error in found.get("mesh_error", {}).items()}
+        errors |= {f"mesh error of {name}": round(error, 4) for name, error in found.get("kmesh_error", {}).items()}
         return _tensors(np.diag(found["epsilon"]), found.get("d_pm_per_v", 0)) | modes | errors
 
     label = f"pbcscf {command} {case.name} {options}"

@@ -1,5 +1,7 @@
 """Where the charge is: Mulliken's populations, the dipole and the quadrupole, of the cell as given."""
 
+from itertools import product
+
 import numpy as np
 
 from pbcscf._types import Array
@@ -9,16 +11,18 @@ from pbcscf.hamiltonian.integrals.pyscf_model import pyscf_molecule
 from pbcscf.hamiltonian.molecule.terms import DenseSpace
 
 
-def mulliken_populations(ground: Solution, density_x: Array) -> Array:
-    """[atom, l]: the diagonal of D S. `density_x` has the full symmetry."""
+def mulliken_populations(ground: Solution) -> Array:
+    """[s, atom, l]: the diagonal of D S."""
     pairs, overlap_x = ground.hamiltonian.pairs, ground.hamiltonian.overlap_x
     top = max(shell.l for group in pairs.groups for shell in group.left.shells)
-    counts = np.zeros((len(pairs.species_a), top + 1))
-    for group in pairs.groups:
+    counts_sal = np.zeros((len(ground.density_sx), len(pairs.species_a), top + 1))
+    for group, (counts_al, density_x) in product(pairs.groups, zip(counts_sal, ground.density_sx, strict=True)):
         l_m = np.concatenate([[shell.l] * shell.size for shell in group.left.shells])
         shares_pm = np.einsum("pmn,pmn->pm", group.blocks(density_x), group.blocks(overlap_x))
-        np.add.at(counts, pairs.left[group.pairs], shares_pm @ np.eye(top + 1)[l_m])
-    return by_given_atom(ground, counts)
+        np.add.at(counts_al, pairs.left[group.pairs], shares_pm @ np.eye(top + 1)[l_m])
+    # The density is summed over the irreducible k points, so atoms that symmetry relates take their mean.
+    images_ga = ground.system.symmetry.images_ga
+    return np.array([by_given_atom(ground, counts_al[images_ga].mean(axis=0)) for counts_al in counts_sal])
 
 
 def open_dipole(ground: Solution, density_x: Array | None = None) -> Array:

@@ -40,7 +40,7 @@ def followed_dipole(ground: Solution, last: DipoleBranch | None) -> DipoleBranch
     moves = structure.positions @ to_quanta - last.system.structure.positions @ carried
     moves -= moves[0]  # a neutral cell may move as a whole
     # In a large cell, small moves of many ions add up to whole quanta.
-    charges_a = system.charges_a - mulliken_populations(ground, ground.total_x).sum(axis=1)
+    charges_a = system.charges_a - mulliken_populations(ground).sum(axis=(0, 2))
     by_the_ions = charges_a @ (moves - np.rint(moves))
     missing = last.dipole @ carried + by_the_ions - dipole @ to_quanta
     if np.abs([by_the_ions, missing - np.rint(missing)]).max() > _MOST_SAFE_CHANGE:

@@ -76,12 +76,13 @@ class GroundState(Outcome):
     @property
     def magnetic_moments(self) -> Array:
         """Of each atom, by Mulliken's partition."""
-        return moments.mulliken_populations(self._solution, self._solution.spin_x).sum(axis=1) + 0.0
+        counts_sa = moments.mulliken_populations(self._solution).sum(axis=2)
+        return self._solution.system.spin_direction * (counts_sa[0] - counts_sa[-1]) + 0.0
 
     @property
     def mulliken_populations(self) -> Array:
         """[atom, l]: the electrons in the s, p, d, ... functions of each atom."""
-        return moments.mulliken_populations(self._solution, self._solution.total_x)
+        return moments.mulliken_populations(self._solution).sum(axis=0)
 
     @property
     def mulliken_charges(self) -> Array:

@@ -19,7 +19,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
 _LARGE_MATRIX = 300
-_MANY_ELEMENTS = 500_000
+_MANY_ELEMENTS = 100_000
 
 
 def team() -> tuple[int, int]:
@@ -50,7 +50,7 @@ def shares(items: Sequence[_Item]) -> list[Sequence[_Item]]:
 
 def on_threads(function: Callable[[slice], None], count: int, elements: int) -> None:
     """For work in place on so many elements, which every rank does for itself. range(count) is cut if that pays."""
-    number = min(count, 4 * thread_count() if elements > _MANY_ELEMENTS and can_spread() else 1)
+    number = min(count, max(min(elements // _MANY_ELEMENTS, 4 * thread_count()), 1) if can_spread() else 1)
     list(map_locally(function, [slice(count * i // number, count * (i + 1) // number) for i in range(number)]))
 
 

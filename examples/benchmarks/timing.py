@@ -1,6 +1,7 @@
 """The time and the peak memory of whole processes, for speed.py."""
 
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -54,7 +55,9 @@ def _run(job: Job, command: Sequence[str], folder: Path) -> tuple[float, float]:
         finished.set()
     if status:
         sys.exit(f"{job.label} failed:\n{(folder / 'log').read_text()[-2000:]}")
-    return seconds, 1024e-9 * max(sum(peaks.values()), usage.ru_maxrss)
+    # A child inherits this script's own peak, so only a higher one is its own.
+    own = usage.ru_maxrss if usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss else 0
+    return seconds, 1024e-9 * max(sum(peaks.values()), own)
 
 
 def _once(job: Job) -> Timing:

@@ -154,5 +154,5 @@ class ScfProblem:
     def precondition(self, residual: Array) -> Array:
         """Screens it with the bands of the latest trial matrix."""
         assert self._screening is not None
-        answer = self.trials.packed(self._screening.answer(self._bands, self.trials.unpacked(residual)))
-        return self._screening.step * (residual + answer)
+        answer_kmn, step = self._screening.answer(self._bands, self.trials.unpacked(residual))
+        return step * (residual + self.trials.packed(answer_kmn))

@@ -35,6 +35,8 @@ _LEAST_SITES = 3
 """Between two there is one way for charge to move, which DIIS learns in a cycle."""
 _MANY_SITES, _SHORT_STEP = 4, 0.65
 """Among many sites the screening within bonds, which the model lacks, would make a whole step overshoot."""
+_WIDEST_CORRECTION = 1.0
+"""In Ha. If the v_A differ by more, the response is far from linear, and the step is shortened to match."""
 _CUTOFF, _MARGIN = 2.0, 8.0
 """Of the plane waves in which γ is found, and the room around a slab or a chain."""
 _PAIRS_IN_CHUNK = 4_000_000
@@ -71,7 +73,7 @@ class Screening:
         self._system, self._space, self._sites_a = system, space, sites_of(system)
         self._sites_m = np.repeat(self._sites_a, system.sizes_a)
         self._count = int(self._sites_a.max()) + 1
-        self.step = _SHORT_STEP if self._count >= _MANY_SITES else 1.0
+        self._step = _SHORT_STEP if self._count >= _MANY_SITES else 1.0
         self.orbital_count = min(int(_ORBITALS_BY_FILLED * max(system.bands_s)) + 4, system.basis_size)
 
     @cached_property
@@ -149,8 +151,8 @@ class Screening:
             total += np.outer(states[:-1], states) / max(states[:-1].sum(), 1e-12)
         return self._gamma @ np.linalg.solve(np.eye(self._count) - total[:, :-1] @ self._gamma, total[:, -1])
 
-    def answer(self, bands: Bands, residual_skmn: Array) -> Array:
-        """[1, k, m, n]: Σ v_A Q_A"""
+    def answer(self, bands: Bands, residual_skmn: Array) -> tuple[Array, float]:
+        """Σ v_A Q_A as [1, k, m, n], and the share of Newton's step to take."""
         space, size = self._space, self._system.basis_size
         found_s = space.spread.sum(
             lambda batch: self._responses(bands, residual_skmn, batch), range(len(space.batches)), "screening", size
@@ -161,4 +163,4 @@ class Screening:
             loewdin_kmm = space.loewdin_functions(batch)
             return (dagger(loewdin_kmm) @ (potentials_m[:, None] * loewdin_kmm))[None]
 
-        return space.joined(blocks)
+        return space.joined(blocks), self._step / max(float(np.ptp(potentials_m)) / _WIDEST_CORRECTION, 1)

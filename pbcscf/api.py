@@ -20,15 +20,16 @@ from pbcscf.results.excitations import Excitations, as_excitations
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, as_response, with_clamped_nuclei
 from pbcscf.results.vibrations import Vibrations, as_vibrations
+from pbcscf.runtime.log import logged_warnings_as_warnings
 from pbcscf.runtime.threads import blas_threads
 from pbcscf.system.settings import ResponseSettings, Settings
 
 
 @contextmanager
 def calculating(given: GroundState | None = None) -> Iterator[None]:
-    """Sets up the threads, and makes the last state that an error carries a public result."""
+    """Sets up the threads and the warnings, and makes the last state that an error carries a public result."""
     try:
-        with blas_threads(1):
+        with blas_threads(1), logged_warnings_as_warnings():
             yield
     except (ConvergenceError, InputError) as error:
         if isinstance(error.state, Solution):

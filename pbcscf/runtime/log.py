@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, ClassVar
 
 from pbcscf.runtime.files import check_writable
 from pbcscf.runtime.ranks import is_writer
@@ -54,14 +55,16 @@ def logging_to(target: str | Path | None, level: int = logging.INFO) -> Iterator
 
 
 class _Warnings(logging.Handler):
+    _shown: ClassVar[dict[Any, int]] = {}
+
     def emit(self, record: logging.LogRecord) -> None:
-        if is_writer():
-            warnings.warn(record.getMessage(), stacklevel=1)
+        if is_writer():  # with a plain `warn`, Python would print this line of code under each
+            warnings.warn_explicit(record.getMessage(), UserWarning, "pbcscf", 0, __name__, self._shown)
 
 
 @contextmanager
 def logged_warnings_as_warnings() -> Iterator[None]:
-    """A script for ASE sets up no logging, and would never see them. Python shows each text once."""
+    """A script that sets up no logging would never see them. Python shows each text once."""
     log, handler = logging.getLogger("pbcscf"), _Warnings(logging.WARNING)
     if logging.getLogger().handlers or not all(isinstance(other, logging.NullHandler) for other in log.handlers):
         yield

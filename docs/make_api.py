@@ -18,7 +18,7 @@ _INTRODUCTION = """# Python API
 These are the public names of `pbcscf`; `pbcscf.__version__` gives its version. Its modules are private.
 [Common runs](../how-to/common-runs.md#from-python) has an example, [Options](options.md) lists the keywords, and
 [Results](results.md) explains the attributes. `Array` is a NumPy array, `Atoms` is ASE's class, and `Result` is
-a result of one of the `run_` functions."""
+a `GroundState`, a `Response` or an `Excitations`."""
 
 
 def _definition(value: Any) -> Any:

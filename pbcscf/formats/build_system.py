@@ -54,7 +54,7 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
             _log.warning("%s is not used: it belongs to exact exchange in a periodic system.", name)
     if functional.follows_the_screening and structure.dimension < 3:
         raise InputError("sc-hybrid needs a crystal, as only that has an ε∞. Give a fixed share, such as pbe0's.")
-    if absent := [symbol for symbol in settings.hubbard or () if symbol not in structure.elements]:
+    if absent := [symbol for symbol in settings.hubbard or () if symbol not in structure.symbols]:
         _log.warning("There is no %s in the structure, so its U is not used.", ", ".join(absent))
     if max(system.bands_s) > system.basis_size:
         raise InputError(
@@ -117,6 +117,11 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
         raise InputError(f"The {settings.guess} guess cannot place these initial moments. Use the atomic guess.")
     if unpaired or ((is_opposed or may_grow) and not settings.rohf):
         return (total + unpaired) // 2, (total - unpaired) // 2
+    if settings.spin is None and moments.any() and not is_opposed:
+        _log.warning(
+            "The initial moments add up to %g, which with %d electrons is taken as no spin. The spin option sets one.",
+            *(moments.sum(), total),
+        )
     return (total,)
 
 

@@ -142,8 +142,10 @@ def read_checkpoint(path: str | Path, system: System) -> Snapshot:
     for name, value in _identity(system).items():
         stored = arrays[f"system/{name}"]
         if stored.shape != value.shape or not np.allclose(stored, value, rtol=0, atol=1e-6):
+            is_of_ghosts = name == "elements" and np.array_equal(np.abs(stored), np.abs(value))
+            what = "ghosts" if is_of_ghosts else name.replace("_", " ")
             raise InputError(
-                f"The checkpoint {path} is for another calculation: it differs in its {name.replace('_', ' ')}. "
+                f"The checkpoint {path} is for another calculation: it differs in its {what}. "
                 "Give the same input as then, or run without restart."
             )
     layout = Layout._make([*(arrays[f"layout/{name}"] for name in _LAYOUT_ARRAYS), _stored_species(arrays, system)])

@@ -10,6 +10,8 @@ import numpy as np
 
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
+from pbcscf.errors import InputError
+from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations
 from pbcscf.results.ground_state import GroundState, solution_of
 from pbcscf.results.response import DYNAMIC_TENSORS, Response, as_response, tensors_of
@@ -160,6 +162,11 @@ def vibration_entries(vibrations: Vibrations) -> dict[str, Any]:
     return entries | {"masses_amu": vibrations.ground.atoms.get_masses()}
 
 
+def _counterpoise_entries(found: Counterpoise) -> dict[str, Any]:
+    names = ["energies_alone", "energies_with_ghosts", "interaction_energy", "uncorrected_interaction_energy"]
+    return {f"{name}_hartree": getattr(found, name) for name in (*names, "superposition_error")}
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind == "f" and not np.isfinite(value).all():
         return [entry if np.isfinite(entry).any() else None for entry in value]  # JSON has no NaN
@@ -170,14 +177,18 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else list(value)
 
 
-def write_json(path: str | Path, result: GroundState | Response | Excitations | Vibrations) -> None:
+def write_json(path: str | Path, result: GroundState | Response | Excitations | Vibrations | Counterpoise) -> None:
     """Writes a result with its ground state. An existing file is replaced atomically."""
     if isinstance(result, Excitations):
         write_result(path, result.ground, excitation_entries(result))
     elif isinstance(result, Vibrations):
         write_result(path, result.response or result.ground, vibration_entries(result))
-    else:
+    elif isinstance(result, Counterpoise):
+        write_result(path, result.ground, _counterpoise_entries(result))
+    elif isinstance(result, GroundState | Response):
         write_result(path, result, {})
+    else:
+        raise InputError(f"write_json cannot write a {type(result).__name__}. Pass the result of a run_ function.")
 
 
 @on_one_rank

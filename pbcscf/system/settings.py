@@ -84,7 +84,10 @@ def checked_atoms(name: str, indices: Any, count: int) -> tuple[int, ...]:
     indices = indices.tolist() if isinstance(indices, np.ndarray) else () if indices is None else indices
     if not isinstance(indices, Iterable) or isinstance(indices, str):
         raise InputError(f"{name} is {indices!r}; give a list of atoms, counted from 0.")
-    given = [checked_number(f"An atom in {name}", index, int, 0, count - 1) for index in islice(indices, count + 1)]
+    given = list(islice(indices, count + 1))
+    if any(isinstance(index, Real) and index < 0 for index in given):
+        raise InputError(f"{name} holds a negative number. Count the atoms from 0, so that the last is len(atoms) − 1.")
+    given = [checked_number(f"An atom in {name}", index, int, 0, count - 1) for index in given]
     if len(set(given)) < len(given):
         raise InputError(f"{name} names an atom twice. Give each once.")
     return tuple(sorted(given))

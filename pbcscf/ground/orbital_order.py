@@ -11,7 +11,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError
-from pbcscf.ground.checkpoint import Snapshot
+from pbcscf.ground.checkpoint import Checkpointer, Snapshot
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hubbard.term import Hubbard
 from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations
@@ -100,7 +100,8 @@ def with_ordered_orbitals(
         else:
             if failure or second.free_energy < first.free_energy - _LEAST_GAIN:
                 return second
-            _log.info("That state is no lower, so the symmetric one stands.")
+            _log.info("That state is not lower by %g Ha, so the symmetric one stands.", _LEAST_GAIN)
+        Checkpointer(first.system, start).offer(first.snapshot())  # the file holds the state that was just dropped
     if failure:
         raise failure
     return first

@@ -19,10 +19,12 @@ from pbcscf.ground.stability import stabilised
 from pbcscf.ground.summary import LEAST_GAP
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.integrals.free_atom import has_only_in_the_core
 from pbcscf.runtime.files import exists_for_all
 from pbcscf.runtime.memory import release_freed_memory
 from pbcscf.runtime.work import require_one_job
 from pbcscf.solvers.problem import Point, trace
+from pbcscf.system.species import SHELL_NAMES
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
@@ -34,6 +36,13 @@ def ground_state(system: System) -> Solution:
     if settings.stability and len(system.symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
         system = system.without_symmetry()
+    for symbol, (l, _) in system.hubbard.items():
+        if has_only_in_the_core(system.species[symbol], l):
+            _log.warning(
+                "The %s electrons of %s lie in its core, so the U acts on the empty shell above them. To reach the "
+                "filled one, name a basis with more valence electrons.",
+                *(SHELL_NAMES[l], symbol),
+            )
     state = with_ordered_orbitals(system, _restart(system), solve_scf)
     system = system.without_symmetry() if state.settings.no_symmetry > settings.no_symmetry else system
     if system.is_solid and "mesh" in settings.left_open:

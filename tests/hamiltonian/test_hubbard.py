@@ -1,6 +1,7 @@
 """DFT+U against dense matrices, oligomers and Quantum ESPRESSO."""
 
 import cases
+import h5py
 import numpy as np
 import pytest
 from ase.build import bulk
@@ -122,3 +123,20 @@ def test_orbitals_order_by_themselves_where_symmetry_would_keep_a_metal():
     )
     atoms.set_cell(atoms.cell * 1.0001, scale_atoms=True)
     assert atoms.get_potential_energy() == pytest.approx(energy, abs=0.01) and atoms.calc.ground.cycles < 15
+
+
+def test_a_checkpoint_holds_the_symmetric_state_if_the_ordered_one_is_dropped(tmp_path, caplog):
+    options = {"xc": "lda", "basis": "gth-szv", "kmesh": (3, 3, 3), "precision": 1e-3, "smearing": ("gaussian", 0.5)}
+    with caplog.at_level("INFO", "pbcscf"):
+        ground = run_scf(
+            bulk("Si", "fcc", a=3.9), hubbard={"Si": ("p", 0.5)}, checkpoint=tmp_path / "state.h5", **options
+        )
+    assert "symmetric one stands" in caplog.text
+    with h5py.File(tmp_path / "state.h5") as file:
+        assert np.array_equal(file["fock"][()], ground._solution.fock_sx)
+
+
+def test_a_shell_in_the_core_is_warned_of(caplog):
+    options = {"xc": "lda", "precision": 1e-3, "smearing": ("gaussian", 0.5), "kmesh": (1, 1, 1)}
+    run_scf(bulk("Ge"), hubbard={"Ge": ("d", 2)}, **options)
+    assert "d electrons of Ge lie in its core" in caplog.text

@@ -57,6 +57,11 @@ def _electrons_by_l(species: Species) -> list[float]:
     return electrons
 
 
+def has_only_in_the_core(species: Species, l: int) -> bool:
+    """Whether the atom has electrons of this angular momentum, and the core potential stands for them all."""
+    return l < 4 and CONFIGURATION[species.atomic_number][l] > 0 and not any(_electrons_by_l(species)[l : l + 1])
+
+
 def _core_hamiltonian(species: Species, l: int, values_rn: Array) -> Array:
     shells = [shell for shell in species.shells if shell.l == l]
     matrix = two_centre("int1e_kin", shells, shells, np.zeros((1, 3)))[0, 0, :: 2 * l + 1, :: 2 * l + 1]

@@ -188,7 +188,10 @@ class PBCSCF(ase.Calculator):
         ground, atoms = self._solution, self.ground.atoms
         in_crystal_only = name in ("dielectric_tensor", "polarization") and not atoms.pbc.all()
         if in_crystal_only or (name == "stress" and not (atoms.pbc.any() and atoms.cell.rank == 3)):
-            raise ase.PropertyNotImplementedError(f"{name} has no meaning without a periodic cell that has a volume.")
+            cure = " Give a slab one with atoms.center(vacuum=10, axis=2)." if name == "stress" else ""
+            raise ase.PropertyNotImplementedError(
+                f"{name} has no meaning without a periodic cell that has a volume.{cure}"
+            )
         if name in ("forces", "stress"):
             return forces_and_stress(ground, "forces" in wanted)
         if name == "dipole" and ground.gap == 0 and not atoms.pbc.all():
@@ -264,10 +267,11 @@ class PBCSCF(ase.Calculator):
         """Along a path or through special points such as "GXWL", with no new SCF."""
         path = self._bandpath if path is None else path
         with self._as_ase():
-            return bands.band_structure(
-                self._solution,
-                path if isinstance(path, BandPath) else bands.band_path(self._solution.given, path, npoints),
+            system = self._solution.given
+            found = bands.band_structure(
+                self._solution, path if isinstance(path, BandPath) else bands.band_path(system, path, npoints)
             )
+        return BandStructure(found.path, found.energies[:: system.spin_direction], found.reference)
 
     def get_projected_dos(self, energies: Sequence[float] | Array, width: float = 0.2) -> Array:
         """[spin, atom, l, energy]: states an eV, at energies in eV on the scale of get_fermi_level, with no new SCF."""

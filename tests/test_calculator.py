@@ -1,5 +1,7 @@
 """The calculator, driven by ASE's own tools."""
 
+import logging
+
 import cases
 import numpy as np
 import pytest
@@ -201,3 +203,19 @@ def test_asking_for_several_properties_solves_again_only_if_the_atoms_moved():
     assert atoms.calc.ground is ground
     atoms.positions[0, 2] += 0.1
     assert abs(atoms.get_properties(["energy"])["energy"] - energy) > 0.01
+
+
+def test_bands_and_levels_agree_on_which_spin_is_up():
+    atoms = Atoms("H", cell=[2.2, 0, 0], pbc=[1, 0, 0], magmoms=[-1])
+    calculator = attached(atoms, xc="lda", basis="gth-szv", precision=1e-3, kmesh=(1, 1, 1)).calc
+    atoms.get_potential_energy()
+    up, down = (calculator.get_eigenvalues(0, spin)[0] for spin in (0, 1))
+    assert down < up - 1
+    assert calculator.band_structure("GX", 2).energies[:, 0, 0] == pytest.approx([up, down], abs=1e-4)
+
+
+@pytest.mark.parametrize("solve", [run_scf, lambda atoms, **options: attached(atoms, **options).get_potential_energy()])
+def test_a_script_without_logging_sees_the_warnings(solve, monkeypatch):
+    with monkeypatch.context() as patch, pytest.warns(UserWarning, match="taken as no spin"):
+        patch.setattr(logging.getLogger(), "handlers", [])
+        solve(Atoms("He", magmoms=[0.6]), xc="hf", basis="6-31g")

@@ -230,7 +230,8 @@ def bands(job: Job) -> None:
     states, projected = density_of_states(solution_of(ground), energies, _DOS_WIDTH)
     more = {"band_path": path.path, "band_kpoints": path.kpts, "band_energies_ev": structure.energies}
     job.keep(ground, more | {"dos_energies_ev": energies, "dos_per_ev": states, "projected_dos_per_ev": projected})
-    title = f"{ground.atoms.get_chemical_formula()}, {job.settings.xc}" + "+U" * bool(system.hubbard)
+    real = ground.atoms[[not species.is_ghost for species in system.species_a]]
+    title = f"{real.get_chemical_formula()}, {job.settings.xc}" + "+U" * bool(system.hubbard)
     plot_bands(job.options["plot"], structure, energies, states, by_element(system, projected), title)
     _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
 
@@ -244,6 +245,7 @@ def _write_structure(path: str, atoms: Atoms, kind: str) -> None:
 
 
 def relax(job: Job) -> None:
+    from ase.constraints import FixAtoms
     from ase.filters import FrechetCellFilter
     from ase.optimize import BFGS
 
@@ -254,6 +256,9 @@ def relax(job: Job) -> None:
     atoms, with_cell = system.symmetric_atoms(), "cell" in options
     if with_cell:
         _require_a_volume(atoms)
+    if ghosts := job.settings.ghosts:
+        _log.info("The ghosts are held in place, as they would drift onto the atoms. The output does not mark them.")
+        atoms.constraints = [*atoms.constraints, FixAtoms(ghosts)]
     given = {f.name for f in fields(Settings)} & options.keys() - {"pbc", "primitive", "symmetry_tolerance"}
     atoms.calc = calculator = PBCSCF(**{name: options[name] for name in given})
     target = FrechetCellFilter(atoms) if with_cell else atoms

@@ -149,16 +149,15 @@ def plot_bands(
         )
         sign, label = 1 - 2 * spin, ("majority", "minority")[spin] if len(states_se) == 2 else "total"
         right.fill_betweenx(energies - bands.reference, sign * states, color=f"C{spin}", alpha=0.25, lw=0, label=label)
-        for colour, name in enumerate(shown, 2):
-            right.plot(
-                sign * parts[name][spin], energies - bands.reference, f"C{colour}", lw=1, label="_" * spin + name
-            )
+    for (colour, name), spin in product(enumerate(shown, 2), range(len(states_se))):
+        signed = (1 - 2 * spin) * parts[name][spin]
+        right.plot(signed, energies - bands.reference, f"C{colour}", lw=1, label="_" * spin + name)
     labels: dict[float, list[str]] = {}
     for tick, name in zip(ticks, names, strict=True):
         labels.setdefault(round(tick, 8), []).append("Γ" if name == "G" else name)
     left.set_xticks(list(labels), ["|".join(together) for together in labels.values()])
     left.set(
-        xlim=(0, distances[-1]),
+        xlim=(0, max(distances[-1], *labels)),
         ylim=energies[[0, -1]] - bands.reference,
         ylabel="energy from the Fermi level / eV",
         title=title,

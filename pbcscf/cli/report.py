@@ -73,7 +73,7 @@ def _charge_tables(ground: GroundState) -> Iterator[str]:
 
 
 def _labels(ground: GroundState) -> list[str]:
-    return [f"{symbol}{number}" for number, symbol in enumerate(ground.atoms.symbols, 1)]
+    return [f"{symbol}{number}" for number, symbol in enumerate(solution_of(ground).given.structure.symbols, 1)]
 
 
 def gradient_report(ground: GroundState, gradients: Mapping[str, Array]) -> str:

@@ -181,6 +181,14 @@ def test_relax_writes_the_structure_and_says_when_it_is_not_done(tmp_path):
     assert read_structure(tmp_path / "out.xyz").get_distance(0, 1) == pytest.approx(0.9894, abs=2e-4)  # commonly quoted
 
 
+def test_relax_holds_a_ghost_in_place(tmp_path):
+    Atoms("H3", [(0, 0, 0), (0, 0, 0.8), (0, 1, 0.2)]).write(given := tmp_path / "in.xyz")
+    words = ["relax", str(given), "--ghosts", "2", "--xc", "hf", "--basis", "sto-3g"]
+    assert main([*words, "--output", str(tmp_path / "out.xyz")]) == 0
+    relaxed = read_structure(tmp_path / "out.xyz")
+    assert relaxed.positions[2] == pytest.approx([0, 1, 0.2], abs=1e-6) and relaxed.get_distance(0, 1) < 0.78
+
+
 def test_bands_start_from_a_checkpoint_and_hold_the_electrons(tmp_path):
     run(tmp_path, SILICON, *SMALL, "--checkpoint", tmp_path / "si.h5")
     words = ["bands", SILICON, *SMALL, "--restart", str(tmp_path / "si.h5"), "--plot", str(tmp_path / "bands.png")]

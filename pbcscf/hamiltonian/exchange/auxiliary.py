@@ -21,6 +21,7 @@ class Gaussians:
         self.shells = tuple(shells)
         self.l_s, self.exponents_s = np.array([s.l for s in shells]), np.array([s.exponents[0] for s in shells])
         self.shells_l = runs_of(self.l_s)
+        self.functions_l = runs_of(np.repeat(self.l_s, 2 * self.l_s + 1))
         self.norms_s = np.array([radial_coefficients(shell)[0, 0] for shell in shells])
         self.scales_s = self.norms_s * (np.pi / self.exponents_s) ** 1.5 / (2 * self.exponents_s) ** self.l_s
 

@@ -50,7 +50,7 @@ def _ordered_partners(part: Range, symmetry: Symmetry, atom: int) -> list[Partne
 def _pull(part: Range, seen: Sequence[Array], spins: int, partner: Partner) -> _Pull | None:
     """`seen` holds the density of each component and spin, in the other atom's combinations."""
     own, other, vector = part.fits[partner.own], part.fits[partner.other], partner.vector
-    integrals = part.kernel.integrals(own.gaussians, other.gaussians, vector)
+    integrals, by_distance, by_radius = part.kernel.with_slopes(own.gaussians, other.gaussians, vector)
     felt_mv = integrals @ other.auxiliary_mu
     left_su, values, right_sv = low_rank(own.auxiliary_mu.T @ felt_mv, part.least_coupling(vector))
     if not len(values):
@@ -72,9 +72,7 @@ def _pull(part: Range, seen: Sequence[Array], spins: int, partner: Partner) -> _
         turns = zip(generators(own.gaussians.shells), generators(other.gaussians.shells), strict=True)
         turned_xms = np.array([a @ potentials_ms - integrals @ (b @ second_ns) for a, b in turns])
         on_vector_cx = across_a_bond(np.tensordot(first_cms, turned_xms, ((1, 2), (1, 2))), vector)
-        by_distance = part.kernel.integrals(own.gaussians, other.gaussians, vector, slope=True)
         on_vector_cx += np.outer(np.tensordot(first_cms, by_distance @ second_ns), vector / distance)
-    by_radius = part.kernel.by_radius(own.gaussians, other.gaussians, vector)
     on_radius = float(np.vdot(first_cms[0], by_radius @ second_ns))
     return _Pull(own.auxiliary.orthonormal.T @ potentials_ms, on_products, on_transfer, on_vector_cx, on_radius)
 

@@ -6,7 +6,8 @@ doi:10.1103/PhysRevB.77.193110). For an insulator the error then falls exponenti
 """
 
 import logging
-from functools import cache
+from functools import cache, lru_cache
+from itertools import product
 from operator import methodcaller
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.hamiltonian.exchange.auxiliary import Gaussians
 from pbcscf.hamiltonian.integrals.harmonics import sphere_quadrature, spherical_harmonics
+from pbcscf.hamiltonian.lattice.pairs import runs_of
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.system import System
 
@@ -26,6 +28,8 @@ _AMPLE_RADIUS = 20.0
 _WIDEST_EDGE = 2.0
 _STEP = 1e-4
 """In bohr, for the derivative of an edge."""
+_OUT_OF_TOUCH = 50.0
+"""Two Gaussians do not feel each other through erfc(r/width)/r once that has fallen by so many powers of e."""
 _WIDEST_SPHERE = (3 / (4 * np.pi)) ** (1 / 3)
 """In units of the shortest supercell vector: what a cubic supercell has. More would take in an image of the hole."""
 
@@ -130,64 +134,88 @@ class TruncatedKernel:
         """The factor that gives the kernel of a functional which differs only in its share of exact exchange."""
         return 1.0 if other == self.functional else other.full_exchange / self.functional.full_exchange
 
-    def _smooth(self, left: Gaussians, right: Gaussians, distance: float, weights: Array, slope: bool = False) -> Array:
-        """[L, shell, shell]: ∫ G² f(G) v(G) g(G) j_L(G · distance) dG/(2π)³, or its slope along the distance."""
-        orders = np.arange(left.l_s[-1] + right.l_s[-1] + 1)
-        bessel = spherical_jn(orders[:, None], self._numbers * distance, slope) * weights * self._numbers**slope
-        return self._transforms(left) * bessel[:, None] @ self._transforms(right).T
-
-    def _radial(self, left: Gaussians, right: Gaussians, distance: float, slope: bool = False) -> Array:
-        radial = self._smooth(left, right, distance, self._weights, slope)
-        if self._at_contact and distance < np.hypot(5 * self._width, 1.3 * self.tails):
-            lowest, highest = np.abs(left.l_s[:, None] - right.l_s), left.l_s[:, None] + right.l_s
-            below = highest - np.arange(len(radial))[:, None, None]
-            order, i, j = np.nonzero((below >= 0) & (below <= highest - lowest) & (below % 2 == 0))
-            width = 1 / left.exponents_s[i] + 1 / right.exponents_s[j]
-            full, long_range = (
-                _coulomb(order, highest[i, j], 1 / w, distance, slope) for w in (width, width + self._width**2)
-            )
-            radial[order, i, j] += self._at_contact * left.scales_s[i] * right.scales_s[j] * (full - long_range)
+    def _smooth(self, left: Gaussians, right: Gaussians, distance: float, with_slopes: bool) -> Array:
+        """[kind, L, shell, shell]: ∫ G² f(G) v(G) g(G) j_L(G · distance) dG/(2π)³, and perhaps its two slopes."""
+        orders = np.arange(left.l_s[-1] + right.l_s[-1] + 1)[:, None]
+        bessel = spherical_jn(np.arange(len(orders) + 1)[:, None], self._numbers * distance)
+        weights = [bessel[:-1] * self._weights]
+        if with_slopes:
+            slope = orders / (distance or np.inf) * bessel[:-1] - self._numbers * bessel[1:]
+            weights += [slope * self._weights, bessel[:-1] * self._weights_by_radius]
+        weights_cLg, first, second = np.array(weights), self._transforms(left), self._transforms(right)
+        radial = np.zeros((len(weights), len(orders), len(first), len(second)))
+        for order, (i, j) in enumerate(_shells_by_order(left, right)):
+            radial[:, order, i, j] = first[i] * weights_cLg[:, order, None] @ second[j].T
         return radial
 
-    def integrals(self, left: Gaussians, right: Gaussians, vector: Array, slope: bool = False) -> Array:
-        """(μ at the origin | kernel | ν at `vector`), or their slope along the distance."""
-        return _with_angles(left, right, vector, self._radial(left, right, float(np.linalg.norm(vector)), slope))
+    def _radial(self, left: Gaussians, right: Gaussians, distance: float, with_slopes: bool) -> Array:
+        radial = self._smooth(left, right, distance, with_slopes)
+        if self._at_contact and distance < np.hypot(5 * self._width, 1.3 * self.tails):
+            terms, widths = _terms_by_order(left, right)
+            is_near = distance**2 < _OUT_OF_TOUCH * (widths + self._width**2)
+            (order, i, j), widths = terms[:, is_near], widths[is_near]
+            power, scales = left.l_s[i] + right.l_s[j], self._at_contact * left.scales_s[i] * right.scales_s[j]
 
-    def by_radius(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
-        """The slope of the `integrals` for the radius of an outer edge that `Edge.of` gave."""
-        radial = self._smooth(left, right, float(np.linalg.norm(vector)), self._weights_by_radius)
-        return _with_angles(left, right, vector, radial)
+            def short_range(step: int) -> Array:
+                full, long_range = (
+                    _coulomb(order + step, power + step, 1 / w, distance) for w in (widths, widths + self._width**2)
+                )
+                return scales * (full - long_range)
+
+            radial[0, order, i, j] += (values := short_range(0))
+            if with_slopes:
+                radial[1, order, i, j] += order / (distance or np.inf) * values - short_range(1)
+        return radial
+
+    def integrals(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
+        """(μ at the origin | kernel | ν at `vector`)"""
+        return _with_angles(left, right, vector, self._radial(left, right, float(np.linalg.norm(vector)), False))[0]
+
+    def with_slopes(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
+        """The `integrals`, their slope for the distance, and that for the radius of an outer edge from `Edge.of`."""
+        return _with_angles(left, right, vector, self._radial(left, right, float(np.linalg.norm(vector)), True))
 
 
-def _with_angles(left: Gaussians, right: Gaussians, vector: Array, radial: Array) -> Array:
-    """The plane wave is expanded in j_L."""
-    distance = float(np.linalg.norm(vector))
+@lru_cache(maxsize=64)
+def _terms_by_order(left: Gaussians, right: Gaussians) -> tuple[Array, Array]:
+    """Rows of L and two shells, for each term that the angles allow; and the sum of its shells' inverse exponents."""
+    lowest, highest = np.abs(left.l_s[:, None] - right.l_s), left.l_s[:, None] + right.l_s
+    below = highest - np.arange(highest.max() + 1)[:, None, None]
+    terms = np.array(np.nonzero((below >= 0) & (below <= highest - lowest) & (below % 2 == 0)))
+    return terms, 1 / left.exponents_s[terms[1]] + 1 / right.exponents_s[terms[2]]
+
+
+@lru_cache(maxsize=64)
+def _shells_by_order(left: Gaussians, right: Gaussians) -> list[list[slice]]:
+    """For each L, the shells of both atoms that span its terms."""
+    terms = _terms_by_order(left, right)[0]
+    return [[slice(row.min(), row.max() + 1) for row in terms[1:, run]] for run in runs_of(terms[0])]
+
+
+def _with_angles(left: Gaussians, right: Gaussians, vector: Array, radial_cLij: Array) -> Array:
+    """[c, μ, ν]. The plane wave is expanded in j_L."""
+    distance, (kinds, count) = float(np.linalg.norm(vector)), radial_cLij.shape[:2]
     directions, weights, harmonics, signs = _angular_tables(int(max(left.l_s[-1], right.l_s[-1])))
-    legendre = eval_legendre(np.arange(len(radial))[:, None], directions @ vector / max(distance, 1e-30))
-    angular = signs[: len(radial)] * (harmonics.T * (legendre * weights)[:, None] @ harmonics)
-
-    def block(a: int, b: int) -> Array:
+    legendre = eval_legendre(np.arange(count)[:, None], directions @ vector / max(distance, 1e-30))
+    angular = signs[:count] * (harmonics.T * (legendre * weights)[:, None] @ harmonics)
+    result = np.empty((kinds, left.functions_l[-1].stop, right.functions_l[-1].stop))
+    for a, b in product(range(len(left.shells_l)), range(len(right.shells_l))):
         orders = slice(abs(a - b), a + b + 1, 2)
-        shells = radial[orders, left.shells_l[a], right.shells_l[b]]
+        shells_cijL = radial_cLij[:, orders, left.shells_l[a], right.shells_l[b]].transpose(0, 2, 3, 1)
         turns = angular[orders, a**2 : (a + 1) ** 2, b**2 : (b + 1) ** 2]
-        whole = shells.reshape(len(shells), -1).T @ turns.reshape(len(turns), -1)
-        return (
-            whole.reshape(*shells.shape[1:], *turns.shape[1:]).swapaxes(1, 2).reshape(-1, shells.shape[2] * (2 * b + 1))
-        )
+        whole = shells_cijL.reshape(-1, len(turns)) @ turns.reshape(len(turns), -1)
+        block = result[:, left.functions_l[a], right.functions_l[b]]
+        block.reshape(kinds, -1, 2 * a + 1, shells_cijL.shape[2], 2 * b + 1)[:] = whole.reshape(
+            *shells_cijL.shape[:3], *turns.shape[1:]
+        ).swapaxes(2, 3)
+    return result
 
-    return np.vstack([np.hstack([block(a, b) for b in range(len(right.shells_l))]) for a in range(len(left.shells_l))])
 
-
-def _coulomb(order: Array, power: Array, exponent: Array, distance: float, slope: bool) -> Array:
+def _coulomb(order: Array, power: Array, exponent: Array, distance: float) -> Array:
     """∫ 4π G^power exp(−G²/4·exponent) j_order(G · distance) dG/(2π)³"""
     a, b = (order + power + 1) / 2, order + 1.5
     factor = gamma(a) / gamma(b) * (4 * exponent) ** a * (distance / 2) ** order / (8 * np.pi**1.5)
-    value = factor * hyp1f1(a, b, -exponent * distance**2)
-    if not slope:
-        return value
-    return order / distance * value - 2 * exponent * distance * a / b * factor * hyp1f1(
-        a + 1, b + 1, -exponent * distance**2
-    )
+    return factor * hyp1f1(a, b, -exponent * distance**2)
 
 
 @cache

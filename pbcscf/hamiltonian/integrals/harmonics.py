@@ -79,13 +79,18 @@ def sphere_quadrature(degree: int) -> tuple[Array, Array]:
     return directions, np.repeat(weights, degree + 1) * 2 * np.pi / (degree + 1)
 
 
-def harmonic_rotations(l: int, rotations: Array) -> Array:
-    """[g, m, m']: Y_lm(R r) = Σ D_mm' Y_lm'(r), fitted exactly on points in general position."""
+@cache
+def _fit_of_harmonics(l: int) -> tuple[Array, Array]:
+    """Points in general position, and the matrix from values on them to the coefficients of Y_lm."""
     points = np.random.default_rng(0).normal(size=(8 * l + 4, 3))
     points /= np.linalg.norm(points, axis=1, keepdims=True)
-    before = monomial_values(points, l) @ solid_harmonics(l).T
-    after = monomial_values(points @ rotations.transpose(0, 2, 1), l) @ solid_harmonics(l).T
-    return (np.linalg.pinv(before) @ after).transpose(0, 2, 1)
+    return points, np.linalg.pinv(monomial_values(points, l) @ solid_harmonics(l).T)
+
+
+def harmonic_rotations(l: int, rotations: Array) -> Array:
+    """[g, m, m']: Y_lm(R r) = Σ D_mm' Y_lm'(r)."""
+    points, fit = _fit_of_harmonics(l)
+    return (fit @ (monomial_values(points @ rotations.transpose(0, 2, 1), l) @ solid_harmonics(l).T)).transpose(0, 2, 1)
 
 
 def basis_rotations(shells: tuple[Shell, ...], rotations: Array) -> Array:

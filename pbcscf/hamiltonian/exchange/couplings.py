@@ -16,14 +16,12 @@ from pbcscf.hamiltonian.exchange.fit import AtomFit
 
 def low_rank(matrix: Array, least: float, count: int | None = None) -> tuple[Array, Array, Array]:
     """Its singular values above `least`, or so many of the largest, between their left and right vectors as rows."""
-    rows, columns = (np.flatnonzero(np.linalg.norm(matrix, axis=axis) > least / 30) for axis in (1, 0))
-    if count == 0 or (count is None and np.linalg.norm(matrix) < least) or not len(rows) * len(columns):
+    if count == 0 or (count is None and np.linalg.norm(matrix) < least):
         return matrix.T[:0], np.zeros(0), matrix[:0]
-    first, values, second = np.linalg.svd(matrix[np.ix_(rows, columns)], full_matrices=False)
-    values = values[: count or (values > least).sum()]
-    left, right = (np.zeros((len(values), size)) for size in matrix.shape)
-    left[:, rows], right[:, columns] = first.T[: len(values)], second[: len(values)]
-    return left, values, right
+    # Small rows stay in: which ones are small depends on the orientation, and dropping them would break the symmetry.
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    kept = slice(count or (values > least).sum())
+    return left.T[kept], values[kept], right[kept]
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,8 +18,6 @@ from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, joined_ranges
 from pbcscf.runtime.work import Held
 from pbcscf.system.structure import Structure
 
-_MOST_GROWTH = 2.5
-
 
 def box_of_cells(structure: Structure, diameter: float) -> tuple[int, ...]:
     """The cells along each axis, so that no two images of a point are closer than `diameter`."""
@@ -55,9 +53,8 @@ class Convolution:
     def __init__(self, pairs: PairList, images: SupercellImages, extent: float) -> None:
         self._pairs, structure = pairs, pairs.structure
         least, periods = np.array(box_of_cells(structure, 2 * extent)), images.periods(structure)
-        # A box that holds whole supercells of the mesh is exact on it.
         whole = -(-least // periods) * periods
-        is_whole = images.needs_whole_supercells and whole.prod() <= _MOST_GROWTH * least.prod()
+        is_whole = whole.prod() <= images.most_growth(extent) * least.prod()
         self.shape = tuple((whole if is_whole else least).tolist())
         self.row_count = int(np.prod(self.shape)) * pairs.basis_size
         box = minkowski_reduce(np.array(self.shape)[:, None] * structure.lattice, np.arange(3) < structure.dimension)[0]

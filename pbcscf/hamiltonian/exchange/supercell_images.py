@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.exchange.kernel import kernel_radius, mesh_supercell
+from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice, kernel_radius, mesh_supercell
 from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
@@ -15,6 +16,10 @@ _KERNEL_MARGIN = 4.0
 """In bohr: how much further than the overlap exchange reaches, even on a coarse mesh."""
 _SLACK_WITH_CELLS, _LEAST_RADIUS_FOR_SLACK = 40, 11.0
 """That fit has no errors that must cancel between far pairs. At 10⁴ an empty orbital of MgO collapses."""
+_GROWTH_FOR_TAILS, _GROWTH_AGAINST_COLLAPSE = 2.5, 4.0
+"""From two supercells along each axis to three is a factor of 3.4."""
+_RANGE_OF_THE_DENSITY = 25.0
+"""In bohr, in a nearly dependent basis. A range that a response chose from the gap allows for that already."""
 COARSE_RADIUS = 14.0
 _BOND = 2.5
 """In bohr. Beyond it the exchange matrix falls at least as 1/r⁴."""
@@ -33,8 +38,9 @@ class SupercellImages:
     def __init__(self, system: System, threshold: float) -> None:
         """`threshold` is that of the overlap, whose reach the methods take."""
         self.radius, self._threshold = kernel_radius(system), threshold
-        self.needs_whole_supercells = system.exchange_fit != "cells" and self.radius < COARSE_RADIUS
-        """The fit by pairs has long tails, and on a coarse mesh they meet a density that has not fallen."""
+        self._has_long_tails = system.exchange_fit != "cells" and self.radius < COARSE_RADIUS
+        self._is_nearly_dependent = threshold < screening_threshold(system.settings.precision, 1)
+        self._clearance = _KERNEL_MARGIN if is_cut_by_choice(system) else _RANGE_OF_THE_DENSITY
         self._is_crystal, self._slack = system.structure.dimension == 3, 1.0
         if system.exchange_fit == "cells" and self.radius > _LEAST_RADIUS_FOR_SLACK:
             self._slack = _SLACK_WITH_CELLS / max(4 * system.functional.exchange_at_contact, 1)
@@ -49,6 +55,16 @@ class SupercellImages:
         # A chain or a slab has few pairs, and its functions for the vacuum magnify whatever is cut off.
         at_the_edge = min((_BOND / radius) ** 4, 1) / self._slack if self._is_crystal else 1
         return np.maximum(radius + np.sqrt(max(1 - np.log(at_the_edge) / np.log(self._threshold), 0.25)) * reach, reach)
+
+    def most_growth(self, extent: float) -> float:
+        """By what factor a box for that extent may grow so as to hold whole supercells, which is exact on the mesh.
+
+        On a coarse mesh the density matrix is back at its full size where a smaller box would cut it. The fit by pairs
+        has long tails that meet it there. A nearly dependent basis magnifies the cut until an empty orbital collapses.
+        """
+        if self._is_nearly_dependent and np.linalg.norm(self._supercell, axis=1).min() < extent + self._clearance:
+            return _GROWTH_AGAINST_COLLAPSE
+        return _GROWTH_FOR_TAILS if self._has_long_tails else 0
 
     def longest(self, reach: float) -> float:
         return float(min(np.hypot(self._covering_radius, reach + _KERNEL_MARGIN), self.extent(reach)))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyscf.data.elements import CONFIGURATION
 from pyscf.dft import gen_grid
 from pyscf.scf import hf
 
@@ -17,6 +18,7 @@ from pbcscf.system.system import System
 
 _LOCAL_POWERS = ("int3c1e", "int3c1e_r2_origk", "int3c1e_r4_origk", "int3c1e_r6_origk")
 _LOCAL_POWER_SLOPES = ("int3c1e_ip1", "int3c1e_ip1_r2_origk", "int3c1e_ip1_r4_origk", "int3c1e_ip1_r6_origk")
+_FOR_AN_OPEN_SHELL = 434
 
 
 class DenseSpace:
@@ -110,8 +112,14 @@ class ElectronRepulsion(QuadraticTerm):
         return self.space.matrix(self.linear(self.space.field(density_csx), rank, parity=-1))
 
 
+def _directions(atomic_number: int, radii: Array, most: int) -> Array:
+    """At each radius. The usual pruning takes the inner atom for a sphere, but an open d or f shell lies there."""
+    counts, (*_, d, f) = gen_grid.nwchem_prune(atomic_number, radii, most), CONFIGURATION[atomic_number]
+    return np.maximum(counts, min(most, _FOR_AN_OPEN_SHELL)) if d % 10 or f % 14 else counts
+
+
 def built_grid(molecule: Any, level: int) -> Any:
-    return gen_grid.Grids(molecule).set(level=level, alignment=0).build(sort_grids=False)
+    return gen_grid.Grids(molecule).set(level=level, alignment=0, prune=_directions).build(sort_grids=False)
 
 
 def becke_grid(molecule: Any, level: int) -> tuple[Array, Array]:

@@ -223,7 +223,7 @@ class PBCSCF(ase.Calculator):
 
     def _born_charges(self) -> Array:
         polarization.require_polarization(ground := self._solution)
-        if not (ground.is_partly_filled or (ground.settings.rohf and len(ground.system.bands_s) == 2)):
+        if not (ground.is_partly_filled or ground.system.is_restricted_open_shell):
             return np.array(self._response("alpha", born=True).born_charges_e)
         # Such a state has no response, but it has a dipole.
         charges, errors = by_differences(kept_as_it_is(ground), not self._skips_basis_error)

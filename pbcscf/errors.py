@@ -11,7 +11,10 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration ran out of cycles. `state` holds its last result, with `converged` false."""
+    """An iteration ran out of cycles, or ended in a state that has no meaning.
+
+    `state` holds its last result, with `converged` false.
+    """
 
     def __init__(self, message: str, state: Any = None) -> None:
         super().__init__(message)

@@ -109,9 +109,11 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
         _log.warning("The cell is charged: a uniform background makes it neutral, and the energy depends on the cell.")
     if settings.spin is None and not moments.any() and not settings.rohf and structure.dimension:
         return (total,)  # an odd count half fills a band
-    unpaired = _unpaired(total, moments, settings.spin)
     # Opposed moments ask for an unrestricted state, and so does any moment that is free to grow.
     is_opposed = moments.min() < 0 < moments.max()
+    if settings.spin == 0 and not (is_opposed or settings.rohf) and (structure.dimension or settings.smearing):
+        return (total,)
+    unpaired = _unpaired(total, moments, settings.spin)
     may_grow = moments.any() and settings.spin is None and (structure.dimension or settings.smearing)
     if settings.guess != "atomic" and not settings.rohf and (is_opposed or (may_grow and not unpaired)):
         raise InputError(f"The {settings.guess} guess cannot place these initial moments. Use the atomic guess.")

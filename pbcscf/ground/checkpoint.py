@@ -40,7 +40,10 @@ class Snapshot:
     displacements: Array | None = None
     """To be stored: a row for each that is finished, with the energy at rest, the atom, its move and the forces."""
     anchor: Anchor | None = None
-    """Only for the same method at another geometry. It is not stored."""
+    """Only for the same method at another geometry. Neither this nor what follows is stored."""
+    overlap_x: Array | None = None
+    along_the_path: tuple["Snapshot", ...] = ()
+    """This state at its last several geometries, each with its overlap, to extrapolate from."""
 
     def is_ahead_of(self, system: System) -> bool:
         return self.stage is not None and (self.stage[0] > system.level or self.stage[1].count > system.mesh.count)

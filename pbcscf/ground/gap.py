@@ -53,7 +53,7 @@ def direct_gap(ground: Solution, ceiling: float) -> float:
 
 
 def _require_own_orbitals(system: System) -> None:
-    if system.settings.rohf and len(system.electrons_s) == 2:
+    if system.is_restricted_open_shell:
         raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
 
 

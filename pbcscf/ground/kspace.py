@@ -72,6 +72,9 @@ class KSpace:
     def joined(self, function: Callable[[int], Array], phase: str = "k points") -> Array:
         return _side_by_side(self._each(function, phase))
 
+    def summed(self, function: Callable[[int], Array], phase: str) -> Array:
+        return self.spread.sum(function, range(len(self.batches)), phase, self._hamiltonian.pairs.basis_size)
+
     def blocks(self, fock_sx: Array) -> Array:
         return self.joined(lambda batch: self._bases[batch].fock_blocks(fock_sx))
 
@@ -94,6 +97,24 @@ class KSpace:
         """[k, m, i]: from the orthonormal basis to the symmetrically orthogonalised functions."""
         basis = self._bases[batch]
         return basis.vectors_kmi * np.sqrt(np.abs(basis.overlaps_ki))[:, None]
+
+    def overlaps_with_functions(self, batch: int) -> Array:
+        """[k, m, i]: those of the orthonormal basis with the basis functions, S X."""
+        basis = self._bases[batch]
+        return basis.vectors_kmi * basis.overlaps_ki[:, None]
+
+    def coefficient_map(self, matrix_mn: Array) -> Array:
+        """A molecule's linear map of the orbitals' coefficients, in the orthonormal basis."""
+        return self.overlaps_with_functions(0)[0].T @ matrix_mn @ self._bases[0].vectors_kmi[0]
+
+    def density_blocks(self, density_sx: Array) -> Array:
+        """Exact only for a density that lies within the atoms, as no lattice matrix holds the whole of another."""
+
+        def of_batch(batch: int) -> Array:
+            overlaps_kmi = self.overlaps_with_functions(batch)
+            return dagger(overlaps_kmi) @ self._bases[batch].bloch.to_k(density_sx) @ overlaps_kmi
+
+        return self.joined(of_batch) * len(density_sx) / 2
 
     def lattice_density_of(self, orbitals_skmi: Array, occupations_ski: Array) -> Array:
         weights_k = 2 / len(orbitals_skmi) * self._kpoints.weights

@@ -73,8 +73,7 @@ def _per_cycle(load: Load) -> float:
     spins, size = len(system.electrons_s), system.basis_size
     if components > 1:
         return 32 * kpoints * size * components * sum(system.bands_s)
-    trial = kpoints * size**2 * _block_bytes(system) / 2
-    trial = trial if len(system.species_a) > 2 else min(trial, 8 * lattice_size)
+    trial = min(kpoints * size**2 * _block_bytes(system) / 2, 8 * lattice_size)
     return spins * (kpoints * size**2 * (16 if system.settings.smearing else 8) + 2 * trial)
 
 

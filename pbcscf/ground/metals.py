@@ -13,7 +13,7 @@ import logging
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
-from pbcscf.ground.cycles import Cycles
+from pbcscf.ground.cycles import Cycles, steps_of
 from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap
 from pbcscf.solvers.problem import Point
@@ -24,6 +24,8 @@ from pbcscf.system.system import System
 _log = logging.getLogger(__name__)
 _SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)
 
+_SETTLED = 2e-4
+"""The error at which the levels are known well enough to tell a gap."""
 _SHIFT_BY_SHARE = 10 / EV_PER_HARTREE
 """By how much a gap closes when a share of the electrons drops across it, over that share."""
 _FOR_THE_GUESS = 6
@@ -34,7 +36,7 @@ def converge_solid(cycles: Cycles, start: Array, is_a_guess: bool) -> Point:
     if point := _with_whole_bands(cycles, start, is_a_guess):
         return point
     _require_that_smearing_is_allowed(cycles.problem.system)
-    return _with_whole_bands_again(cycles, _with_smearing(cycles, start))
+    return _with_smearing(cycles, start)
 
 
 def _has_gap(cycles: Cycles, levels_ski: Array) -> bool:
@@ -88,14 +90,22 @@ def _require_that_smearing_is_allowed(system: System) -> None:
 def _with_smearing(cycles: Cycles, start: Array) -> Point:
     _log.info("  There is no gap: turning on %s smearing of %.2g eV.", _SMEARING.kind, _SMEARING.width * EV_PER_HARTREE)
     cycles.fill_with(cycles.problem.system, _SMEARING)
-    return cycles.converge(start)
+    steps = steps_of(cycles.problem, start)
+    point = cycles.follow(steps, until=_SETTLED)
+    if cycles.are_left and (insulator := _insulator(cycles, point)):
+        steps.close()
+        return _with_whole_bands_again(cycles, point, insulator)
+    return cycles.follow(steps) if cycles.are_left and not cycles.converged else point
 
 
-def _with_whole_bands_again(cycles: Cycles, smeared: Point) -> Point:
-    metal, levels = cycles.problem.system, cycles.problem.levels_of(smeared)
+def _insulator(cycles: Cycles, smeared: Point) -> System | None:
+    levels = cycles.problem.levels_of(smeared)
     insulator = None if _would_close(cycles, levels) else as_insulator(cycles.problem, levels)
-    if not (insulator and cycles.converged and cycles.are_left and gap_is_open(cycles.solution(smeared), LEAST_GAP)[0]):
-        return smeared
+    return insulator if insulator and gap_is_open(cycles.solution(smeared), LEAST_GAP)[0] else None
+
+
+def _with_whole_bands_again(cycles: Cycles, smeared: Point, insulator: System) -> Point:
+    metal = cycles.problem.system
     _log.info("  A gap has opened: turning smearing off.")
     cycles.fill_with(insulator, None)
     point = cycles.converge(smeared.fock, needs_gap=True)

@@ -110,7 +110,7 @@ def orbitals_at(
     """
     used = None if level is None else np.concatenate([species.levels_m for species in system.species_a]) <= level
     basis = OrthonormalBasis.at(hamiltonian, vectors_k, system.overlap_threshold, used)
-    if not system.settings.rohf or len(fock_sx) == 1:
+    if not system.is_restricted_open_shell:
         return basis.orbitals(fock_sx)
     # With the two Fock matrices fixed, Roothaan's operator has to be made consistent with its own orbitals.
     fock_skij = basis.fock_blocks(fock_sx)

@@ -1,5 +1,6 @@
 """The SCF of a Hamiltonian, in the form that the solvers take."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -7,13 +8,17 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.ground.degeneracy import FreeTurns
 from pbcscf.ground.kspace import KSpace
-from pbcscf.ground.screening import Bands, Screening, can_slosh
+from pbcscf.ground.preconditioner.screening import Screened, Screening
+from pbcscf.ground.preconditioner.sites import Sites
+from pbcscf.ground.preconditioner.susceptibility import Bands
 from pbcscf.ground.trials import Trials
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
-from pbcscf.solvers.problem import Point
+from pbcscf.hamiltonian.integrals.free_atom import free_atom
+from pbcscf.solvers.problem import Filled, Point
 from pbcscf.solvers.purification import purified_density
-from pbcscf.solvers.roothaan import least_gap, occupied_part, scf_error, weighted_projector, whole_occupations
+from pbcscf.solvers.roothaan import dagger, least_gap, occupied_part, scf_error, weighted_projector, whole_occupations
 from pbcscf.solvers.smearing import Filling, Smearing
 from pbcscf.system.system import System
 
@@ -23,11 +28,14 @@ class Built:
     """What a Point holds beyond that which solvers use."""
 
     energies: dict[str, float]
-    gap: float | None = None
-    """Of the trial matrix, if it was diagonalised and filled with whole bands."""
-    fermi_level: float | None = None
-    """Of the trial matrix, if it was smeared."""
+    screened: Screened | None
+    """The bands of the trial matrix, if it was diagonalised."""
     levels: list[Array] = field(default_factory=list)
+
+    @property
+    def fermi_level(self) -> float | None:
+        """Of the trial matrix, if it was smeared."""
+        return self.screened.bands.fermi_level if self.screened else None
 
 
 class Matrices(NamedTuple):
@@ -46,10 +54,16 @@ class ScfProblem:
         self.system, self.hamiltonian, self.space, self.smearing = system, hamiltonian, space, smearing
         self.division = space.division
         self.weights_k, self.occupation, self.bands_s = self.division.weights_k, system.occupation, system.bands_s
-        self._screening = Screening(system, space) if can_slosh(system) and not system.settings.purification else None
-        self.trials = Trials(system, space, hamiltonian.pairs.size, needs_blocks=bool(self._screening))
-        self.is_open_shell, self.is_screened = self.trials.is_open_shell, bool(self._screening)
-        self._bands: Bands
+        self.is_open_shell, self.is_smeared = system.is_restricted_open_shell, smearing is not None
+        self.is_variational = smearing is None or smearing.is_monotonic
+        has_open_atoms = any(
+            free_atom(species).has_open_shell(l) for species in system.species.values() for l in (2, 3)
+        )
+        self.has_soft_modes = self.is_smeared or len(self.bands_s) == 2 or has_open_atoms
+        self.sites, self._turns = Sites(system, space), FreeTurns(system, space)
+        may_screen = system.settings.solver == "auto" and not (system.settings.purification or self.is_open_shell)
+        self.screening = Screening(system, space, self.sites) if may_screen and self.sites.count > 1 else None
+        self.trials = Trials(system, space, hamiltonian.pairs.size, self.sites if self.screening else None)
 
     def filling(self, levels_ski: Array) -> Filling:
         assert self.smearing is not None
@@ -63,6 +77,11 @@ class ScfProblem:
         if not point.state.levels:
             point.state.levels.append(self.space.levels(point.fock_skmn))
         return point.state.levels[0]
+
+    def gap_of(self, point: Point) -> float:
+        """Between whole bands, on the mesh: of its trial matrix, or else of the built one."""
+        levels = point.state.screened.bands.levels_ski if point.state.screened else self.levels_of(point)
+        return least_gap(levels[:, self.system.kpoints.weights > 0], self.bands_s)
 
     def projector(self, fock_skmn: Array) -> Array:
         if self.system.settings.purification:
@@ -81,78 +100,109 @@ class ScfProblem:
             lambda i: weighted_projector(self.space.part(orbitals, i), occupations[:, self.space.batches[i]])
         )
 
-    def evaluate(self, trial: Array) -> Point:
+    def bands_of(self, trial_skmn: Array) -> Bands:
+        count = self.screening.orbital_count if self.screening else max(self.bands_s) + 1
+        if self.smearing is None:
+            levels, orbitals = self.space.eigenpairs(trial_skmn, count)
+            return Bands(levels, orbitals, whole_occupations(levels.shape, self.bands_s))
+        levels, orbitals = self.space.eigenpairs(trial_skmn)
+        filling = self.filling(levels)
+        return Bands(
+            levels,
+            orbitals[..., : max(count, occupied_part(filling.occupations_ski))].copy(),
+            filling.occupations_ski,
+            filling.entropy_term,
+            float(filling.fermi_levels_s.max()),
+            self.smearing.slopes(levels, filling),
+        )
+
+    def _screened(self, trial: Array, last: Screened | None) -> Screened:
+        if self.screening is None:
+            none = self.trials.charges(trial)
+            return Screened(self.bands_of(self.trials.operator(trial)), 0 * none, 0 * none[0])
+        presumed_f = self.trials.charges(trial).sum(axis=0)
+        return self.screening.screened(self.bands_of, self.trials.operator(trial), presumed_f, last)
+
+    def fill(self, trial: Array, near: Point | None = None) -> Filled:
         vars(self).pop("latest", None)
         if self.system.settings.purification:
-            return self.build(self.projector(self.trials.operator(trial)))
-        if self.smearing is None:
-            count = self._screening.orbital_count if self._screening else max(self.bands_s)
-            levels, orbitals = self.space.eigenpairs(self.trials.operator(trial), count)
-            self._bands = Bands(levels, orbitals, whole_occupations(levels.shape, self.bands_s))
-            return self._of_bands(gap=least_gap(levels[:, self.system.kpoints.weights > 0], self.bands_s))
-        levels, orbitals = self.space.eigenpairs(trial_skmn := self.trials.operator(trial))
-        filling = self.filling(levels)
-        count = max(occupied_part(filling.occupations_ski), self._screening.orbital_count if self._screening else 0)
-        slopes = self.smearing.slopes(levels, filling)
-        self._bands = Bands(levels, orbitals[..., :count].copy(), filling.occupations_ski, slopes)
-        del orbitals
-        return self._of_bands(filling, trial_skmn)
+            return self._of_density(self.projector(self.trials.operator(trial)), trial)
+        found = self._screened(trial, near.state.screened if near else None)
+        if self.screening:
+            trial = trial.copy()
+            self.trials.potentials(trial)[:] += found.potentials_f
+            self.trials.charges(trial)[:] = found.charges_sf
+        return self._of_density(self._density(*found.bands.occupied), trial, found)
 
-    def _of_bands(
-        self, filling: Filling | None = None, trial_skmn: Array | None = None, gap: float | None = None
-    ) -> Point:
-        """Products with the density go through the filled orbitals, which are few."""
-        count, space = occupied_part(self._bands.occupations_ski), self.space
-        orbitals, occupations = self._bands.orbitals_skmi[..., :count], self._bands.occupations_ski[..., :count]
-        density_sx = space.lattice_density_of(orbitals, occupations)
-        built = self._built(density_sx, gap, float(filling.fermi_levels_s.max()) if filling else None)
-        density_skmn = self._density(orbitals, occupations)
-        fock, fock_skmn = self.trials.of(self.latest.fock_sx, density_skmn)
+    def softening(self, point: Point) -> Callable[[Array, Array], Array]:
+        if not (self.screening and self.sites.exchange_f.any()):
+            return lambda step, change: step
+        matrix = self.screening.answers(point.state.screened.bands)[0]
 
-        def error(batch: int) -> Array:
-            own, change = space.part(orbitals, batch), space.part(fock_skmn, batch)
-            change = change if trial_skmn is None else change - space.part(trial_skmn, batch)
-            product = (change @ own * occupations[:, space.batches[batch], None]) @ own.conj().swapaxes(2, 3)
-            return scf_error(product, trial_skmn is not None)[None]
+        def softened(step: Array, change: Array) -> Array:
+            step, moved_sf = step.copy(), self.division.over_points(self.trials.potentials(change).copy())
+            self.trials.potentials(step)[:] += (matrix @ moved_sf.ravel()).reshape(moved_sf.shape)
+            return step
 
-        return self._point(
-            built, fock, fock_skmn, density_skmn, space.joined(error)[0], filling.entropy_term if filling else 0.0
+        return softened
+
+    def interaction(self, fock_skmn: Array) -> Callable[[Array], Array] | None:
+        if not self.screening:
+            return None
+        matrix = self.screening.answers(self.bands_of(fock_skmn))[1]
+        return lambda change_skmn: self.sites.potential(
+            (matrix @ self.sites.charges_of(change_skmn).ravel()).reshape(len(fock_skmn), -1)
         )
+
+    def evaluate(self, trial: Array) -> Point:
+        return self.fill(trial).build()
 
     def build(self, density_skmn: Array) -> Point:
         vars(self).pop("latest", None)
-        built, space = self._built(self.space.lattice_density(density_skmn)), self.space
-        fock, fock_skmn = self.trials.of(self.latest.fock_sx, density_skmn)
-        error_kx = space.joined(
-            lambda batch: scf_error(space.part(fock_skmn, batch) @ space.part(density_skmn, batch))[None]
-        )[0]
-        return self._point(built, fock, fock_skmn, density_skmn, error_kx, 0.0)
+        return self._of_density(density_skmn).build()
 
-    def _built(self, density_sx: Array, gap: float | None = None, fermi_level: float | None = None) -> Built:
-        energies, fock_sx = self.hamiltonian.build(density_sx)
-        if not np.isfinite(fock_sx.sum()):
-            raise ConvergenceError("The functional is not finite at this density. Try another guess or precision.")
-        self.latest = Matrices(density_sx, fock_sx)
-        return Built(energies, gap, fermi_level)
+    def _of_density(self, density_skmn: Array, trial: Array | None = None, found: Screened | None = None) -> Filled:
+        space, bands = self.space, found.bands if found else None
+        density_sx = space.lattice_density_of(*bands.occupied) if bands else space.lattice_density(density_skmn)
+        dual = self.trials.dual(density_sx, density_skmn, found.charges_sf if found else 0.0)
 
-    def _point(
-        self, built: Built, fock: Array, fock_skmn: Array, density_skmn: Array, error_kx: Array, entropy_term: float
-    ) -> Point:
+        def build() -> Point:
+            energies, fock_sx = self.hamiltonian.build(density_sx)
+            if not np.isfinite(fock_sx.sum()):
+                raise ConvergenceError("The functional is not finite at this density. Try another guess or precision.")
+            self.latest = Matrices(density_sx, fock_sx)
+            fock, fock_skmn = self.trials.of(fock_sx, density_skmn, frozen := self._turns.directions(density_skmn))
+            self.trials.charges(fock)[:] = found.charges_sf if found else 0.0
+            entropy_term = bands.entropy_term if bands else 0.0
+            return Point(
+                fock=fock,
+                error_kx=self._error(fock_skmn, density_skmn, bands),
+                state=Built(energies, found),
+                division=self.division,
+                energy=float(sum(energies.values()) + entropy_term),
+                entropy_term=entropy_term,
+                density=dual,
+                density_skmn=density_skmn,
+                fock_skmn=fock_skmn,
+                trial=fock if trial is None else trial,
+                frozen=frozen,
+            )
+
+        return Filled(dual if trial is None else trial, dual, build)
+
+    def _error(self, fock_skmn: Array, density_skmn: Array, bands: Bands | None) -> Array:
+        """Products with the density go through the filled orbitals, which are few."""
+        space = self.space
+
+        def of_batch(batch: int) -> Array:
+            if bands is None:
+                return scf_error(space.part(fock_skmn, batch) @ space.part(density_skmn, batch))[None]
+            own, points = space.part(bands.occupied[0], batch), space.batches[batch]
+            acted = space.part(fock_skmn, batch) @ own
+            if self.smearing:
+                acted -= own * bands.levels_ski[:, points, None, : own.shape[-1]]
+            return scf_error((acted * bands.occupied[1][:, points, None]) @ dagger(own), self.is_smeared)[None]
+
+        error_kx = space.joined(of_batch)[0]
         error_kx /= np.sqrt(sum(self.bands_s))
-        return Point(
-            fock=fock,
-            error_kx=error_kx,
-            state=built,
-            division=self.division,
-            energy=float(sum(built.energies.values()) + entropy_term),
-            entropy_term=entropy_term,
-            density=self.trials.dual(self.latest.density_sx, density_skmn),
-            density_skmn=density_skmn,
-            fock_skmn=fock_skmn,
-        )
-
-    def precondition(self, residual: Array) -> Array:
-        """Screens it with the bands of the latest trial matrix."""
-        assert self._screening is not None
-        answer_kmn, step = self._screening.answer(self._bands, self.trials.unpacked(residual))
-        return step * (residual + self.trials.packed(answer_kmn))
+        return error_kx

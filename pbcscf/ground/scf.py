@@ -2,18 +2,19 @@
 
 import logging
 from dataclasses import replace
-
-import numpy as np
+from functools import partial
 
 from pbcscf.errors import ConvergenceError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
+from pbcscf.ground.checks.failure import why_not_converged
+from pbcscf.ground.checks.sense import aufbau_doubts, require_no_collapse
+from pbcscf.ground.checks.spin import spin_doubts
 from pbcscf.ground.cycles import Cycles
 from pbcscf.ground.gap import gap_is_open
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.metals import converge_solid
 from pbcscf.ground.orbital_order import with_ordered_orbitals
-from pbcscf.ground.problem import ScfProblem
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.stability import stabilised
 from pbcscf.ground.summary import LEAST_GAP
@@ -23,7 +24,7 @@ from pbcscf.hamiltonian.integrals.free_atom import has_only_in_the_core
 from pbcscf.runtime.files import exists_for_all
 from pbcscf.runtime.memory import release_freed_memory
 from pbcscf.runtime.work import require_one_job
-from pbcscf.solvers.problem import Point, trace
+from pbcscf.solvers.problem import Point
 from pbcscf.system.species import SHELL_NAMES
 from pbcscf.system.system import System
 
@@ -31,7 +32,7 @@ _log = logging.getLogger(__name__)
 
 
 def ground_state(system: System) -> Solution:
-    """From the guess or a checkpoint. A mesh that was left open is doubled for a metal."""
+    """From the guess or a checkpoint."""
     settings = system.settings
     if settings.stability and len(system.symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
@@ -43,17 +44,37 @@ def ground_state(system: System) -> Solution:
                 "filled one, name a basis with more valence electrons.",
                 *(SHELL_NAMES[l], symbol),
             )
-    state = with_ordered_orbitals(system, _restart(system), solve_scf)
+    return concluded(
+        system, with_ordered_orbitals(system, _restart(system), partial(tentative_state, checks_spin=True))
+    )
+
+
+def is_a_metal(state: Solution) -> bool:
+    return state.system.is_solid and (state.gap == 0 or bool(state.smearing and not state.settings.smearing))
+
+
+def _needs_a_denser_mesh(state: Solution) -> bool:
+    return is_a_metal(state) and "mesh" in state.settings.left_open and not state.given.has_metal_mesh
+
+
+def _is_a_metal_between_the_points(state: Solution) -> bool:
+    """A mesh that the user named is taken as it is."""
+    is_open = state.system.is_solid and "mesh" in state.settings.left_open
+    return is_open and not (state.settings.rohf or is_a_metal(state) or gap_is_open(state, LEAST_GAP)[0])
+
+
+def concluded(system: System, state: Solution) -> Solution:
+    """The state that is reported, with its warnings. A mesh that was left open is doubled for a metal."""
+    settings = system.settings
     system = system.without_symmetry() if state.settings.no_symmetry > settings.no_symmetry else system
-    if system.is_solid and "mesh" in settings.left_open:
-        if state.gap == 0 or (state.smearing and not settings.smearing):
-            # Doubling keeps the points that showed the metal.
-            _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
-            finer = system.on_mesh(system.mesh.finer(system.structure, 2))
-            state = solve_scf(finer, state.snapshot(state.response_focks))
-        elif not settings.rohf and not gap_is_open(state, LEAST_GAP)[0]:
-            _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
-    if system.hubbard and state.gap == 0 and len(system.electrons_s) == 1:
+    if _needs_a_denser_mesh(state):
+        # Doubling keeps the points that showed the metal.
+        _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
+        finer = system.changed(mesh=system.mesh.finer(system.structure, 2), has_metal_mesh=True)
+        state = tentative_state(finer, state.snapshot(state.response_focks), checks_spin=True)
+    elif _is_a_metal_between_the_points(state):
+        _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
+    if system.hubbard and state.gap == 0 and len(system.electrons_s) == 1 and settings.spin is None:
         _log.warning(
             "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms."
         )
@@ -61,6 +82,12 @@ def ground_state(system: System) -> Solution:
         _log.warning(
             "This is a metal, so %s smearing of %g eV was used. The smearing option sets another.", *state.smearing
         )
+    return _with_its_doubts_told(state)
+
+
+def _with_its_doubts_told(state: Solution) -> Solution:
+    for doubt in state.doubts:
+        _log.warning("%s", doubt)
     return state
 
 
@@ -78,6 +105,13 @@ def _restart(system: System) -> Snapshot | None:
 
 def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Hamiltonian | None = None) -> Solution:
     """`previous` is a state of the same atoms to start from, on any mesh and at any level of completion."""
+    return _with_its_doubts_told(tentative_state(system, previous, hamiltonian))
+
+
+def tentative_state(
+    system: System, previous: Snapshot | None, hamiltonian: Hamiltonian | None = None, checks_spin: bool = False
+) -> Solution:
+    """One that another may yet replace. So it holds its doubts, and gives no warning of them."""
     atoms = system.atoms
     numbers = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, system.given_structure.moments)
     require_one_job(lambda: ([array.tolist() for array in numbers], system.settings, system.species), "start of an SCF")
@@ -87,39 +121,32 @@ def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Ham
     hamiltonian = hamiltonian or assemble(working, spare / 2, anchor=previous.anchor if previous else None)
     announce_hamiltonian(hamiltonian)
     with Checkpointer(working, previous) as checkpointer:
-        state = _converged(Cycles(working, hamiltonian, checkpointer), previous)
-    release_freed_memory()
+        cycles = Cycles(working, hamiltonian, checkpointer)
+        point, stability = _last_point(cycles, previous)
+    state = cycles.solution(point, stability)
     if previous and previous.is_ahead_of(working):
         state = replace(state, resumed=previous)
     if working is not system:
         state = replace(
             state, whole=system.changed(electrons_s=tuple(state.copies * n for n in state.system.electrons_s))
         )
+    require_no_collapse(state)
     if not state.converged:
-        cure = "Raise max_cycles" + ("" if system.settings.solver == "auto" else ", use the auto solver")
-        message = f"The SCF did not converge by cycle {state.cycles}. {cure}, or check the structure and the spin."
-        raise ConvergenceError(message, state)
-    return state
+        raise ConvergenceError(why_not_converged(state, cycles.rule), state)
+    doubts = aufbau_doubts(cycles.problem, point, state)
+    if checks_spin and not _needs_a_denser_mesh(state):
+        doubts += spin_doubts(cycles, point)
+    del cycles, point
+    release_freed_memory()
+    return replace(state, doubts=doubts)
 
 
-def _converged(cycles: Cycles, previous: Snapshot | None) -> Solution:
-    system, start, stability = cycles.problem.system, cycles.start(previous), None
+def _last_point(cycles: Cycles, previous: Snapshot | None) -> tuple[Point, dict[str, float]]:
+    """And the eigenvalues of the test of stability, if that was asked for."""
+    system, start = cycles.problem.system, cycles.start(previous)
     point = (
         converge_solid(cycles, start, previous is None)
         if system.is_solid and not system.settings.smearing
         else cycles.converge(start)
     )
-    if system.settings.stability and cycles.converged:
-        point, stability = stabilised(cycles, point)
-    state = cycles.solution(point, stability)
-    if state.converged and not cycles.problem.smearing and not cycles.problem.is_open_shell:
-        _check_aufbau(cycles.problem, point, state)
-    return state
-
-
-def _check_aufbau(problem: ScfProblem, point: Point, state: Solution) -> None:
-    """F and D also commute when the wrong orbitals are filled."""
-    filled_k = np.where(state.occupations > 0, state.eigenvalues, 0).sum(axis=(0, 2))
-    lowest = problem.occupation * state.system.kpoints.with_weight().weights @ filled_k
-    if trace(problem, point.fock_skmn, point.density_skmn) - lowest > 1e-5:
-        _log.warning("An empty orbital lies below a filled one. Smearing, or another spin, may give a lower state.")
+    return stabilised(cycles, point) if system.settings.stability and cycles.converged else (point, {})

@@ -10,6 +10,7 @@ from pbcscf._types import Array
 from pbcscf.ground.checkpoint import Snapshot
 from pbcscf.ground.orbitals import levels_at, orbitals_at
 from pbcscf.ground.outcome import Outcome
+from pbcscf.ground.trail import Trail
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.adoption import Layout
 from pbcscf.system.settings import Settings
@@ -36,6 +37,10 @@ class Solution(Outcome):
     """The cell as given, if `system` is its primitive one."""
     scissor: float = 0.0
     """By how much a response raises the empty levels. The fields above know nothing of it."""
+    doubts: tuple[str, ...] = ()
+    """The warnings that it calls for, if it is the state that is reported."""
+    trail: Trail | None = None
+    """If it was followed from another geometry."""
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:

@@ -27,7 +27,7 @@ def in_electronvolts(levels_skn: Array) -> Array:
 def _require_bands(system: System) -> None:
     if not system.atoms.pbc.any():
         raise InputError("A molecule has no bands. Make an axis periodic with pbc.")
-    if system.settings.rohf and len(system.electrons_s) == 2:
+    if system.is_restricted_open_shell:
         raise InputError("A restricted open shell has no bands off its k mesh. Drop rohf.")
 
 

@@ -67,7 +67,7 @@ def require_polarization(ground: Solution) -> None:
         return
     if ground.is_partly_filled:
         raise InputError("A metal has no polarization or Born charges. They need a gap, and whole occupations.")
-    if system.settings.charge or (system.settings.rohf and len(system.bands_s) == 2):
+    if system.settings.charge or system.is_restricted_open_shell:
         raise InputError("The polarization needs a neutral cell, and no rohf.")
 
 

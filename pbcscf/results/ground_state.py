@@ -10,7 +10,7 @@ from ase import Atoms
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground import moments
-from pbcscf.ground.exchange_probe import exchange_errors
+from pbcscf.ground.checks.sense import checked_exchange_errors
 from pbcscf.ground.orbital_order import shell_occupations
 from pbcscf.ground.outcome import Outcome
 from pbcscf.ground.solution import Solution
@@ -149,7 +149,9 @@ def as_ground_state(solution: Solution, known: GroundState | None = None) -> Gro
     return (
         known
         if known and solution_of(known) is solution
-        else GroundState(**given_outcome(solution), _solution=solution, exchange_error=exchange_errors(solution))
+        else GroundState(
+            **given_outcome(solution), _solution=solution, exchange_error=checked_exchange_errors(solution)
+        )
     )
 
 

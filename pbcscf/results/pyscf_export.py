@@ -117,7 +117,7 @@ def mean_field(ground: Solution, refine: bool) -> Any:
         vectors_k = fractions @ np.linalg.pinv(structure.given_cell @ structure.lattice).T * 2 * np.pi
     field, (levels, orbitals) = _unsolved(ground, vectors_k), ground.orbitals_at(vectors_k)
     occupations = ground.occupations[:, owners]
-    if system.settings.rohf and len(levels) == 2:
+    if system.is_restricted_open_shell:
         levels, orbitals, occupations = levels[:1], orbitals[:1], occupations.sum(axis=0, keepdims=True)
     for name, values in (("mo_energy", levels), ("mo_coeff", orbitals), ("mo_occ", occupations)):
         kept: Any = [

@@ -7,16 +7,18 @@ matrices reveal. It is minimised over rotations of the orbitals, within a trust 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from pbcscf._types import Array
-from pbcscf.solvers.problem import Point, Problem, subspace, trace, traces
+from pbcscf.solvers.problem import Point, Problem, is_lower, subspace, trace, traces
 from pbcscf.solvers.rotations import Rotations
-from pbcscf.solvers.trscf import is_lower
 
 _HISTORY = 20
 _FIRST_RADIUS, _WIDEST_RADIUS = 0.5, 0.8
 """The largest angle of a rotation."""
 _NEWTON_STEPS = 4
+_STIFF = 100.0
+"""In Ha: the curvature that holds a frozen direction."""
 
 
 class _Model:
@@ -28,6 +30,9 @@ class _Model:
         known, unit = traces(problem, densities, focks) if len(focks) else np.zeros((0, 0)), np.eye(len(focks))
         self._vectors = np.concatenate([densities, focks])
         self._coupling = np.block([[-(known + known.T) / 2, unit], [unit, 0 * unit]])
+        if centre.frozen is not None:
+            self._vectors = np.concatenate([self._vectors, centre.frozen])
+            self._coupling = block_diag(self._coupling, _STIFF * np.eye(len(centre.frozen)))
 
     def fock(self, density: Array) -> Array:
         if not len(self._vectors):

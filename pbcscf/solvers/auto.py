@@ -1,22 +1,58 @@
-"""The default solver: DIIS while it makes progress, and surer methods when it does not. Each switch is logged."""
+"""The default solver: DIIS with a bound on its steps, and a minimiser where that stalls. Each switch is logged."""
 
 import logging
 from collections.abc import Callable, Generator, Iterator
+from itertools import islice
 
 from pbcscf._types import Array
 from pbcscf.solvers.arh import arh
-from pbcscf.solvers.diis import Diis
-from pbcscf.solvers.energy_diis import EnergyDiis
-from pbcscf.solvers.iteration import iterate
-from pbcscf.solvers.oda import OptimalDamping
-from pbcscf.solvers.problem import Point, Problem
+from pbcscf.solvers.descent import descend
+from pbcscf.solvers.iteration import Mixer
+from pbcscf.solvers.problem import Filled, Point, Problem, dot, is_lower
 
 _log = logging.getLogger(__name__)
-_PATIENCE = 8
-"""Cycles without progress before a method is given up."""
+_PATIENCE = 4
+"""Cycles in which DIIS must halve the error. A minimiser is only a little slower than DIIS at its best."""
+_NEARLY_THERE = 1e-5
+"""Below this error the energy is a poor guide, so DIIS gets twice the time."""
 _ABOVE_THE_LOWEST = 1e-5
-"""A solution this far above a point that was passed is not the ground state."""
-_DAMPED_CYCLES = 8
+"""In Ha. A solution this far above a point that was passed is not the ground state."""
+_FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-6
+"""In Ha: for each filled band, and in all. A shorter step than that is linear, and its energy may be mere noise."""
+_GROWTH, _MOST_SHORTENINGS = 6, 8
+_DESCENT_TO_A_SADDLE = 12
+"""Cycles of the minimiser, where the solution is not quite a minimum."""
+
+
+def _distance(problem: Problem, origin: Point, end: Filled) -> float:
+    """−Tr ΔT ΔD/2: what the step would cost in energy if the electrons did not interact."""
+    return -dot(problem, end.trial - origin.trial, end.density - origin.density) / 2
+
+
+def _within(problem: Problem, origin: Point, trial: Array, radius: float) -> tuple[Point, float]:
+    """The point on the way to the trial that lies within the radius, and its distance. It takes one Fock build."""
+    for _ in range(_MOST_SHORTENINGS):
+        filled = problem.fill(trial, origin)
+        if (distance := _distance(problem, origin, filled)) <= radius:
+            break
+        trial = origin.trial + max(0.8 * (radius / distance) ** 0.5, 0.3) * (trial - origin.trial)
+    return filled.build(), distance
+
+
+def _bounded(problem: Problem, trial: Array, mixer: Mixer[Point]) -> Iterator[Point]:
+    """The mixer's steps, each within a trust radius around the best point."""
+    point = origin = problem.evaluate(trial)
+    radius = _FIRST_RADIUS * sum(problem.bands_s)
+    while True:
+        yield point
+        point, distance = _within(problem, origin, mixer.next_trial(point.trial, point), radius)
+        rise = point.energy - origin.energy
+        has_failed = rise > max(distance, _LEAST_RADIUS)
+        radius = distance / 3 if has_failed else max(_GROWTH * distance, min(radius, 1e3 * distance) / 2)
+        radius = max(radius, _LEAST_RADIUS)
+        is_nearer = point.error_norm(problem.weights_k) < origin.error_norm(problem.weights_k)
+        if rise < 0 or (is_nearer and (rise < _LEAST_RADIUS or not problem.is_variational)):
+            origin = point
 
 
 def _while_progressing(problem: Problem, steps: Iterator[Point], lowest: Point | None) -> Generator[Point, None, Point]:
@@ -24,36 +60,30 @@ def _while_progressing(problem: Problem, steps: Iterator[Point], lowest: Point |
     least_error, idle = float("inf"), 0
     for point in steps:
         yield point
-        error = point.error_norm(problem.weights_k)
-        lowest = lowest or point
-        is_lower = point.energy < lowest.energy - 1e-3 * error
-        idle = 0 if is_lower or error < 0.7 * least_error else idle + 1
-        least_error, lowest = min(least_error, error), min(lowest, point, key=lambda candidate: candidate.energy)
-        if idle >= _PATIENCE:
+        error, lowest = point.error_norm(problem.weights_k), lowest if lowest and is_lower(lowest, point) else point
+        least_error, idle = (error, 0) if error < least_error / 2 else (least_error, idle + 1)
+        if idle >= _PATIENCE * (1 if least_error > _NEARLY_THERE else 2):
             _log.info("  No progress in %d cycles.", idle)
             break
-        if error < 1e-4 and point.energy > lowest.energy + _ABOVE_THE_LOWEST:
+        if error < 1e-4 and point.energy > lowest.energy + _ABOVE_THE_LOWEST and problem.is_variational:
             _log.info("  DIIS is heading for a state %.1e Ha above one that it passed.", point.energy - lowest.energy)
             break
     assert lowest is not None
     return lowest
 
 
-def automatic(
-    problem: Problem, trial: Array, new_diis: Callable[[], Diis], can_rotate: bool, blend: tuple[float, float]
-) -> Iterator[Point]:
-    if can_rotate:
-        mixer = EnergyDiis("adiis", new_diis(), problem.weights_k, blend)
-        lowest = yield from _while_progressing(problem, iterate(problem.evaluate, trial, mixer), None)
-        _log.info("  Switching to ARH from the lowest point so far, as it only goes down.")
-        yield from arh(problem, lowest)
-    lowest = yield from _while_progressing(problem, iterate(problem.evaluate, trial, new_diis()), None)
+def automatic(problem: Problem, trial: Array, new_mixer: Callable[[], Mixer[Point]]) -> Iterator[Point]:
+    lowest = left_at = None
     while True:
-        _log.info("  Switching to optimal damping from the lowest point so far, for %d cycles.", _DAMPED_CYCLES)
-        damping = OptimalDamping()
-        trial = damping.next_trial(lowest.fock, lowest)
-        for _ in range(_DAMPED_CYCLES):
-            yield (point := problem.evaluate(trial))
-            trial = damping.next_trial(trial, point)
-        _log.info("  Switching back to DIIS, with a new history.")
-        lowest = yield from _while_progressing(problem, iterate(problem.evaluate, trial, new_diis()), None)
+        lowest = yield from _while_progressing(problem, _bounded(problem, trial, new_mixer()), lowest)
+        if not problem.has_soft_modes:
+            _log.info("  Switching to ARH from the lowest point so far, as it only goes down.")
+            yield from arh(problem, lowest)
+        _log.info("  Switching to direct minimisation from the lowest point so far, as it only goes down.")
+        steps = descend(problem, lowest, is_thorough=lowest is left_at)  # as DIIS has gained nothing since
+        for point in islice(steps, None if problem.is_variational else _DESCENT_TO_A_SADDLE):
+            yield point
+            lowest = point if is_lower(point, lowest) else lowest
+        _log.info("  The energy leads no further: switching back to DIIS, with a new history.")
+        trial = (lowest.trial + lowest.fock) / 2
+        lowest = left_at = lowest if problem.is_variational else None

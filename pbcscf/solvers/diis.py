@@ -1,7 +1,7 @@
 """Pulay's DIIS, with the rules of Maschio 2018 (doi:10.1007/s00214-018-2238-8)."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +23,7 @@ LONGEST_HISTORY = 40
 class Diis:
     """F ← Σ c_i F_i, where the c_i add up to 1 and make |Σ c_i e_i| least.
 
-    With a preconditioner P it is Σ c_i (T_i + P(F_i − T_i)), for the trial matrices T_i.
+    With a `step` β below 1 it is Σ c_i (T_i + β (F_i − T_i)), for the trial matrices T_i.
     """
 
     def __init__(
@@ -31,10 +31,10 @@ class Diis:
         error_vector: ErrorVector,
         weights_k: Array,
         fallback: Damping,
-        precondition: Callable[[Array], Array] | None = None,
+        step: float = 1.0,
         history: int = LONGEST_HISTORY,
     ) -> None:
-        self._precondition, self.history = precondition, history
+        self._damping, self.history = Damping(1 - step), history
         self.error_vector = error_vector
         self._weights_k = weights_k
         self._fallback = fallback
@@ -61,17 +61,13 @@ class Diis:
                 _log.info("  The error vector holds %d numbers a cycle, %.3g %% of the full one.", kept // 8, share)
         if not seen:
             return step.fock
-        self._remember(np.array([trial, step.fock - trial]) if self._precondition else step.fock, error, division)
+        self._remember(self._damping.next_trial(trial, step) if self._damping.kept else step.fock, error, division)
         coefficients = least_error_coefficients(self._products)
         if abs(coefficients[-1]) < _LEAST_NEWEST_COEFFICIENT:
             _log.info("  DIIS gives the newest matrix no weight: taking a damped step.")
             extrapolated = self._fallback.next_trial(trial, step)
-            if self._precondition:
-                extrapolated = trial + self._precondition(extrapolated - trial)
         else:
             extrapolated = division.joined(combination(coefficients, self._focks))
-            if self._precondition:
-                extrapolated = extrapolated[0] + self._precondition(extrapolated[1])
         self._keep(np.flatnonzero(np.abs(coefficients) >= _NEGLIGIBLE_COEFFICIENT)[1 - self.history :])
         return extrapolated
 

@@ -3,9 +3,9 @@
 A solver is a generator that yields one Point for each Fock build.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,9 +23,21 @@ class Point(Step):
     entropy_term: float
     """Its part −TS."""
     density: Array
-    """The dual of `fock`: their dot product is Tr(F D)."""
+    """The dual of `fock` and `trial`: their dot product is Tr(F D)."""
     density_skmn: Array
     fock_skmn: Array
+    trial: Array
+    """The matrix whose orbitals were filled; `fock` if the density came in another way."""
+    frozen: Array | None = None
+    """[a, s, k, m, n]: orthonormal changes of the density that no step should make. F has no part along them."""
+
+
+class Filled(NamedTuple):
+    """A trial matrix with its density, before the Fock build that makes it a Point."""
+
+    trial: Array
+    density: Array
+    build: Callable[[], Point]
 
 
 class Problem(Protocol):
@@ -47,6 +59,30 @@ class Problem(Protocol):
     def history(self) -> int:
         """How many earlier cycles of DIIS the memory holds. A whole Point counts as two."""
 
+    @property
+    def is_smeared(self) -> bool: ...
+
+    @property
+    def is_open_shell(self) -> bool:
+        """Restricted: both spins share their orbitals."""
+
+    @property
+    def is_variational(self) -> bool:
+        """Whether the solution is a minimum. It is not quite, if the occupations can rise with the level."""
+
+    @property
+    def has_soft_modes(self) -> bool:
+        """Whether some change may cost far less than the gap suggests, as with smearing or an open shell."""
+
+    def softening(self, point: Point) -> Callable[[Array, Array], Array]:
+        """From a step of the trial and the change of the density with it, the step with a model of exchange."""
+
+    def interaction(self, fock_skmn: Array) -> Callable[[Array], Array] | None:
+        """From a change of the density of independent electrons in this matrix, the potential that a model adds."""
+
+    def fill(self, trial: Array, near: Point | None = None) -> Filled:
+        """A preconditioner may change the trial. It starts from what it knows at a point `near` that."""
+
     def evaluate(self, trial: Array) -> Point:
         """Fills the orbitals of a trial Fock matrix, and builds."""
 
@@ -57,10 +93,20 @@ class Problem(Protocol):
         """The density that fills the lowest `bands_s` orbitals."""
 
 
+def is_lower(point: Point, best: Point) -> bool:
+    """Within rounding the newer point wins."""
+    return point.energy < best.energy + 1e-13 * max(abs(best.energy), 10)
+
+
 def traces(problem: Problem, left_i: Array, right_j: Array) -> Array:
     """[i, j]: Tr(left† right) over all blocks, with the weights with which they enter the energy."""
     weighted = left_i.conj() * (problem.occupation * problem.weights_k)[:, None, None]
     return problem.division.over_points((weighted.reshape(len(left_i), -1) @ right_j.reshape(len(right_j), -1).T).real)
+
+
+def dot(problem: Problem, left: Array, right: Array) -> float:
+    """Of arrays like a trial and its dual."""
+    return float(problem.division.over_points(np.vdot(left, right).real))
 
 
 def trace(problem: Problem, left: Array, right: Array) -> float:

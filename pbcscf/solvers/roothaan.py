@@ -11,9 +11,9 @@ def dagger(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
-def occupied_part(occupations_ski: Array) -> int:
+def occupied_part(occupations_ski: Array, least: float = 1e-15) -> int:
     """How many of the lowest orbitals hold any electrons."""
-    return int(np.flatnonzero(np.abs(occupations_ski).max(axis=(0, 1)) > 1e-15).max(initial=0)) + 1
+    return int(np.flatnonzero(np.abs(occupations_ski).max(axis=(0, 1)) > least).max(initial=0)) + 1
 
 
 def weighted_projector(orbitals_skmi: Array, occupations_ski: Array) -> Array:

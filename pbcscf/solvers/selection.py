@@ -1,6 +1,6 @@
 """From the name of a solver to its steps. Every SCF solver is a generator with one Point for each Fock build."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 
 from pbcscf._types import Array
@@ -25,16 +25,18 @@ class SolverChoice:
     kept: float
     """The share of the old Fock matrix in a damped step."""
     level_shift: float = 0.0
-    precondition: Callable[[Array], Array] | None = None
-    can_rotate: bool = True
-    """Whether the occupations are whole and each spin has its own orbitals, as a minimiser needs."""
+    step: float = 1.0
+    """Of `auto`: the share of each residual that DIIS adds."""
     history: int = LONGEST_HISTORY
     blend: tuple[float, float] = CAUTIOUS
     """Of `auto`, between DIIS and ADIIS."""
 
-    def diis(self, preconditioned: bool = False) -> Diis:
-        precondition = self.precondition if preconditioned else None
-        return Diis(self.error_vector, self.weights_k, Damping(self.kept), precondition, self.history)
+    def diis(self, step: float = 1.0) -> Diis:
+        return Diis(self.error_vector, self.weights_k, Damping(self.kept), step, self.history)
+
+    def default_mixer(self, is_blended: bool) -> Mixer[Point]:
+        diis = self.diis(self.step)
+        return EnergyDiis("adiis", diis, self.weights_k, self.blend) if is_blended else diis
 
 
 def linear_mixer(choice: SolverChoice) -> Mixer[Step]:
@@ -48,9 +50,10 @@ def linear_mixer(choice: SolverChoice) -> Mixer[Step]:
     )
 
 
-def scf_steps(choice: SolverChoice, problem: Problem, trial: Array) -> Iterator[Point]:
+def scf_steps(choice: SolverChoice, problem: Problem, trial: Array) -> Generator[Point, None, None]:
     if choice.name == "auto":
-        yield from automatic(problem, trial, lambda: choice.diis(preconditioned=True), choice.can_rotate, choice.blend)
+        is_blended = not problem.is_smeared and not problem.is_open_shell
+        yield from automatic(problem, trial, lambda: choice.default_mixer(is_blended))
     elif choice.name in ("trscf", "trscf-c", "arh"):
         yield (first := problem.evaluate(trial))
         yield from (

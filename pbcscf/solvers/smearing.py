@@ -53,6 +53,10 @@ class Smearing:
     kind: str
     width: float
 
+    @property
+    def is_monotonic(self) -> bool:
+        return _KINDS[self.kind].order == 2
+
     def zero_width_energy(self, free_energy: float, entropy_term: float) -> float:
         """If F = E₀ + c·widthⁿ, then −TS = width · dF/d(width) = n (F − E₀)."""
         return free_energy - entropy_term / _KINDS[self.kind].order

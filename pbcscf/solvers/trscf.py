@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.solvers.problem import Point, Problem, subspace, trace, traces
+from pbcscf.solvers.problem import Point, Problem, is_lower, subspace, trace, traces
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.solvers.trust_region import trusted_step
 
@@ -94,11 +94,6 @@ def line_search(problem: Problem, start: Point) -> Iterator[Point]:
         yield point
         if point.energy < start.energy:
             return
-
-
-def is_lower(point: Point, best: Point) -> bool:
-    """Within rounding the newer point wins."""
-    return point.energy < best.energy + 1e-13 * max(abs(best.energy), 10)
 
 
 def trscf(problem: Problem, best: Point, shift: str) -> Iterator[Point]:

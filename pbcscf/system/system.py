@@ -39,6 +39,8 @@ class System:
     electrons_s: tuple[int, ...]
     """The electrons of one cell: one total if restricted, else those of each spin."""
     mesh: Mesh
+    has_metal_mesh: bool = False
+    """Whether a mesh that was left open has been doubled."""
     least_grid: tuple[int, ...] = (1, 1, 1)
     """The FFT grid of an earlier geometry."""
     grid_origin: Array | None = None
@@ -154,6 +156,10 @@ class System:
     def bands_s(self) -> tuple[int, ...]:
         """The filled bands of each spin."""
         return tuple(-(-electrons // self.occupation) for electrons in self.electrons_s)
+
+    @property
+    def is_restricted_open_shell(self) -> bool:
+        return self.settings.rohf and len(self.electrons_s) == 2
 
     @property
     def has_free_moment(self) -> bool:

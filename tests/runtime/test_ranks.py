@@ -227,3 +227,32 @@ def test_ranks_refine_the_basis_of_a_conventional_cell_alike(tmp_path):
     for key in ("alpha_au", "forces_ev_per_angstrom"):
         assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-5)
     assert parallel["basis_error"] == pytest.approx(serial["basis_error"], abs=1e-6)
+
+
+@pytest.mark.slow
+def test_ranks_agree_on_the_spin_warning_the_last_resort_and_a_path(tmp_path):
+    script = """
+import logging, numpy as np, pbcscf
+from ase import Atoms
+from ase.parallel import world
+logging.basicConfig(level=logging.INFO if world.rank == 0 else logging.CRITICAL)
+options = dict(xc="lda", basis="gth-szv", kmesh=(6, 1, 1), precision=1e-3)
+chain = Atoms("H2", [(0, 0, 0), (3.6, 0, 0)], cell=[7.4, 4, 4], pbc=True)
+energies = [pbcscf.run_scf(chain, **options).energy]
+chain.set_initial_magnetic_moments([1, -1])
+chain.calc = pbcscf.PBCSCF(**options)
+for step in (0, 0.01, 0.01, 0.01, 0.3):
+    chain.positions[1, 0] -= step
+    energies.append(chain.get_potential_energy())
+from pbcscf.solvers import auto
+auto._PATIENCE, options["scf_tolerance"] = 0, 1e-7
+energies.append(pbcscf.run_scf(chain, **options).energy)
+energies.append(pbcscf.run_scf(chain, **options, smearing=("fermi-dirac", 0.5)).energy)
+np.savetxt(f"{world.size}-{world.rank}.txt", energies)
+"""
+    for ranks in (1, 2):
+        done = launch(tmp_path, "-c", script, ranks=ranks)
+        assert done.returncode == 0, done.stderr
+        assert all(words in done.stderr for words in ("A magnetic state lies", "afresh", "direct minimisation"))
+    serial, *others = (np.loadtxt(tmp_path / f"{name}.txt") for name in ("1-0", "2-0", "2-1"))
+    assert others == [pytest.approx(serial, abs=1e-7)] * 2

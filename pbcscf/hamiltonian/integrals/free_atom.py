@@ -15,8 +15,8 @@ from pbcscf.hamiltonian.integrals.libcint import two_centre
 from pbcscf.system.species import Ecp, GthPotential, Species
 
 _STEP = 0.03
-_RADII = np.exp(np.arange(np.log(1e-5), np.log(60), _STEP))
-_WEIGHTS = _STEP * _RADII**3
+RADII = np.exp(np.arange(np.log(1e-5), np.log(60), _STEP))
+WEIGHTS = _STEP * RADII**3
 """For ∫ r² dr."""
 _X_ALPHA = 0.75
 _CORE_ORDER = "1s 2s 2p 3s 3p 3d 4s 4p 4d 4f 5s 5p 5d 5f 6s 6p"
@@ -27,6 +27,8 @@ class FreeAtom:
     density_mn: Array
     frontier_mn: Array
     """The density matrix of one electron in the open shells, or else in the highest one."""
+    frontier_r: Array
+    """Its density at RADII."""
     _channels: list["_Channel"]
 
     def occupied_orbitals(self) -> tuple[Array, Array]:
@@ -41,6 +43,26 @@ class FreeAtom:
 
     def density(self, radii: Array) -> Array:
         return np.sum([channel.density(radii) for channel in self._channels], axis=0)
+
+    def electrons_of(self, l: int) -> float:
+        return sum(channel.occupations.sum() for channel in self._channels if channel.l == l)
+
+    def has_open_shell(self, l: int) -> bool:
+        return bool(self.electrons_of(l) % (4 * l + 2))
+
+    def dual_matrix(self, potential_r: Array, angular_mn: Array | None = None) -> Array:
+        """S⁻¹ V S⁻¹ for a potential at RADII. With an angular matrix it acts only on the l that has that size."""
+
+        def angular(size: int) -> Array:
+            return (
+                np.eye(size)
+                if angular_mn is None
+                else angular_mn
+                if len(angular_mn) == size
+                else np.zeros((size, size))
+            )
+
+        return block_diag(*(np.kron(c.dual_matrix(potential_r), angular(2 * c.l + 1)) for c in self._channels))
 
 
 def _electrons_by_l(species: Species) -> list[float]:
@@ -65,27 +87,27 @@ def has_only_in_the_core(species: Species, l: int) -> bool:
 def _core_hamiltonian(species: Species, l: int, values_rn: Array) -> Array:
     shells = [shell for shell in species.shells if shell.l == l]
     matrix = two_centre("int1e_kin", shells, shells, np.zeros((1, 3)))[0, 0, :: 2 * l + 1, :: 2 * l + 1]
-    potential, core = -species.charge / _RADII, species.core
+    potential, core = -species.charge / RADII, species.core
     if isinstance(core, GthPotential):
-        x = _RADII / core.local_radius
+        x = RADII / core.local_radius
         potential = potential * erf(x / np.sqrt(2))
         potential += np.exp(-(x**2) / 2) * sum(c * x ** (2 * i) for i, c in enumerate(core.local_coefficients))
         for channel in (channel for channel in core.channels if channel.l == l):
-            x = _RADII / channel.radius
+            x = RADII / channel.radius
             powers = l + 2 * np.arange(len(channel.coupling))
             norms = [np.sqrt(2 / (gamma(power + 1.5) * channel.radius**3)) for power in powers]
-            overlaps = values_rn.T @ ((_WEIGHTS * np.exp(-(x**2) / 2))[:, None] * x[:, None] ** powers * norms)
+            overlaps = values_rn.T @ ((WEIGHTS * np.exp(-(x**2) / 2))[:, None] * x[:, None] ** powers * norms)
             matrix = matrix + overlaps @ channel.coupling @ overlaps.T
     elif isinstance(core, Ecp):
         for term in (term for term in core.terms if term.l in (-1, l)):
-            potential = potential + term.coefficient * _RADII ** (term.power - 2) * np.exp(-term.exponent * _RADII**2)
-    return matrix + values_rn.T @ ((_WEIGHTS * potential)[:, None] * values_rn)
+            potential = potential + term.coefficient * RADII ** (term.power - 2) * np.exp(-term.exponent * RADII**2)
+    return matrix + values_rn.T @ ((WEIGHTS * potential)[:, None] * values_rn)
 
 
 def _mean_field(density_r: Array) -> Array:
-    shell_charges = 4 * np.pi * _WEIGHTS * density_r
-    inside = np.cumsum(shell_charges) / _RADII
-    outside = np.cumsum((shell_charges / _RADII)[::-1])[::-1] - shell_charges / _RADII
+    shell_charges = 4 * np.pi * WEIGHTS * density_r
+    inside = np.cumsum(shell_charges) / RADII
+    outside = np.cumsum((shell_charges / RADII)[::-1])[::-1] - shell_charges / RADII
     return inside + outside - 1.5 * _X_ALPHA * np.cbrt(3 * density_r / np.pi)
 
 
@@ -95,8 +117,8 @@ class _Channel:
     def __init__(self, species: Species, l: int, electrons: float) -> None:
         self.l = l
         self._shells = [shell for shell in species.shells if shell.l == l]
-        values_rn = self._values(_RADII)
-        overlaps, vectors = np.linalg.eigh(values_rn.T @ (_WEIGHTS[:, None] * values_rn))
+        values_rn = self._values(RADII)
+        overlaps, vectors = np.linalg.eigh(values_rn.T @ (WEIGHTS[:, None] * values_rn))
         self._frame = vectors[:, overlaps > 1e-7] / np.sqrt(overlaps[overlaps > 1e-7])
         self._core = self._frame.T @ _core_hamiltonian(species, l, values_rn) @ self._frame
         self._values_rn = values_rn @ self._frame
@@ -111,11 +133,19 @@ class _Channel:
     def density(self, radii: Array) -> Array:
         return self.orbitals(radii) ** 2 @ self.occupations / (4 * np.pi)
 
+    def _matrix(self, potential_r: Array) -> Array:
+        return self._values_rn.T @ ((WEIGHTS * potential_r)[:, None] * self._values_rn)
+
+    def dual_matrix(self, potential_r: Array) -> Array:
+        return self._frame @ self._matrix(potential_r) @ self._frame.T
+
     def solve(self, potential_r: Array) -> Array:
         """The density of this channel in the mean field."""
-        mean_field = self._values_rn.T @ ((_WEIGHTS * potential_r)[:, None] * self._values_rn)
-        self.levels, self._orbitals = np.linalg.eigh(self._core + mean_field)
-        return (self._values_rn @ self._orbitals) ** 2 @ self.occupations / (4 * np.pi)
+        self.levels, self._orbitals = np.linalg.eigh(self._core + self._matrix(potential_r))
+        return self.density_on_the_grid(self.occupations)
+
+    def density_on_the_grid(self, occupations: Array) -> Array:
+        return (self._values_rn @ self._orbitals) ** 2 @ occupations / (4 * np.pi)
 
     def occupied_orbitals(self) -> tuple[Array, Array]:
         held, copies = self.occupations > 0, 2 * self.l + 1
@@ -130,12 +160,12 @@ class _Channel:
 def free_atom(species: Species) -> FreeAtom:
     electrons = _electrons_by_l(species) + [0.0] * 8
     channels = [_Channel(species, l, electrons[l]) for l in sorted({shell.l for shell in species.shells})]
-    potential = np.zeros_like(_RADII)
+    potential = np.zeros_like(RADII)
     for _ in range(80):
         density_r = np.sum([channel.solve(potential) for channel in channels], axis=0)
         change = _mean_field(density_r) - potential
         potential += 0.3 * change
-        if np.abs(change) @ (4 * np.pi * _WEIGHTS * density_r) < 1e-3:
+        if np.abs(change) @ (4 * np.pi * WEIGHTS * density_r) < 1e-3:
             break
     frontier = [np.minimum(c.occupations, 4 * c.l + 2 - c.occupations) for c in channels]
     if not any(part.any() for part in frontier):
@@ -145,5 +175,6 @@ def free_atom(species: Species) -> FreeAtom:
     return FreeAtom(
         block_diag(*(c.density_matrix(c.occupations) for c in channels)),
         block_diag(*(c.density_matrix(part / total) for c, part in zip(channels, frontier, strict=True))),
+        np.sum([c.density_on_the_grid(part / total) for c, part in zip(channels, frontier, strict=True)], axis=0),
         channels,
     )

@@ -1,0 +1,1 @@
+"""What is asked of a state before it is reported."""

@@ -1,0 +1,57 @@
+"""A molecule's degenerate level that is partly filled: which orbitals to start in, and how to keep them there.
+
+The open shell of an atom or a linear molecule turns at no cost but for the grid's error. That error is a torque of up
+to 1e-5 Ha, on a mode with next to no curvature. An SCF would follow it for hundreds of cycles and gain nothing of
+meaning. So the torque is taken out of the Fock matrix, and the shell stays as it lies.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pbcscf._types import Array
+from pbcscf.ground.kspace import KSpace
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.integrals.turning import generators
+from pbcscf.solvers.roothaan import least_gap
+from pbcscf.system.system import System
+
+_DEGENERATE, _SPLITTING = 1e-4, 1e-3
+"""In Ha."""
+_OFF_THE_AXIS = 1e-5
+"""In bohr."""
+_LEAST_CHANGE = 0.03
+"""Of the density, for a turn by one radian. A state with less is as good as symmetric."""
+
+
+def with_levels_split(system: System, hamiltonian: Hamiltonian, space: KSpace, fock_sx: Array) -> Array:
+    """A guess that would fill part of a degenerate level gets a small field of no symmetry.
+
+    Orbitals that follow the axes of the grid are often a saddle point: for Nd, 0.5 eV above the minimum.
+    """
+    if system.is_solid or least_gap(space.levels(space.blocks(fock_sx)), system.bands_s) > _DEGENERATE:
+        return fock_sx
+    noise_x = np.random.default_rng(0).normal(size=fock_sx.shape[1:])
+    return fock_sx + _SPLITTING * hamiltonian.pairs.hermitian_part(noise_x)
+
+
+class FreeTurns:
+    def __init__(self, system: System, space: KSpace) -> None:
+        self._generators_amn: Array | None = None
+        if system.is_solid or system.functional.family == "HF":
+            return
+        _, extents, frame = np.linalg.svd(system.structure.positions - system.structure.positions[0])
+        if (rank := (extents > _OFF_THE_AXIS).sum()) < 2:
+            by_atom = [[matrix.toarray() for matrix in generators(species.shells)] for species in system.species_a]
+            axes = frame[:1] if rank else np.eye(3)
+            about_amn = np.array([block_diag(*(np.tensordot(axis, own, 1) for own in by_atom)) for axis in axes])
+            self._generators_amn = space.coefficient_map(about_amn)
+
+    def directions(self, density_skmn: Array) -> Array | None:
+        """[a, s, k, m, n]: the orthonormal changes of the density that turning makes, if there are any."""
+        if self._generators_amn is None:
+            return None
+        changes = self._generators_amn[:, None, None] @ density_skmn
+        _, sizes, rows = np.linalg.svd(
+            (changes + changes.swapaxes(3, 4)).reshape(len(changes), -1), full_matrices=False
+        )
+        return rows[sizes > _LEAST_CHANGE].reshape(-1, *density_skmn.shape) if sizes[0] > _LEAST_CHANGE else None

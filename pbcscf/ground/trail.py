@@ -1,0 +1,18 @@
+"""What a calculation along a path remembers of its earlier geometries."""
+
+from dataclasses import dataclass
+
+from pbcscf.ground.checkpoint import Snapshot
+from pbcscf.system.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Trail:
+    meshed: Structure
+    """Where the k mesh was chosen."""
+    checked: Structure
+    """Where a lower state was last looked for."""
+    least_gap: float
+    """The narrowest with which this state was found to be the lowest."""
+    earlier: tuple[Snapshot, ...] = ()
+    """This state at the geometries before, the latest first."""

@@ -1,6 +1,7 @@
 """Cycle counts of damping, each DIIS error vector and auto, on 42 systems; and of both response orders on 25.
 
-The semilocal systems that have a small basis, but for the frameworks, are run again in the default one.
+The semilocal systems that have a small basis, but for the frameworks, are run again in the default one. Twelve hard
+cases follow.
 
     python examples/benchmarks/convergence.py FOLDER
 
@@ -23,7 +24,7 @@ from pathlib import Path
 
 import numpy as np
 from convergence_report import write_report
-from systems import GROUPS, PRODUCTION, Case
+from systems import GROUPS, HARD, PRODUCTION, Case
 
 import pbcscf
 from pbcscf.cli.start_up import keep_freed_memory
@@ -35,16 +36,14 @@ from pbcscf.runtime.files import replacing
 from pbcscf.runtime.threads import blas_threads
 from pbcscf.system.settings import ERROR_VECTORS, ResponseSettings, Settings
 
-STRUCTURES = Path(__file__).resolve().parents[2] / "structures" / "benchmark"
-PRECISION = 1e-4
-"""Of the grids. It does not change how the cycles converge."""
 MIXINGS, TRIAL_CYCLES, MOST_CYCLES = (0.3, 0.6, 0.85), 25, 200
+HARD_MIXINGS = (0.85, 0.95)
 
 
-def dampings(run: Callable[..., dict]) -> dict[str, dict]:
+def dampings(run: Callable[..., dict], mixings: tuple[float, ...] = MIXINGS) -> dict[str, dict]:
     """With the best mixing, and with the paper's: the least that converges. Each is first tried briefly."""
     trials = []
-    for kept in MIXINGS:
+    for kept in mixings:
         limit = min([TRIAL_CYCLES] + [max(map(len, trial["histories"])) for trial in trials if trial["converged"]])
         trials.append(run(damping=kept, max_cycles=limit) | {"mixing": kept})
         if len(trials) > 1 and trials[-2]["converged"] and not trials[-1]["converged"]:
@@ -79,8 +78,7 @@ def dampings(run: Callable[..., dict]) -> dict[str, dict]:
 @blas_threads(1)
 def run_case(folder: Path, case: Case) -> str:
     started = time.monotonic()
-    settings = Settings(xc=case.xc, basis=case.basis, kmesh=case.kmesh, precision=PRECISION)
-    system = build_system(pbcscf.read_structure(STRUCTURES / f"{case.name}.xyz"), settings)
+    system = build_system(case.atoms, settings := Settings(**case.options))
     hamiltonian, states = assemble(system, 2e9), []
 
     def scf(**options: object) -> dict:
@@ -101,7 +99,7 @@ def run_case(folder: Path, case: Case) -> str:
     result["scf"] |= {
         name: scf(solver="diis", diis_error=name) for name in (["all-k"] if case.suffix else ERROR_VECTORS)
     }
-    result["scf"] |= dampings(partial(scf, solver="damping"))
+    result["scf"] |= dampings(partial(scf, solver="damping"), HARD_MIXINGS if case in HARD else MIXINGS)
     if case.with_response:
         result["response"] = {name: response("diis", diis_error=name) for name in ERROR_VECTORS}
         result["response"] |= dampings(partial(response, "damping"))
@@ -116,7 +114,9 @@ if __name__ == "__main__":
         sys.exit(__doc__)
     folder = Path(sys.argv[1])
     folder.mkdir(exist_ok=True)
-    waiting = [case for cases in (*GROUPS.values(), PRODUCTION) for case in cases if not (folder / case.file).exists()]
+    waiting = [
+        case for cases in (*GROUPS.values(), PRODUCTION, HARD) for case in cases if not (folder / case.file).exists()
+    ]
     with Pool(initializer=keep_freed_memory, maxtasksperchild=1) as pool:
         for line in pool.imap_unordered(partial(run_case, folder), waiting):
             print(line, flush=True)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from systems import GROUPS, PRODUCTION
+from systems import GROUPS, HARD, PRODUCTION
 
 VECTORS = ("all-k", "sloshing", "gamma-only")
 COLOURS = dict(zip((*VECTORS, "auto", "damping"), ("C0", "C1", "C2", "C3", "0.4"), strict=True))
@@ -13,6 +13,11 @@ COLOURS = dict(zip((*VECTORS, "auto", "damping"), ("C0", "C1", "C2", "C3", "0.4"
 
 def cycles(run: dict, order: int = 0) -> int:
     return len(run["histories"][order]) if order < len(run["histories"]) else 0
+
+
+def marked(run: dict, lowest: float) -> str:
+    """The cycles, with † if the run did not converge, and with ↑ if it ended above the lowest energy."""
+    return f"{cycles(run)}{'†' if not run['converged'] else '↑' * (run['energy'] > lowest + 1e-7)}"
 
 
 def speed_ups(results: dict) -> dict[str, dict[str, float]]:
@@ -45,10 +50,9 @@ def tables(results: dict) -> str:
     for case in (case for cases in GROUPS.values() for case in cases):
         runs = results[case.name]["scf"]
         lowest = min(run["energy"] for run in runs.values() if run["converged"])
-        marks = {n: "†" if not run["converged"] else "↑" * (run["energy"] > lowest + 1e-7) for n, run in runs.items()}
         basis = case.basis if isinstance(case.basis, str) else case.basis["default"]
-        cells = [f"{cycles(runs[name])}{marks[name]}" for name in ("auto", *VECTORS)]
-        cells += [f"{cycles(runs[name])}{marks[name]} ({runs[name]['mixing']})" for name in ("damping", "fixed")]
+        cells = [marked(runs[name], lowest) for name in ("auto", *VECTORS)]
+        cells += [f"{marked(runs[name], lowest)} ({runs[name]['mixing']})" for name in ("damping", "fixed")]
         method = f"{case.xc}, {basis.removesuffix('-MOLOPT-SR-GTH')}"
         lines.append(f"| {case.name} | {method} | {' | '.join(cells)} |")
     failed = [
@@ -77,6 +81,18 @@ def comparison(results: dict, production: dict) -> str:
         means.append(np.mean([cycles(run["auto"]) for run in runs]))
         lines.append(f"| {label} | {' | '.join(f'{mean:.1f}' for mean in means)} |")
     return "\n".join(lines)
+
+
+def hard_table(results: dict) -> str:
+    """The cycles of each solver, and its mean gain over the best damping. A run that failed counts as it ran."""
+    names = ("auto", *VECTORS, "damping")
+    lines = ["| system | " + " | ".join(names) + " |", "|---" * 6 + "|"]
+    for system, result in results.items():
+        runs = result["scf"]
+        lowest = min(run["energy"] for run in runs.values() if run["converged"])
+        lines.append(f"| {system} | " + " | ".join(marked(runs[name], lowest) for name in names) + " |")
+    gains = [np.mean([cycles(r["scf"]["damping"]) / cycles(r["scf"][n]) for r in results.values()]) for n in names[:-1]]
+    return "\n".join([*lines, "| gain over damping | " + " | ".join(f"{gain:.1f}" for gain in gains) + " | |"])
 
 
 def draw_speed_ups(results: dict) -> Figure:
@@ -136,7 +152,7 @@ def write_report(folder: Path) -> str:
     draw_mos2(results["MoS2"]).savefig(folder / "MoS2.png", dpi=100)
     draw_gadolinium(results["Gd"]).savefig(folder / "Gd.png", dpi=100)
     production = {case.name: json.loads((folder / case.file).read_text()) for case in PRODUCTION}
-    (folder / "tables.md").write_text(
-        text := f"{comparison(results, production)}\n\n{tables(results)}", encoding="utf-8"
-    )
+    hard = {case.name: json.loads((folder / case.file).read_text()) for case in HARD}
+    text = "\n\n".join([comparison(results, production), tables(results), hard_table(hard)])
+    (folder / "tables.md").write_text(text, encoding="utf-8")
     return text

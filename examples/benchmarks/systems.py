@@ -1,7 +1,16 @@
-"""The 42 systems of the convergence benchmark. Small bases and meshes keep it short; they are not for production."""
+"""The systems of the convergence benchmark. Small bases and meshes keep it short; they are not for production."""
 
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from ase import Atoms
+from hard_cases import BUILDERS
+
+import pbcscf
+
+STRUCTURES = Path(__file__).resolve().parents[2] / "structures" / "benchmark"
+PRECISION = 1e-4
+"""Of the grids. It does not change how the cycles converge."""
 SZV, DZVP, POB, MINIMAL = "SZV-MOLOPT-SR-GTH", "DZVP-MOLOPT-SR-GTH", "pob-dzvp-rev2", "sto-3g"
 SOFT_MG = {"Mg": SZV + "-q2", "default": SZV}
 
@@ -10,9 +19,20 @@ class Case(NamedTuple):
     name: str
     xc: str
     basis: str | dict[str, str]
-    kmesh: tuple[int, int, int]
+    kmesh: tuple[int, int, int] | None
     with_response: bool = True
     suffix: str = ""
+    smearing: tuple[str, float] | None = None
+
+    @property
+    def atoms(self) -> Atoms:
+        return (
+            BUILDERS[self.name]() if self.name in BUILDERS else pbcscf.read_structure(STRUCTURES / f"{self.name}.xyz")
+        )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("xc", "basis", "kmesh", "smearing")} | {"precision": PRECISION}
 
     @property
     def file(self) -> str:
@@ -86,4 +106,18 @@ PRODUCTION = [
     if group != "frameworks"  # they would double the time
     and case.xc in ("lda", "pbe")
     and case.basis not in (DZVP, POB, "gth-dzvp")
+]
+HARD = [
+    Case("Co111", "pbe", DZVP, (6, 6, 1), False),
+    Case("Fe100", "lda", SZV, (4, 4, 1), False),
+    Case("Cr100", "lda", SZV, (4, 4, 1), False),
+    Case("Rh100-cold", "lda", SZV, (4, 4, 1), False, smearing=("marzari-vanderbilt", 0.2)),
+    Case("Al-cleaved", "lda", "gth-szv", (4, 4, 1), False, smearing=("gaussian", 0.2)),
+    Case("AlN-polar", "lda", "gth-szv", (3, 3, 1), False),
+    Case("ribbon", "lda", "gth-szv", (1, 1, 12), False),
+    Case("Fe-ladder", "lda", SZV, (6, 1, 1), False),
+    Case("CoO", "lda", SZV, (3, 3, 3), False),
+    Case("SmS", "lda", SZV, (3, 3, 3), False),
+    Case("Fe-atom", "pbe", DZVP, None, False),
+    Case("NiO-molecule", "pbe", DZVP, None, False),
 ]

@@ -9,6 +9,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot
+from pbcscf.ground.checks.collapse import has_collapsed
 from pbcscf.ground.degeneracy import with_levels_split
 from pbcscf.ground.extrapolation import extrapolated
 from pbcscf.ground.guess import starting_density
@@ -146,6 +147,8 @@ class Cycles:
                 self.first_gap = self.problem.gap_of(point)
             is_gapless = needs_gap and self.problem.gap_of(point) < LEAST_GAP
             gapless = gapless + 1 if is_gapless else 0
+            if has_collapsed(point.state.energies, sum(self.problem.system.electrons_s)):
+                self.limit = len(self.history)
             is_done = self.converged and (error < self._aim or len(self.history) >= _CYCLES_ALONG_A_PATH)
             if is_done or not self.are_left or gapless >= _GAPLESS_CYCLES or error < until:
                 break

@@ -7,8 +7,9 @@ from functools import partial
 from pbcscf.errors import ConvergenceError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
+from pbcscf.ground.checks.collapse import has_collapsed, safer_threshold
 from pbcscf.ground.checks.failure import why_not_converged
-from pbcscf.ground.checks.sense import aufbau_doubts, require_no_collapse
+from pbcscf.ground.checks.sense import aufbau_doubts, without_meaning
 from pbcscf.ground.checks.spin import spin_doubts
 from pbcscf.ground.cycles import Cycles
 from pbcscf.ground.gap import gap_is_open
@@ -130,7 +131,13 @@ def tentative_state(
         state = replace(
             state, whole=system.changed(electrons_s=tuple(state.copies * n for n in state.system.electrons_s))
         )
-    require_no_collapse(state)
+    if has_collapsed(state.energy_terms, sum(working.electrons_s)):
+        if system.settings.overlap_threshold:
+            raise without_meaning(state, "The SCF collapsed into functions that nearly cancel")
+        safer = system.with_options(overlap_threshold=safer_threshold(hamiltonian))
+        _log.info("\nThe SCF collapsed. Starting again with an overlap_threshold of %g.", safer.overlap_threshold)
+        del cycles, point, state, hamiltonian
+        return tentative_state(safer, previous, None, checks_spin)
     if not state.converged:
         raise ConvergenceError(why_not_converged(state, cycles.rule), state)
     doubts = aufbau_doubts(cycles.problem, point, state)

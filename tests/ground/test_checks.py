@@ -11,39 +11,41 @@ from ase.build import bulk, molecule
 
 from pbcscf import ConvergenceError, InputError, run_scf
 from pbcscf.ground.checks import sense
+from pbcscf.ground.checks.collapse import has_collapsed
 from pbcscf.ground.checks.failure import why_not_converged
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.results.ground_state import solution_of
 from pbcscf.solvers.stopping import Cycle, StoppingRule
 
 slow = pytest.mark.slow
-EV = 27.211386
-NEARLY_DEPENDENT = {"xc": "pbe0", "basis": "gth-dzvp", "kmesh": (4, 4, 4), "precision": 1e-4}
+EV, SZV = 27.211386, "SZV-MOLOPT-SR-GTH"
+NEARLY_DEPENDENT = {"xc": "pbe0", "basis": "gth-dzvp", "kmesh": (4, 4, 4), "precision": 1e-4, "exchange_fit": "cells"}
 
 
 @slow
-def test_a_fit_by_cells_in_a_nearly_dependent_basis_equals_that_by_pairs():
-    cells, pairs = (
-        run_scf(cases.aluminium_phosphide(), **NEARLY_DEPENDENT, exchange_fit=fit) for fit in ("cells", "pairs")
-    )
-    assert cells.energy == pytest.approx(pairs.energy, abs=1e-3)
-    assert cells.gap * EV == pytest.approx(pairs.gap * EV, abs=0.03)
+def test_a_fit_by_cells_in_a_nearly_dependent_basis_does_not_collapse():
+    """A regression test. The values are those of commit 701d633, at settings that did not collapse."""
+    ground = run_scf(cases.aluminium_phosphide(), **NEARLY_DEPENDENT)
+    assert ground.energy == pytest.approx(-8.7024, abs=1e-3)
+    assert ground.gap * EV == pytest.approx(2.99, abs=0.03)
 
 
 @slow
-def test_a_collapse_is_an_error(monkeypatch):
+def test_a_collapse_is_an_error_if_the_threshold_was_named_and_else_raises_it(monkeypatch, caplog):
     """It is brought about by a box that cuts through the density."""
     monkeypatch.setattr(SupercellImages, "most_growth", lambda *_: 0.0)
-    with pytest.raises(ConvergenceError, match=r"no meaning.*overlap_threshold") as caught:
-        run_scf(cases.aluminium_phosphide(), **NEARLY_DEPENDENT, exchange_fit="cells", max_cycles=40)
-    assert not caught.value.state.converged
+    with pytest.raises(ConvergenceError, match=r"no meaning.*overlap_threshold to 0.0002") as caught:
+        run_scf(cases.aluminium_phosphide(), **NEARLY_DEPENDENT, overlap_threshold=2e-6)
+    assert not caught.value.state.converged and caught.value.state.cycles < 10
+    mended = run_scf(cases.aluminium_phosphide(), **NEARLY_DEPENDENT)
+    assert mended.settings.overlap_threshold == 2e-4 and "dropped" in caplog.text
+    assert mended.energy == pytest.approx(-8.7024, abs=2e-3)
 
 
 def test_the_bound_on_exchange_passes_a_true_state_and_no_collapsed_one():
-    state = solution_of(run_scf(cases.polar_hydrogen_chain(), xc="hf", basis="sto-3g", kmesh=(2, 1, 1), precision=1e-3))
-    assert state.energy_terms["exact exchange"] < -1
-    with pytest.raises(ConvergenceError, match="collapsed"):
-        sense.require_no_collapse(replace(state, energy_terms={**state.energy_terms, "exact exchange": -12.0}))
+    ground = run_scf(cases.polar_hydrogen_chain(), xc="hf", basis="sto-3g", kmesh=(2, 1, 1), precision=1e-3)
+    assert ground.energy_terms["exact exchange"] < -1 and not has_collapsed(ground.energy_terms, 4)
+    assert has_collapsed({**ground.energy_terms, "exact exchange": -12.0}, 4)
 
 
 def test_an_error_estimate_that_swamps_the_result_is_an_error_or_a_warning(monkeypatch, caplog):
@@ -67,7 +69,10 @@ def hydrogen_in_argon():
 def nitrogen_in_diamond(with_vacancy=False):
     atoms = bulk("C", cubic=True).repeat(2)
     atoms[0].symbol = "N"
-    return atoms[np.arange(64) != 1] if with_vacancy else atoms
+    if with_vacancy:
+        return atoms[np.arange(64) != 1]
+    atoms.positions[:2] += [[-0.11], [0.15]]  # one bond opens to 2 Å
+    return atoms
 
 
 def promised_gain(text):
@@ -82,7 +87,7 @@ def promised_gain(text):
         (Atoms("N"), {"xc": "lda", "basis": "6-31g"}, 3),
         (cases.chain("H", [0], 7.0), {"xc": "lda", "basis": "gth-szv", "kmesh": (6, 1, 1), "precision": 1e-3}, 1),
         pytest.param(hydrogen_in_argon(), {}, 1, marks=slow),
-        pytest.param(nitrogen_in_diamond(), {"kmesh": (2, 2, 2), "precision": 1e-4}, 1, marks=slow),
+        pytest.param(nitrogen_in_diamond(), {"basis": SZV, "kmesh": (2, 2, 2), "precision": 1e-4}, 1, marks=slow),
         pytest.param(nitrogen_in_diamond(True), {"kmesh": (1, 1, 1), "precision": 1e-4, "charge": -1}, 2, marks=slow),
     ],
     ids=["H in Ar", "O2", "N", "chain", "H in Ar by default", "N in diamond", "NV"],

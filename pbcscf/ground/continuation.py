@@ -33,7 +33,7 @@ _LENGTH_OF_A_STRAIN = 8 / ANGSTROM_PER_BOHR
 """A strain counts as the move of an atom so far away."""
 _NARROW_GAP = 2 / EV_PER_HARTREE
 _GAP_AT_A_CROSSING = 0.5
-"""In Ha: about the most that full exact exchange holds open between two levels that cross."""
+"""In Ha: about the most that full exact exchange holds open between two bonding levels that cross."""
 _NARROWING, _NARROWING_WHEN_WIDE, _VANISHED = 0.98, 0.9, 0.1
 """Shares of the gap, and of the initial moments."""
 _LEAST_GAIN = 1e-5
@@ -58,15 +58,14 @@ def continued_state(system: System, last: Solution | None) -> Solution:
         _distance(here, trail.checked) > _LONG_WAY and (len(system.electrons_s) == 2 or _gap(last) < _NARROW_GAP)
     )
     start = _start_from(last, trail)
-    try:
-        state = tentative_state(system, start, checks_spin=is_far)
-    except ConvergenceError:
+    if (state := _followed(system, start, is_far)) is None:
         _log.info("\nThe state of the last geometry does not lead to one here. Starting afresh.")
         return concluded(system, _afresh(system))
     if sign := _sign_of_a_lower_state(state, trail, is_far):
         _log.info("\n%s, so another state may be lower. Starting afresh.", sign)
-        if lower := _lower_state(system, state):
-            return concluded(system, lower)
+        state, has_changed = _lower_state(system, state)
+        if has_changed:
+            return concluded(system, state)
     if is_a_metal(state) > is_a_metal(last):
         return concluded(_no_coarser_than(usual, system), state)
     if sign or is_far:
@@ -139,11 +138,18 @@ def _sign_of_a_lower_state(state: Solution, trail: Trail, is_far: bool) -> str:
     is_wide = _gap(state) > _NARROW_GAP + _GAP_AT_A_CROSSING * system.functional.exchange_at_contact
     if _gap(state) < (_NARROWING_WHEN_WIDE if is_wide else _NARROWING) * trail.least_gap:
         return "The gap has narrowed"
-    if here.moments.any():
+    if here.moments.any() and _distance(here, trail.checked) > _LONG_STEP / 2:
         counts_sa = mulliken_populations(state).sum(axis=2)
         if len(counts_sa) == 2 and np.abs(counts_sa[0] - counts_sa[1]).sum() < _VANISHED * np.abs(here.moments).sum():
             return "The initial moments have vanished"
     return "The atoms have moved far" * is_far
+
+
+def _followed(system: System, start: Snapshot, checks_spin: bool) -> Solution | None:
+    try:
+        return tentative_state(system, start, checks_spin=checks_spin)
+    except ConvergenceError:
+        return None
 
 
 def _afresh(system: System, known: Solution | None = None) -> Solution:
@@ -155,7 +161,8 @@ def _afresh(system: System, known: Solution | None = None) -> Solution:
     return with_ordered_orbitals(system, None, solve)
 
 
-def _lower_state(system: System, state: Solution) -> Solution | None:
+def _lower_state(system: System, state: Solution) -> tuple[Solution, bool]:
+    """And whether that is another one."""
     try:
         fresh = _afresh(system, state)
     except ConvergenceError as error:
@@ -163,11 +170,11 @@ def _lower_state(system: System, state: Solution) -> Solution | None:
     gain = state.copies * state.free_energy - fresh.copies * fresh.free_energy
     if gain > _LEAST_GAIN and fresh.converged:
         _log.info("That state is lower by %.3g eV, and takes over.", gain * EV_PER_HARTREE)
-        return fresh
+        return fresh, True
     if gain > _LEAST_GAIN:
         _log.warning(
             "A fresh start leads to a lower state than the one followed, but did not converge. Raise max_cycles."
         )
     _log.info("The state that was followed stands.")
     Checkpointer(state.system).offer(state.snapshot())  # the file holds the one that was just dropped
-    return None
+    return replace(state, doubts=fresh.doubts) if fresh.converged and gain > -_LEAST_GAIN else state, False

@@ -56,6 +56,7 @@ def steps_of(problem: ScfProblem, trial: Array) -> Generator[Point, None, None]:
         history=problem.history,
         # A closed-shell solid seldom has several solutions to choose from, and ADIIS only slows it down.
         blend=BOLD if problem.system.is_solid and len(problem.bands_s) == 1 else CAUTIOUS,
+        starts_near=settings.guess != "core",
     )
     return scf_steps(choice, problem, trial)
 

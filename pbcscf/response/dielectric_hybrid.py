@@ -78,6 +78,8 @@ def _first_round(system: System) -> tuple[Solution, float]:
             _log.info("\nPBE has no gap, so the search for the share starts from PBE0.")
             ground = ground_state(for_a_response(system))
         found = respond(ground, {"response_tolerance": 1e-3})
+    for doubt in ground.doubts:  # no later round looks for a state with spin
+        _log.warning("%s", doubt)
     return found.ground, _susceptibility(found.ground, found.by_name["alpha"] / found.ground.copies)
 
 

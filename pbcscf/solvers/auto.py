@@ -1,6 +1,7 @@
 """The default solver: DIIS with a bound on its steps, and a minimiser where that stalls. Each switch is logged."""
 
 import logging
+import math
 from collections.abc import Callable, Generator, Iterator
 from itertools import islice
 
@@ -39,10 +40,10 @@ def _within(problem: Problem, origin: Point, trial: Array, radius: float) -> tup
     return filled.build(), distance
 
 
-def _bounded(problem: Problem, trial: Array, mixer: Mixer[Point]) -> Iterator[Point]:
+def _bounded(problem: Problem, trial: Array, mixer: Mixer[Point], is_near: bool) -> Iterator[Point]:
     """The mixer's steps, each within a trust radius around the best point."""
     point = origin = problem.evaluate(trial)
-    radius = _FIRST_RADIUS * sum(problem.bands_s)
+    radius = _FIRST_RADIUS * sum(problem.bands_s) if is_near else math.inf
     while True:
         yield point
         point, distance = _within(problem, origin, mixer.next_trial(point.trial, point), radius)
@@ -72,10 +73,13 @@ def _while_progressing(problem: Problem, steps: Iterator[Point], lowest: Point |
     return lowest
 
 
-def automatic(problem: Problem, trial: Array, new_mixer: Callable[[], Mixer[Point]]) -> Iterator[Point]:
+def automatic(problem: Problem, trial: Array, new_mixer: Callable[[], Mixer[Point]], is_near: bool) -> Iterator[Point]:
+    """From a start that is not near, the first step is free: short ones would keep the wrong orbitals filled."""
     lowest = left_at = None
     while True:
-        lowest = yield from _while_progressing(problem, _bounded(problem, trial, new_mixer()), lowest)
+        lowest = yield from _while_progressing(
+            problem, _bounded(problem, trial, new_mixer(), is_near or lowest is not None), lowest
+        )
         if not problem.has_soft_modes:
             _log.info("  Switching to ARH from the lowest point so far, as it only goes down.")
             yield from arh(problem, lowest)

@@ -30,6 +30,7 @@ class SolverChoice:
     history: int = LONGEST_HISTORY
     blend: tuple[float, float] = CAUTIOUS
     """Of `auto`, between DIIS and ADIIS."""
+    starts_near: bool = True
 
     def diis(self, step: float = 1.0) -> Diis:
         return Diis(self.error_vector, self.weights_k, Damping(self.kept), step, self.history)
@@ -53,7 +54,7 @@ def linear_mixer(choice: SolverChoice) -> Mixer[Step]:
 def scf_steps(choice: SolverChoice, problem: Problem, trial: Array) -> Generator[Point, None, None]:
     if choice.name == "auto":
         is_blended = not problem.is_smeared and not problem.is_open_shell
-        yield from automatic(problem, trial, lambda: choice.default_mixer(is_blended))
+        yield from automatic(problem, trial, lambda: choice.default_mixer(is_blended), choice.starts_near)
     elif choice.name in ("trscf", "trscf-c", "arh"):
         yield (first := problem.evaluate(trial))
         yield from (

@@ -85,12 +85,14 @@ def promised_gain(text):
         (hydrogen_in_argon(), {"kmesh": (2, 2, 2), "precision": 1e-3}, 1),
         (bare(molecule("O2")), {"xc": "hf", "basis": "6-31g"}, 2),
         (Atoms("N"), {"xc": "lda", "basis": "6-31g"}, 3),
+        (Atoms("N"), {"xc": "hf", "basis": "6-31g", "rohf": True}, 3),
+        (Atoms("C"), {"xc": "hf", "basis": "6-31g", "purification": True}, 2),
         (cases.chain("H", [0], 7.0), {"xc": "lda", "basis": "gth-szv", "kmesh": (6, 1, 1), "precision": 1e-3}, 1),
         pytest.param(hydrogen_in_argon(), {}, 1, marks=slow),
         pytest.param(nitrogen_in_diamond(), {"basis": SZV, "kmesh": (2, 2, 2), "precision": 1e-4}, 1, marks=slow),
         pytest.param(nitrogen_in_diamond(True), {"kmesh": (1, 1, 1), "precision": 1e-4, "charge": -1}, 2, marks=slow),
     ],
-    ids=["H in Ar", "O2", "N", "chain", "H in Ar by default", "N in diamond", "NV"],
+    ids=["H in Ar", "O2", "N", "N by ROHF", "C by purification", "chain", "H in Ar by default", "N in diamond", "NV"],
 )
 def test_the_spin_that_the_warning_names_gives_the_lower_state(atoms, options, spin, caplog):
     without = run_scf(atoms, **options)

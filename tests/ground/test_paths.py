@@ -31,6 +31,11 @@ def test_opposed_moments_come_back_as_hydrogen_parts(steps):
     assert atoms.get_magnetic_moments() == pytest.approx([1, -1], abs=0.02)
 
 
+def test_a_closed_shell_that_is_pulled_apart_in_small_steps_is_told_of_its_triplet(caplog):
+    followed((Atoms("H2", [(0, 0, 0), (0, 0, d)]) for d in np.arange(1.2, 2.2, 0.05)), **HF)
+    assert "give a spin of 2" in caplog.text
+
+
 def rectangle(width):
     return Atoms("H4", [(0, 0, 0), (width, 0, 0), (0, 2.6 - width, 0), (width, 2.6 - width, 0)])
 

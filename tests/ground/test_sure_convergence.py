@@ -93,6 +93,12 @@ def test_erbium_on_silicon():
     assert ground.cycles <= 45 and highest_rise(ground) < 2
 
 
+@pytest.mark.parametrize("atoms", [Atoms("O2", [(0, 0, 0), (0, 0, 1.21)]), molecule("OH")], ids=["O2", "OH"])
+def test_the_bound_on_steps_does_not_hold_the_core_guess_in_an_excited_state(atoms):
+    core, atomic = (run_scf(atoms, xc="hf", basis="6-31g", guess=guess).energy for guess in ("core", "atomic"))
+    assert core == pytest.approx(atomic, abs=1e-7)
+
+
 def iron():
     atoms = bulk("Fe")
     atoms.set_initial_magnetic_moments([2.5])

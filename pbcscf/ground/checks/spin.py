@@ -32,6 +32,10 @@ _DOUBTFUL_IN_THE_MODEL, _DOUBTFUL_WHEN_BUILT = 0.5, 0.7
 """The gain over the cost. It grows when the orbitals relax."""
 _WIDE_GAP = 4 / EV_PER_HARTREE
 """No shell gains so much from turning one electron over."""
+_MOST_WIDENING = 0.7
+"""In Ha, with full exact exchange."""
+_RELAXATION = 1 / EV_PER_HARTREE
+"""What whole orbitals may gain at least as they relax."""
 _MOST_CYCLES, _SETTLED = 10, 3e-4
 _LEAST_GAIN = 1e-4
 """In Ha."""
@@ -68,7 +72,8 @@ def spin_doubts(cycles: Cycles, point: Point) -> tuple[str, ...]:
         return (f"{doubt} A spin of 0 keeps this one.",) * (flip.gain > flip.cost)
     probe = ScfProblem(polarised, problem.hamiltonian, problem.space, flip.smearing, history)
     fock_sx = problem.latest.fock_sx + flip.splitting / 2 * np.outer([-1, 1], problem.hamiltonian.overlap_x)
-    lowest = _lowest_point(probe, fock_sx, flip.to_beat + (1 - _DOUBTFUL_WHEN_BUILT) * flip.cost)
+    allowance = max((1 - _DOUBTFUL_WHEN_BUILT) * flip.cost, 0 if flip.smearing else _RELAXATION)
+    lowest = _lowest_point(probe, fock_sx, flip.to_beat + allowance)
     if lowest is None or lowest.energy > flip.to_beat - _LEAST_GAIN:
         _log.info("  A trial with more spin found no lower state.")
         return ()
@@ -76,12 +81,21 @@ def spin_doubts(cycles: Cycles, point: Point) -> tuple[str, ...]:
     return (f"{_advice(probe, lowest, flip.to_beat - lowest.energy)} A spin of {kept} keeps this one.",)
 
 
+def _widening(cycles: Cycles, gap: float) -> float:
+    """Of the gap by exact exchange, which gives that back when an electron turns over.
+
+    A molecule's Fock build is cheap, so it takes the most that is possible. A solid's is told from its first gap.
+    """
+    system = cycles.problem.system
+    if not system.is_solid:
+        return _MOST_WIDENING * system.functional.exchange_at_contact
+    return max(gap - max(cycles.first_gap or 0, 0), 0) * system.functional.is_hybrid
+
+
 def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
     problem, system, smearing = cycles.problem, cycles.problem.system, cycles.problem.smearing
     gap = problem.gap_of(point)
-    # Exact exchange widens the gap, and gives that back when an electron turns over.
-    widening = max(gap - max(cycles.first_gap or 0, 0), 0) if system.functional.is_hybrid and not smearing else 0.0
-    if not smearing and not gap - widening < _WIDE_GAP:
+    if not smearing and not gap - (widening := _widening(cycles, gap)) < _WIDE_GAP:
         return
     bands = point.state.screened.bands if point.state.screened else problem.bands_of(point.fock_skmn)
     levels, before = (np.array([values[0], values[-1]]) for values in (bands.levels_ski, bands.occupations_ski))
@@ -104,7 +118,7 @@ def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
     for count in range(first, min(_MOST_TURNED, down, bands.orbitals_skmi.shape[-1] - up) + 1):
         electrons_s, further_cost = (up + count, down - count), point.energy - point.entropy_term - energy
         after = whole_occupations(levels.shape, electrons_s)
-        yield _Flip(electrons_s, None, 0.0, energy, *cost_and_gain(after, further_cost - count * widening))
+        yield _Flip(electrons_s, None, 0.0, energy, *cost_and_gain(after, further_cost - (0 if smearing else widening)))
 
 
 def _stoner_gain(problem: ScfProblem, bands: Bands, changes_ski: Array) -> float:

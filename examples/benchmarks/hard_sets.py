@@ -83,6 +83,7 @@ def dynamics() -> None:
     """The drift that the SCF causes is that against a trajectory which is converged far more tightly."""
     for atoms, time_step, options in [
         (build.molecule("H2O"), 0.5, {"xc": "hf", "basis": "6-31g"}),
+        (build.bulk("C"), 1.0, {"kmesh": (2, 2, 2), "precision": 1e-4}),
         (build.bulk("Si"), 1.0, {"kmesh": (2, 2, 2), "precision": 1e-4}),
     ]:
         cycles, energies = trajectory(atoms, time_step, **options, scf_tolerance=1e-7)

@@ -62,7 +62,8 @@ class ScfProblem:
         self.has_soft_modes = self.is_smeared or len(self.bands_s) == 2 or has_open_atoms
         self.sites, self._turns = Sites(system, space), FreeTurns(system, space)
         may_screen = system.settings.solver == "auto" and not (system.settings.purification or self.is_open_shell)
-        self.screening = Screening(system, space, self.sites) if may_screen and self.sites.count > 1 else None
+        is_screened = may_screen and self.sites.count > 1
+        self.screening = Screening(system, space, self.sites, self.is_smeared) if is_screened else None
         self.trials = Trials(system, space, hamiltonian.pairs.size, self.sites if self.screening else None)
 
     def filling(self, levels_ski: Array) -> Filling:

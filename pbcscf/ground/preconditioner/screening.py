@@ -25,6 +25,8 @@ from pbcscf.system.system import System
 
 _ORBITALS_BY_FILLED = 2.5
 """Higher ones add little to the response."""
+_EMPTY_IN_A_METAL = 6
+"""For each atom at least, as one with few electrons is still easily polarised."""
 _SHARE_OF_THE_STEP, _MOST_PER_ATOM = 0.03, 1e-3
 """The energy of the charge that is left unscreened may be this share of the step's own, and so many Ha."""
 _MOST_FILLINGS, _MOST_WITHOUT_SMEARING = 40, 8
@@ -67,9 +69,10 @@ def _where_tangents_meet(low: _End, high: _End) -> float:
 
 
 class Screening:
-    def __init__(self, system: System, space: KSpace, sites: Sites) -> None:
+    def __init__(self, system: System, space: KSpace, sites: Sites, is_smeared: bool) -> None:
         self._system, self._sites, self._susceptibility = system, sites, Susceptibility(system, space, sites)
-        self.orbital_count = min(int(_ORBITALS_BY_FILLED * max(system.bands_s)) + 4, system.basis_size)
+        filled, polarising = max(system.bands_s), _EMPTY_IN_A_METAL * len(system.species_a) * is_smeared
+        self.orbital_count = min(max(int(_ORBITALS_BY_FILLED * filled), filled + polarising) + 4, system.basis_size)
 
     def screened(
         self, fill: Callable[[Array], Bands], trial_skmn: Array, presumed_f: Array, near: Screened | None

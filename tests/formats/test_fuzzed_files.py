@@ -14,6 +14,7 @@ from itertools import product
 from pathlib import Path
 
 import pytest
+from program_samples import SAMPLES
 
 from pbcscf.errors import InputError
 from pbcscf.formats.species.choice import resolve_species
@@ -53,6 +54,7 @@ SYMMETRIES = [
     "loop_\n_space_group_symop_id\n_space_group_symop_operation_xyz\n1 x,y,z\n2 x-y, x, z+0.5",
 ]
 STRUCTURES = [
+    *SAMPLES,
     *(("a.cif", CIF.format(symmetry)) for symmetry in SYMMETRIES),
     ("POSCAR", "t\n1.0\n3 0 0\n0 3 0\n0 0 3\nLi H\n1 1\nSelective\nDirect\n0 0 0 T T F\n.5 .5 .5 F F F\n"),
     ("POSCAR", "Li H\n-27\n3 0 0\n0 3 0\n0 0 3\n1 1\nCartesian\n0 0 0\n1.5 1.5 1.5\n"),
@@ -128,6 +130,7 @@ def fuzz(folder, seed, count):
 def test_only_input_errors_come_out(tmp_path, monkeypatch, seed, count):
     # Each BLAS thread reserves address space.
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
     command = [sys.executable, __file__, str(tmp_path), str(seed), str(count)]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 0, f"the last file is in {tmp_path}\n{result.stderr[-4000:]}"

@@ -1,5 +1,6 @@
 """The cell of a CIF, with a along x and b in the xy plane as in ASE."""
 
+import re
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from pbcscf._types import Array
 from pbcscf.formats.cif.operators import Operators, rotated_metrics
 from pbcscf.formats.cif.sites import cif_number, decimals
 from pbcscf.formats.cif.syntax import CifBlock, first_value
+from pbcscf.formats.text_files import parse_number
 
 _LENGTH_TAGS = [f"_cell_length_{axis}" for axis in "abc"]
 _ANGLE_TAGS = [f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")]
@@ -17,7 +19,29 @@ _HARMLESS_CHANGE = 1e-4
 
 
 def has_cell(block: CifBlock) -> bool:
-    return bool(first_value(block, *_LENGTH_TAGS, *_ANGLE_TAGS))
+    """A cube of 1 Å is how mmCIF marks a molecule."""
+    is_dummy = all(parse_number(first_value(block, tag)) == 1 for tag in _LENGTH_TAGS)
+    return bool(first_value(block, *_LENGTH_TAGS, *_ANGLE_TAGS)) and not is_dummy
+
+
+def cartesian_cell(block: CifBlock) -> Array:
+    """In the frame of the file's Cartesian coordinates, if it gives a matrix for that. Raises ValueError."""
+    cell = read_cell(block)
+    for kind in ("cartn", "fract"):
+        pattern = re.compile(rf"_atom_sites_{kind}_tran\w*_(?:matrix|mat)\D*([123])\D*([123])\D*")
+        entries = {
+            (found[1], found[2]): tag for tag in block if (found := pattern.fullmatch(tag)) and first_value(block, tag)
+        }
+        if len(entries) == 9:
+            matrix = np.reshape(
+                [cif_number(first_value(block, tag), tag) for _, tag in sorted(entries.items())], (3, 3)
+            )
+            given = (matrix if kind == "cartn" else np.linalg.pinv(matrix)).T
+            if np.abs(given @ given.T - cell @ cell.T).max() > 0.01 * np.abs(cell @ cell.T).max():
+                raise ValueError("the matrix of its Cartesian frame does not fit the lengths and angles of its cell")
+            left, _, right = np.linalg.svd(cell.T @ given)  # the rotation alone, as the matrix is rounded
+            return np.asarray(cell @ left @ right)
+    return cell
 
 
 def read_cell(block: CifBlock) -> Array:

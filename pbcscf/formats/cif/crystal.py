@@ -152,5 +152,8 @@ def _has_group(reading: Reading, group: NamedGroup) -> bool:
     if len(reading) <= 2 or has_overlaps(atoms := reading.atoms()):
         return False
     problem = (reading.cell, reading.expansion.positions, np.asarray(atoms.numbers))
-    found = spglib.get_symmetry_dataset(problem, symprec=_LOOSE_TOLERANCE)  # type: ignore[arg-type]
+    try:
+        found = spglib.get_symmetry_dataset(problem, symprec=_LOOSE_TOLERANCE)  # type: ignore[arg-type]
+    except Exception:  # spglib returns None or raises, as other packages have set it
+        return False
     return found is not None and found.number == group.number

@@ -26,7 +26,21 @@ def listed_operators(block: CifBlock) -> Operators | None:
         return None
     if len(texts) > MAX_OPERATORS:
         raise ValueError(f"it lists more than the limit of {MAX_OPERATORS} symmetry operators")
-    return np.array([_parse_operator(text) for text in texts])
+    return np.array([parse_operator(text) for text in texts])
+
+
+def operator_text(operator: Array) -> str:
+    """In the form x,-y,z+0.5."""
+
+    def component(row: Array) -> str:
+        terms = [
+            ("+" if factor > 0 else "-") + axis
+            for factor, axis in zip(row, "xyz", strict=False)
+            for _ in range(abs(round(factor)))
+        ]
+        return "".join(terms) + f"+{round(row[3], 9) % 1:.9f}"
+
+    return ",".join(map(component, operator))
 
 
 def operator_keys(operators: Operators) -> list[bytes]:
@@ -75,7 +89,7 @@ def _as_listed(product: Array, listed: Operators) -> Array:
     return np.asarray(listed[sizes.argmin()]) if sizes.min() < 2e-3 else product
 
 
-def _parse_operator(text: str) -> Array:
+def parse_operator(text: str) -> Array:
     """gemmi's parser knows only multiples of 1/24, and supercells and shifted origins have other translations."""
     components = "".join(text.lower().split()).split(",")
     matrix = np.zeros((3, 4))

@@ -12,13 +12,16 @@ from collections import Counter
 import numpy as np
 from ase import Atoms
 
-from pbcscf.formats.cif.cell import has_cell, read_cell, symmetric_cell
+from pbcscf._types import Array
+from pbcscf.formats.cif.cell import cartesian_cell, has_cell, read_cell, symmetric_cell
 from pbcscf.formats.cif.crystal import Reading, choose_reading
 from pbcscf.formats.cif.formula import Formula, composition, read_formula
+from pbcscf.formats.cif.moments import read_moments, with_its_spatial_group
 from pbcscf.formats.cif.operators import listed_operators
 from pbcscf.formats.cif.sites import Sites, atom_rows, read_sites
 from pbcscf.formats.cif.symmetry import names_p1
 from pbcscf.formats.cif.syntax import CifBlock, parse_blocks
+from pbcscf.formats.properties import set_masses, set_moments
 from pbcscf.system.structure_checks import OCCUPANCY_TOLERANCE
 
 _log = logging.getLogger(__name__)
@@ -37,18 +40,21 @@ def parse_cif(text: str, sites_as_given: bool = False) -> tuple[Atoms, int]:
     blocks = [block for block in parse_blocks(text) if atom_rows(block)]
     if not blocks:
         raise ValueError("it has no CIF data block with atom sites (_atom_site_fract_x)")
-    return _block_atoms(blocks[-1], sites_as_given), len(blocks)
+    return block_atoms(blocks[-1], sites_as_given), len(blocks)
 
 
-def _block_atoms(block: CifBlock, sites_as_given: bool) -> Atoms:
-    if any("symop_magn" in tag or "symop_ssg" in tag for tag in block):
-        raise ValueError("magnetic and superspace groups are not supported; write the cell in P1")
-    sites = read_sites(block)
+def block_atoms(given: CifBlock, sites_as_given: bool = False) -> Atoms:
+    if any("_ssg" in tag for tag in given):
+        raise ValueError("superspace groups are not supported; write a supercell in P1")
+    sites = read_sites(block := with_its_spatial_group(given))
     formula = read_formula(block, sites.symbols)
     if sites.is_fractional or has_cell(block):
+        sites = sites if sites.is_fractional else _in_fractions(sites, cartesian_cell(block))
         atoms = _crystal(block, sites, formula)
+        set_moments(atoms, read_moments(given, sites, atoms))
     else:
         atoms, formula = Atoms(sites.symbols, positions=sites.coordinates), formula._replace(units=None)
+    set_masses(atoms, [sites.masses[site] for site in atoms.arrays.get("spacegroup_kinds", range(len(atoms)))])
     if sites.occupancies:
         shares = enumerate(zip(sites.symbols, sites.occupancies, strict=True))
         atoms.info["occupancy"] = {str(site): {symbol: share} for site, (symbol, share) in shares}
@@ -63,11 +69,13 @@ def _block_atoms(block: CifBlock, sites_as_given: bool) -> Atoms:
     return atoms
 
 
+def _in_fractions(sites: Sites, cell: Array) -> Sites:
+    inverse = np.linalg.inv(cell)
+    return sites._replace(coordinates=sites.coordinates @ inverse, steps=sites.steps @ np.abs(inverse))
+
+
 def _crystal(block: CifBlock, sites: Sites, formula: Formula) -> Atoms:
     cell = read_cell(block)
-    if not sites.is_fractional:
-        inverse = np.linalg.inv(cell)
-        sites = sites._replace(coordinates=sites.coordinates @ inverse, steps=sites.steps @ np.abs(inverse))
     reading = choose_reading(block, sites, cell, formula)
     _report_shifts(reading)
     atoms = reading.atoms()

@@ -8,6 +8,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.formats.cif.syntax import NULLS, CifBlock, first_value
 from pbcscf.formats.elements import element_symbol
+from pbcscf.formats.properties import ISOTOPES
 from pbcscf.formats.text_files import parse_number
 from pbcscf.system.structure_checks import MAX_ATOMS, MAX_LENGTH
 
@@ -24,6 +25,8 @@ class Sites(NamedTuple):
     occupancies: list[float] | None
     attached_hydrogens: list[float]
     """Hydrogen atoms that the file counts on a site, and gives no position."""
+    masses: list[float | None]
+    """Of deuterium and tritium."""
 
 
 def atom_rows(block: CifBlock) -> list[int]:
@@ -62,20 +65,22 @@ def read_sites(block: CifBlock) -> Sites:
     coordinates = np.array([list(map(cif_number, site, tags)) for site in words])
     labels, types = column("_atom_site_label"), column("_atom_site_type_symbol")
     formula = re.findall("[A-Za-z]+", first_value(block, "_chemical_formula_sum"))
-    in_formula = {symbol for word in formula if (symbol := element_symbol(word))}
+    in_formula = {symbol for word in formula if (symbol := "D" if word == "D" else element_symbol(word))}
     if not {"_atom_site_label", "_atom_site_type_symbol"} & block.keys():
         raise ValueError("its sites have neither _atom_site_type_symbol nor _atom_site_label")
+    names = [
+        _site_symbol(label if kind in NULLS else kind, kind in NULLS, in_formula)
+        for label, kind in zip(labels, types, strict=True)
+    ]
     return Sites(
         [kind if label in NULLS else label[:20] for label, kind in zip(labels, types, strict=True)],
-        [
-            _site_symbol(label if kind in NULLS else kind, kind in NULLS, in_formula)
-            for label, kind in zip(labels, types, strict=True)
-        ],
+        ["H" if name in ISOTOPES else name for name in names],
         coordinates,
         np.array([_coordinate_steps(site, values) for site, values in zip(words, coordinates, strict=True)]),
         "fract" in tags[0],
         numbers("_atom_site_occupancy", 1.0) if "_atom_site_occupancy" in block else None,
         [parse_number(word) or 0.0 for word in column("_atom_site_attached_hydrogens")],
+        [ISOTOPES.get(name) for name in names],
     )
 
 
@@ -117,13 +122,15 @@ def _site_symbol(word: str, is_label: bool, in_formula: set[str]) -> str:
     letters = re.split("[^A-Za-z]", word.lstrip("0123456789"))[0]
     if letters.capitalize() == "Wat":
         return "O"
-    one = {"D": "H", "X": "X"}.get(letters[:1].upper()) or element_symbol(letters[:1])
+    if letters.upper() == "T" and not is_label:  # as a label, T is any tetrahedral site
+        return "T"
+    one = {"D": "D", "X": "X"}.get(letters[:1].upper()) or element_symbol(letters[:1])
     two = element_symbol(letters[:2]) if len(letters) > 1 else None
     if one and two and is_label and not letters[:2].istitle():
         # CO1 may be cobalt or a carbon atom, HO1 holmium or a hydroxyl hydrogen.
         if (one in in_formula) != (two in in_formula):
             return one if one in in_formula else two
-        if one in ("H", "C", "N", "O") and letters[:2].upper() not in ("CL", "CU", "NI", "NA", "CR", "CS"):
+        if one in ("H", "D", "C", "N", "O") and letters[:2].upper() not in ("CL", "CU", "NI", "NA", "CR", "CS"):
             raise ValueError(f"the site label {word!r} may mean {two} or {one}; add _atom_site_type_symbol")
     # A type is a whole symbol. Only a label may go on with letters of its own.
     symbol = two or (one if is_label or len(letters) == 1 or letters.upper() in ("OH", "OW", "HW") else None)

@@ -12,6 +12,7 @@ CifBlock = dict[str, list[str]]
 NULLS = ("?", ".")
 
 _TEXT_FIELD = re.compile(r"^;(.*?)\n;", re.MULTILINE | re.DOTALL)
+_TRIPLE_QUOTES = re.compile(r"(?<!\S)(\"{3}|'{3})(.{0,20000}?)\1", re.DOTALL)
 _KEYWORD = re.compile(r"\s*(data_|loop_|save_|stop_|global_|_)\S*", re.IGNORECASE)
 _STRUCTURE_TAG = re.compile(r"(?<!\S)_(cell|atom_site(?!_aniso)|symmetry|space_group|chemical_formula)", re.IGNORECASE)
 
@@ -28,6 +29,10 @@ def parse_blocks(text: str) -> list[CifBlock]:
     """Raises ValueError, naming the line."""
     # gemmi takes other characters only within quotes, and no value that matters has any.
     text = re.sub(r"[^\t\n -~]", "~", text)
+    if re.match(r"\s*#\\#CIF_2", text, re.IGNORECASE):
+        text = _TRIPLE_QUOTES.sub(
+            lambda m: "'" + " ".join(m[2].replace("'", "~").split()) + "'" + "\n" * m[0].count("\n"), text
+        )
     try:
         items = _strict_items(text)
     except ValueError:
@@ -125,7 +130,7 @@ def _values(row: str) -> list[str]:
 
 def _store(block: CifBlock, item: _Item) -> None:
     tags, values = [tag.lower().replace(".", "_") for tag in item.tags], item.values
-    if tags[-1].endswith("_xyz") and len(tags) <= 2:
+    if tags[-1].endswith("_xyz") and len(tags) <= 2 and "magn" not in tags[-1]:
         values = _rejoined_operators(values, len(tags))
     if len(values) % len(tags) and any(re.match("_atom_site_(fract|cartn)|.*_xyz$", tag) for tag in tags):
         raise ValueError(f"the loop that starts on line {item.line} has an incomplete row")

@@ -12,7 +12,9 @@ from ase import Atoms
 
 from pbcscf.errors import InputError
 from pbcscf.formats.cif.reader import FormulaMismatch, parse_cif
+from pbcscf.formats.programs.selection import parse_program_file
 from pbcscf.formats.structures.poscar import looks_like_poscar, parse_poscar
+from pbcscf.formats.structures.through_ase import read_with_ase
 from pbcscf.formats.structures.xyz import looks_like_xyz, parse_xyz
 from pbcscf.formats.text_files import decode_text, read_bytes
 
@@ -20,12 +22,26 @@ _log = logging.getLogger(__name__)
 
 _PICKLE = re.compile(rb"PickleTrajectory|\x80[\x02-\x05]")
 _COMPRESSED_SUFFIX = re.compile(r"\.(gz|bz2|xz)$", re.IGNORECASE)
+_TEXT_SUFFIXES = (
+    ".cif",
+    ".mcif",
+    ".xyz",
+    ".extxyz",
+    ".vasp",
+    ".poscar",
+    ".in",
+    ".pwi",
+    ".abi",
+    ".cell",
+    ".res",
+    ".gui",
+)
 _POSCAR_NAMES = ("POSCAR", "CONTCAR")
 _CIF_BLOCK = re.compile(r"^[ \t]*data_", re.IGNORECASE | re.MULTILINE)
 
 
 def read_structure(path: str | Path, *, sites_as_given: bool = False) -> Atoms:
-    """The structure in a file of any format that ASE reads; the last one if there are several.
+    """The structure in a file: a CIF, another program's input, or any that ASE reads. Of several, the last.
 
     A CIF whose sites do not match its formula is refused, or with `sites_as_given` read with a warning.
     """
@@ -55,26 +71,26 @@ def read_structure(path: str | Path, *, sites_as_given: bool = False) -> Atoms:
 
 def _read_last_frame(path: Path, sites_as_given: bool) -> tuple[Atoms, int]:
     if _is_bundle_trajectory(path):
-        return _read_with_ase(path)
+        return read_with_ase(path)
     content = read_bytes(path, "structure")
     if _PICKLE.match(content) or path.suffix.lower() in (".pkl", ".pckl", ".pickle"):
         raise ValueError("it is a Python pickle, and loading one can run any code")
     name = _COMPRESSED_SUFFIX.sub("", path.name)
     text = decode_text(content)
     if text is None:
-        if (
-            Path(name).suffix.lower() in (".cif", ".xyz", ".extxyz", ".vasp", ".poscar")
-            or name.upper() in _POSCAR_NAMES
-        ):
+        if Path(name).suffix.lower() in _TEXT_SUFFIXES or name.upper() in (*_POSCAR_NAMES, "COORD"):
             raise ValueError("it is not text, or is damaged")
-        return _read_with_ase(path) if name == path.name else _read_copy_with_ase(name, content)
+        return read_with_ase(path) if name == path.name else _read_copy_with_ase(name, content)
     if not text.strip():
         raise ValueError("it is empty")
     if parse := _own_parser(name, text, path, sites_as_given):
         return parse(text)
+    if found := parse_program_file(text, name, path.parent):
+        _log.info("Only the structure is taken from this file for %s, and none of its method or k points.", found[0])
+        return found[1:]
     # The file itself is read where possible, because some formats look for their companions beside it.
     is_clean = name == path.name and text.encode() == content
-    return _read_with_ase(path) if is_clean else _read_copy_with_ase(name, text.encode())
+    return read_with_ase(path, text) if is_clean else _read_copy_with_ase(name, text.encode(), text)
 
 
 def _is_bundle_trajectory(path: Path) -> bool:
@@ -88,7 +104,7 @@ def _own_parser(name: str, text: str, path: Path, sites_as_given: bool) -> Calla
         return parse_poscar(text, path), 1
 
     suffix = Path(name).suffix.lower()
-    if _CIF_BLOCK.search(text) and (suffix == ".cif" or "_atom_site" in text.lower()):
+    if _CIF_BLOCK.search(text) and (suffix in (".cif", ".mcif") or "_atom_site" in text.lower()):
         return partial(parse_cif, sites_as_given=sites_as_given)
     if looks_like_poscar(text):
         return parse_this_poscar
@@ -101,25 +117,10 @@ def _own_parser(name: str, text: str, path: Path, sites_as_given: bool) -> Calla
     return None
 
 
-def _read_copy_with_ase(name: str, content: bytes) -> tuple[Atoms, int]:
+def _read_copy_with_ase(name: str, content: bytes, text: str = "") -> tuple[Atoms, int]:
     from tempfile import TemporaryDirectory
 
     with TemporaryDirectory() as directory:
         copy = Path(directory, name)
         copy.write_bytes(content)
-        return _read_with_ase(copy)
-
-
-def _read_with_ase(path: Path) -> tuple[Atoms, int]:
-    from ase.io.formats import UnknownFileTypeError, iread
-
-    last, frame_count = None, 0
-    try:
-        # ASE takes a relative name that begins with "postgres" or "mysql" for a server, and "@" for an index.
-        for frame in iread(str(path.absolute()), index=":", parallel=False, do_not_split_by_at_sign=True):
-            last, frame_count = frame, frame_count + 1
-    except UnknownFileTypeError:
-        raise ValueError("neither its name nor its content shows a format that ASE knows") from None
-    if last is None or len(last) == 0:
-        raise ValueError("it holds no atoms")
-    return last, frame_count
+        return read_with_ase(copy, text)

@@ -7,11 +7,13 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 
 from pbcscf.formats.elements import element_symbol
+from pbcscf.formats.properties import ISOTOPES, set_masses, set_moments
 from pbcscf.formats.text_files import parse_number
 
 _Row = tuple[int, list[str]]
 _KEYS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
-_KEY_VALUE = re.compile(r"""(?<!\S)([\w-]+)\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""")
+_SYNONYMS = {"mass": "masses", "magmom": "initial_magmoms", "initial_magmom": "initial_magmoms"}
+_KEY_VALUE = re.compile(r"""(?<!\S)["']?([\w-]+)["']?\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\[[^=]*\]|\{[^}]*\}|\S+)""")
 _ATOM_ROW = re.compile(r"[A-Za-z]{0,2}\d*( [-+.\d]\S*){3}")
 _FLAGS = {"T": "T", "TRUE": "T", "1": "T", "F": "F", "FALSE": "F", "0": "F"}
 
@@ -31,6 +33,10 @@ def parse_xyz(text: str) -> tuple[Atoms, int]:
     if not vector_rows and not settings.keys() & _KEYS.values():
         return _plain_atoms(atom_rows), frame_count
     return _extended_atoms(settings, atom_rows, vector_rows), frame_count
+
+
+def _isotope_masses(rows: list[_Row], column: int) -> list[float | None]:
+    return [ISOTOPES.get(words[column].rstrip("0123456789").upper()) for _, words in rows]
 
 
 def _split_frame(rows: list[_Row], start: int) -> tuple[str, list[_Row], list[_Row], int]:
@@ -60,7 +66,7 @@ def _symbol(word: str, line_number: int) -> str:
     if word.isdecimal() and int(word) < len(chemical_symbols):
         return chemical_symbols[int(word)]
     letters = word.rstrip("0123456789").capitalize()
-    symbol = {"D": "H", "X": "X"}.get(letters) or element_symbol(letters)
+    symbol = {"D": "H", "T": "H", "X": "X"}.get(letters) or element_symbol(letters)
     if symbol is None:
         raise ValueError(f"{word[:20]!r} on line {line_number} is not an element")
     return symbol
@@ -80,7 +86,9 @@ def _plain_atoms(rows: list[_Row]) -> Atoms:
     symbols = [_symbol(words[0], number) for number, words in rows]
     if all(_has_second_label(words, symbol) for (_, words), symbol in zip(rows, symbols, strict=True)):
         raise ValueError("its second column seems to hold atomic numbers; give only the element and x, y, z")
-    return Atoms(symbols, positions=[[_real(word, number) for word in words[1:4]] for number, words in rows])
+    atoms = Atoms(symbols, positions=[[_real(word, number) for word in words[1:4]] for number, words in rows])
+    set_masses(atoms, _isotope_masses(rows, 0))
+    return atoms
 
 
 def _has_second_label(words: list[str], symbol: str) -> bool:
@@ -103,7 +111,14 @@ def _extended_atoms(settings: dict[str, str], atom_rows: list[_Row], vector_rows
     kinds = ["element" if name == "species" else kind for name, kind, width in columns for _ in range(width)]
     lines = [str(len(atom_rows)), " ".join(header), *(_strict_row(row, kinds) for row in atom_rows)]
     lines += [_strict_row(row, ["L", "R", "R", "R"]) for row in vector_rows]
-    return next(read_extxyz(StringIO("\n".join(lines) + "\n"), index=0))
+    atoms = next(read_extxyz(StringIO("\n".join(lines) + "\n"), index=0))
+    if "element" in kinds and not atoms.has("masses"):
+        set_masses(atoms, _isotope_masses(atom_rows, kinds.index("element")))
+    # ASE files the moments that a run has found under its results.
+    found = atoms.calc.results if atoms.calc else {}
+    if "magmoms" in found and not atoms.has("initial_magmoms"):
+        set_moments(atoms, found["magmoms"])
+    return atoms
 
 
 def _columns(properties: str) -> list[tuple[str, str, int]]:
@@ -111,6 +126,7 @@ def _columns(properties: str) -> list[tuple[str, str, int]]:
         raise ValueError(f"Properties={properties[:60]} is not of the form species:S:1:pos:R:3")
     fields = properties.split(":")
     names = ["Z" if name.upper() == "Z" else name.lower() for name in fields[::3]]
+    names = [name if _SYNONYMS.get(name) in names else _SYNONYMS.get(name, name) for name in names]
     if "pos" not in names and "positions" not in names:
         raise ValueError("Properties names no column pos")
     if not {"species", "Z"} & set(names):

@@ -8,6 +8,7 @@ from ase import Atoms
 
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
+from pbcscf.formats.hints import warn_of_likely_mistakes
 from pbcscf.ground.solution import Solution
 from pbcscf.properties.born_charges import respond_with_nuclei
 from pbcscf.properties.counterpoise import counterpoise_energies
@@ -47,7 +48,8 @@ def run_scf(atoms: Atoms, **options: Any) -> GroundState:
     Raises InputError for input that is wrong or not supported, and ConvergenceError if the cycles run out.
     """
     with calculating():
-        return as_ground_state(solved_state(build_system(atoms, Settings.from_keywords(options))))
+        warn_of_likely_mistakes(system := build_system(atoms, Settings.from_keywords(options)))
+        return as_ground_state(solved_state(system))
 
 
 def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Response:

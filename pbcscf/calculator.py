@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,10 +14,10 @@ from ase.calculators import calculator as ase
 from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import BandStructure
 
+from pbcscf import errors
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.api import calculating
-from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.continuation import is_the_same_material
 from pbcscf.ground.moments import open_dipole
@@ -35,15 +36,17 @@ from pbcscf.system.kpoints.irreducible import whole_mesh
 from pbcscf.system.settings import ResponseSettings, Settings, checked_number
 from pbcscf.system.system import System
 
+OF_THE_ATOMS = ("pbc", "primitive", "normalise_hydrogens")
+"""The options that would change them."""
 _SYMMETRY_TOLERANCE = 1e-5
 """In Å. So tight that the small steps of an optimizer or of finite differences break the symmetry as they should."""
 
 
-class _InputError(ase.InputError, InputError):
+class InputError(ase.InputError, errors.InputError):
     pass
 
 
-class _SCFError(ase.SCFError, ConvergenceError):
+class SCFError(ase.SCFError, errors.ConvergenceError):
     pass
 
 
@@ -84,6 +87,8 @@ class PBCSCF(ase.Calculator):
         super().reset()
         self._bandpath: BandPath | None = None
         self._ground: GroundState | None = None
+        self._source: Atoms | None = None
+        """The user's own atoms, of which `atoms` is a copy."""
         self._branch: DipoleBranch | None = None
         self._choices: dict[str, System] = {}
         """What the first response up to each tensor was refined to."""
@@ -100,7 +105,7 @@ class PBCSCF(ase.Calculator):
         try:
             os.makedirs(self.directory, exist_ok=True)  # ASE's own way fails if another rank comes first
         except OSError as error:
-            raise _InputError(f"Cannot make the folder {self.directory}: {error.strerror}. Give another.") from None
+            raise InputError(f"Cannot make the folder {self.directory}: {error.strerror}. Give another.") from None
 
     def _in_directory(self, name: Any) -> Any:
         if not isinstance(name, str | os.PathLike) or name == "-" or self.directory == ".":
@@ -114,28 +119,30 @@ class PBCSCF(ase.Calculator):
         try:
             with logging_to(self._in_directory(self._txt)), logged_warnings_as_warnings(), scope:
                 yield
-        except InputError as error:
-            raise _InputError(str(error)) from None
-        except ConvergenceError as error:
-            raise _SCFError(str(error), error.state) from None
+        except errors.InputError as error:
+            raise InputError(str(error)) from None
+        except errors.ConvergenceError as error:
+            raise SCFError(str(error), error.state) from None
 
     def _settings(self, options: dict[str, Any]) -> Settings:
         settings = Settings.from_keywords({"symmetry_tolerance": _SYMMETRY_TOLERANCE, **options})
-        if settings.primitive or settings.pbc is not None:
-            raise InputError("A calculator works on the atoms as they are. Set atoms.pbc, or reduce the cell first.")
+        if any(settings[name] for name in OF_THE_ATOMS):
+            raise errors.InputError(
+                "A calculator works on the atoms as they are. Make that change to them first, such as to atoms.pbc."
+            )
         return settings
 
     def set(self, **options: Any) -> dict[str, Any]:
         if "parameters" in options:
             options = {**ase.Parameters.read(options.pop("parameters")), **options}
         if not isinstance(txt := options.pop("txt", self._txt), str | os.PathLike | None):
-            raise _InputError(f'txt is {txt!r}; give the name of a file, "-" for the screen, or None.')
+            raise InputError(f'txt is {txt!r}; give the name of a file, "-" for the screen, or None.')
         self._txt, self.directory = txt, options.pop("directory", self.directory)
         self._skips_basis_error = bool(options.pop("no_basis_error", self._skips_basis_error))
         bandpath = options.pop("bandpath", self._bandpath)
         with self._as_ase(calculates=False):
             self._settings({**self.parameters, **options})
-        changed = super().set(**options)
+        changed = super().set(**deepcopy(options))  # or a list that is changed in place would seem the same
         self._bandpath = bandpath
         return changed
 
@@ -149,7 +156,7 @@ class PBCSCF(ase.Calculator):
         if unknown := [name for name in properties if name not in self.implemented_properties]:
             raise ase.PropertyNotImplementedError(f"{unknown[0]} is not among the implemented_properties.")
         if atoms is not None:  # ASE's get_properties always reports that everything has changed
-            system_changes = self.check_state(atoms)
+            system_changes, self._source = self.check_state(atoms), atoms
         self._make_directory()
         super().calculate(atoms, properties, system_changes)
         with self._as_ase():
@@ -170,7 +177,7 @@ class PBCSCF(ase.Calculator):
 
     def _solve(self) -> None:
         if self.atoms is None:
-            raise InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
+            raise errors.InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
         settings = self._with_files(self._settings(dict(self.parameters)))
         last = solution_of(self._ground) if self._ground else None
         solution = solved_state(build_system(self.atoms, settings), last)
@@ -226,13 +233,13 @@ class PBCSCF(ase.Calculator):
         if not (ground.is_partly_filled or ground.system.is_restricted_open_shell):
             return np.array(self._response("alpha", born=True).born_charges_e)
         # Such a state has no response, but it has a dipole.
-        charges, errors = by_differences(kept_as_it_is(ground), not self._skips_basis_error)
-        self._note(errors)
+        charges, found = by_differences(kept_as_it_is(ground), not self._skips_basis_error)
+        self._note(found)
         return charges
 
-    def _note(self, errors: Errors) -> None:
-        self.mesh_error |= errors.mesh
-        self.basis_error |= errors.basis
+    def _note(self, found: Errors) -> None:
+        self.mesh_error |= found.mesh
+        self.basis_error |= found.basis
 
     @property
     def _solution(self) -> Solution:
@@ -244,6 +251,13 @@ class PBCSCF(ase.Calculator):
         if self._ground is None or "energy" not in self.results:
             self.get_potential_energy()
         assert self._ground is not None
+        # To ASE new masses are no change.
+        source, given = self._source, solution_of(self._ground).given
+        is_the_same = source is not None and not given.settings.masses and not self.check_state(source)
+        if source and is_the_same and (source.get_masses() != given.atoms.get_masses()).any():
+            (atoms := given.atoms.copy()).set_masses(source.get_masses())
+            self._ground = as_ground_state(solution_of(self._ground).with_given(given.changed(atoms=atoms)))
+            self._refined = None
         return self._ground
 
     def get_response(self, atoms: Atoms | None = None, upto: str = "alpha", **options: Any) -> Response:

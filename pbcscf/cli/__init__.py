@@ -1,9 +1,12 @@
 """The pbcscf command: its checks before anything is loaded, and its exit statuses."""
 
 import logging
+import signal
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,6 +16,7 @@ from pbcscf.cli.arguments import parse_arguments
 from pbcscf.cli.start_up import keep_freed_memory, quick_imports
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.structures.files import read_structure
+from pbcscf.formats.structures.writing import FORMATS
 from pbcscf.results.cube_kinds import CubeKind
 from pbcscf.runtime.files import check_writable
 from pbcscf.runtime.log import logging_to
@@ -25,7 +29,6 @@ _AMPLE_GIGABYTES = 4
 """Under a tighter limit, each thread's hoard of freed memory would break it."""
 _OUTPUTS = ("json", "plot", "output", "checkpoint", "molden", "phonopy_born", "modes", "tuning_plot")
 _PICTURES = (".png", ".pdf", ".svg")
-_STRUCTURE_FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".cif": "cif", ".vasp": "vasp"}
 
 
 def _settings_from(options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
@@ -50,13 +53,15 @@ def _settings_from(options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
 
 def _check_outputs(options: dict[str, Any]) -> None:
     taken = {Path(options["structure"]).resolve(): "the structure"}
+    if "restart" in options and Path(options["restart"]).resolve() != Path(options.get("checkpoint", "")).resolve():
+        taken[Path(options["restart"]).resolve()] = "the checkpoint of --restart"
     files = [(name.replace("_", "-"), options[name]) for name in _OUTPUTS if name in options]
     for name, path in files + [(f"cube {what}", path) for what, path in options.get("cube", [])]:
         check_writable(path)
         if (target := Path(path).resolve()) in taken:
             raise InputError(f"--{name} would overwrite {taken[target]}, {path}. Give another file name.")
         taken[target] = f"the file of --{name}"
-    for name, endings in (("plot", _PICTURES), ("tuning_plot", _PICTURES), ("output", _STRUCTURE_FORMATS)):
+    for name, endings in (("plot", _PICTURES), ("tuning_plot", _PICTURES), ("output", FORMATS)):
         if name in options and Path(options[name]).suffix.lower() not in endings:
             raise InputError(
                 f"--{name.replace('_', '-')} is {options[name]}; give a name that ends in {', '.join(endings)}."
@@ -70,25 +75,39 @@ def _run(options: dict[str, Any]) -> None:
     _log.info("pbcscf %s", __version__)
     with quick_imports():
         atoms = read_structure(options["structure"], sites_as_given=options.get("sites_as_given", False))
-    if "output" in options:
-        options["output_format"] = _STRUCTURE_FORMATS[Path(options["output"]).suffix.lower()]
-        if options["output_format"] != "extxyz" and not (atoms.pbc.all() and settings.pbc in (None, "xyz")):
-            raise InputError("Only extended XYZ holds a structure that is not a crystal. End --output in .xyz.")
+    is_a_crystal = atoms.pbc.all() and settings.pbc in (None, "xyz")
+    if "output" in options and FORMATS[Path(options["output"]).suffix.lower()] != "extxyz" and not is_a_crystal:
+        raise InputError("Only extended XYZ holds a structure that is not a crystal. End --output in .xyz.")
     # This loads PySCF and SciPy, which --help and a mistyped command need not wait for.
     with quick_imports():
         from pbcscf.api import calculating
         from pbcscf.cli import commands
     if settings.memory is None or settings.memory >= _AMPLE_GIGABYTES:
         keep_freed_memory()
+    job = commands.Job(atoms, settings, response_settings, options)
     with calculating():
-        getattr(commands, options["command"])(commands.Job(atoms, settings, response_settings, options))
+        getattr(commands, options["command"])(job)
+        job.finish()
     where = f" The results are in {options['json']}." if "json" in options else ""
     _log.info("\nDone in %.1f s.%s", time.monotonic() - started, where)
 
 
+@contextmanager
+def _ending_as_by_ctrl_c() -> Iterator[None]:
+    """A batch system's SIGTERM then lets the checkpoint be written."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    former = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, former)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        with logging_to("-"):
+        with logging_to("-"), _ending_as_by_ctrl_c():
             _run(parse_arguments(sys.argv[1:] if arguments is None else arguments))
     except (InputError, ConvergenceError) as error:
         return _failed(error, _BAD_INPUT if isinstance(error, InputError) else _NOT_CONVERGED, f"error: {error}")

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
 from pbcscf.results.cube_kinds import KINDS, SPACING
+from pbcscf.runtime.log import print_plainly
 from pbcscf.system.settings import (
     MOST_EXCITATIONS,
     MOST_FREQUENCIES,
@@ -24,6 +25,9 @@ _ELEMENT_PREFIX = r"(?:[A-Za-z]{1,2}|default)="
 
 
 class _Parser(argparse.ArgumentParser):
+    def print_help(self, file: Any = None) -> None:
+        print_plainly(self.format_help().rstrip())
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
 
@@ -57,6 +61,12 @@ def _hubbard_shell(word: str) -> tuple[str, tuple[str, str | float]]:
     return parts[1].capitalize(), (parts[2], _word_or_number(parts[3]))
 
 
+def _mass(word: str) -> tuple[str, str | float]:
+    if not (parts := re.fullmatch(r"(\w+)=(\S+)", word)):
+        raise argparse.ArgumentTypeError(f"give an element or an atom and its mass, as in H=2.014, not {word[:40]!r}")
+    return parts[1].capitalize(), _word_or_number(parts[2])
+
+
 def _add_option(parser: Any, option: "Field[Any]") -> None:
     rules, flag = option.metadata, "--" + option.name.replace("_", "-")
     if isinstance(option.default, bool):
@@ -84,6 +94,8 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
         details = {"type": int, "nargs": "+", "action": "extend", "metavar": "I"}
     elif option.name == "hubbard":
         details = {"type": _hubbard_shell, "nargs": "+", "action": "extend", "metavar": "El=SHELL:U"}
+    elif option.name == "masses":
+        details = {"type": _mass, "nargs": "+", "action": "extend", "metavar": "El=AMU"}
     elif option.name in _PER_ELEMENT:
         details = {"action": "append", "metavar": "NAME_OR_FILE"}
     parser.add_argument(flag, help=f"{rules['help']} (default: {rules.get('unset', option.default)})", **details)
@@ -109,7 +121,7 @@ def _add_command(commands: Any, name: str, text: str) -> argparse.ArgumentParser
     command = commands.add_parser(
         name, help=text, epilog=epilog, argument_default=argparse.SUPPRESS, allow_abbrev=False
     )
-    command.add_argument("structure", metavar="STRUCTURE", help="a CIF, POSCAR, XYZ, or any other file that ASE reads")
+    command.add_argument("structure", metavar="STRUCTURE", help="a CIF, POSCAR or XYZ, or another program's input")
     command.add_argument(
         "--sites-as-given", action="store_true", help="read a CIF even if its sites do not match its formula"
     )
@@ -177,10 +189,11 @@ def parse_arguments(words: Sequence[str]) -> dict[str, Any]:
         joined.append(word)
     given = vars(build_parser().parse_args(joined))
     given |= {name: [number for word in given[name] for number in word] for name in _RANGES if name in given}
-    if shells := given.get("hubbard"):
-        given["hubbard"] = dict(shells)
-        if len(given["hubbard"]) < len(shells):
-            raise InputError("--hubbard is given twice for one element. Give each element one shell.")
+    for name in ("hubbard", "masses"):
+        if entries := given.get(name):
+            given[name] = dict(entries)
+            if len(given[name]) < len(entries):
+                raise InputError(f"--{name} is given twice for one element. Give each element once.")
     return given | {name: _per_element(name, given[name]) for name in _PER_ELEMENT if name in given}
 
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from pbcscf.cli.response_report import excitation_report, response_report
 from pbcscf.cli.vibration_report import vibration_report
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
+from pbcscf.formats.hints import warn_of_likely_mistakes
+from pbcscf.formats.structures.writing import warn_of_losses, write_structure
 from pbcscf.ground.gap import require_support
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
@@ -25,10 +28,9 @@ from pbcscf.response.refinement import check_fits, for_a_response, kept_as_it_is
 from pbcscf.results.cube_kinds import CubeKind
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, as_response
-from pbcscf.results.result_file import excitation_entries, vibration_entries, write_result
+from pbcscf.results.result_file import GrowingFile, excitation_entries, vibration_entries
 from pbcscf.results.vibrations import Vibrations, as_vibrations
 from pbcscf.results.viewer_files import check_molden, orbital_index, write_cube, write_molden
-from pbcscf.runtime.files import on_one_rank, replacing
 from pbcscf.system.settings import ResponseSettings, Settings
 from pbcscf.system.system import System
 
@@ -46,9 +48,21 @@ class Job:
     """The keywords of run_response; empty if there is to be none."""
     options: Mapping[str, Any]
 
+    @cached_property
+    def _file(self) -> GrowingFile | None:
+        return GrowingFile(self.options["json"]) if "json" in self.options else None
+
+    def system(self) -> System:
+        warn_of_likely_mistakes(system := build_system(self.atoms, self.settings))
+        return system
+
     def keep(self, result: GroundState | Response, more: Mapping[str, Any] | None = None) -> None:
-        if "json" in self.options:
-            write_result(self.options["json"], result, more or {})
+        if self._file:
+            self._file.update(result, more or {})
+
+    def finish(self) -> None:
+        if self._file:
+            self._file.finish()
 
     @contextmanager
     def keeping_the_last_state(
@@ -105,6 +119,8 @@ def _check_run(job: Job, system: System) -> None:
     for kind in (CubeKind.parse(what) for what, _ in job.options.get("cube", [])):
         if kind.is_orbital:
             orbital_index(kind, system, 0)
+    if system.is_solid and system.settings.charge and {"born", "raman"} & job.options.keys():
+        raise InputError("Born charges and Raman tensors need a neutral cell. Drop the charge, or that option.")
     if job.response:
         check_fits(system, ResponseSettings(**job.response).components)
 
@@ -157,7 +173,7 @@ def _with_excitations(job: Job, result: GroundState | Response, more: dict[str, 
 
 
 def run(job: Job) -> None:
-    system = build_system(job.atoms, job.settings)
+    system = job.system()
     system = for_a_response(system) if job.response else system
     _check_run(job, system)
     if job.response or "excitations" in job.options:
@@ -178,7 +194,7 @@ def run(job: Job) -> None:
 
 
 def vibrations(job: Job) -> None:
-    options, system = job.options, build_system(job.atoms, job.settings)
+    options, system = job.options, job.system()
     _check_run(job, system)
     require_real_atoms(system)
     if system.functional.has_tau:
@@ -222,7 +238,7 @@ def bands(job: Job) -> None:
     from pbcscf.cli.plots import plot_bands
     from pbcscf.properties.bands import band_path, band_structure, by_element, density_of_states
 
-    system = build_system(job.atoms, job.settings)
+    system = job.system()
     path = band_path(system, job.options.get("path"), job.options["points"])
     ground = job.solve(system)
     structure = band_structure(solution_of(ground), path)
@@ -236,30 +252,23 @@ def bands(job: Job) -> None:
     _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
 
 
-@on_one_rank
-def _write_structure(path: str, atoms: Atoms, kind: str) -> None:
-    import ase.io
-
-    with replacing(path) as temporary:
-        ase.io.write(temporary, atoms, format=kind, parallel=False)
-
-
 def relax(job: Job) -> None:
     from ase.constraints import FixAtoms
     from ase.filters import FrechetCellFilter
     from ase.optimize import BFGS
 
-    from pbcscf.calculator import PBCSCF
+    from pbcscf.calculator import OF_THE_ATOMS, PBCSCF
     from pbcscf.cli.plots import plot_relaxation
 
-    options, system = job.options, build_system(job.atoms, job.settings)
+    options, system = job.options, job.system()
     atoms, with_cell = system.symmetric_atoms(), "cell" in options
     if with_cell:
         _require_a_volume(atoms)
+    warn_of_losses(options["output"], atoms)
     if ghosts := job.settings.ghosts:
         _log.info("The ghosts are held in place, as they would drift onto the atoms. The output does not mark them.")
         atoms.constraints = [*atoms.constraints, FixAtoms(ghosts)]
-    given = {f.name for f in fields(Settings)} & options.keys() - {"pbc", "primitive", "symmetry_tolerance"}
+    given = {f.name for f in fields(Settings)} & options.keys() - {*OF_THE_ATOMS, "masses", "symmetry_tolerance"}
     atoms.calc = calculator = PBCSCF(**{name: options[name] for name in given})
     target = FrechetCellFilter(atoms) if with_cell else atoms
     energies, forces = [], []
@@ -273,7 +282,7 @@ def relax(job: Job) -> None:
                 energies.append(atoms.get_potential_energy(force_consistent=True))
                 forces.append(np.linalg.norm(target.get_forces(), axis=1).max())
                 _log.info("%6d %20.6f %22.5f %11d", len(forces) - 1, energies[-1], forces[-1], calculator.ground.cycles)
-                _write_structure(options["output"], atoms, options["output_format"])
+                write_structure(options["output"], atoms)
     finally:
         scf_log.setLevel(logging.NOTSET)
     _log.info("\n%s", ground_report(calculator.ground))

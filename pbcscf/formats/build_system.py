@@ -7,6 +7,7 @@ from ase import Atoms
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
+from pbcscf.formats.adjustments import join, normalise_hydrogens, set_named_masses
 from pbcscf.formats.species.choice import resolve_species, without_diffuse
 from pbcscf.runtime.files import check_writable
 from pbcscf.system.functional.functional import resolve_functional
@@ -67,12 +68,21 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
 def _as_requested(atoms: Atoms, settings: Settings) -> Atoms:
     if isinstance(atoms, Atoms):
         atoms = atoms.copy()
+        was_periodic = atoms.pbc.copy()
         if settings.pbc is not None:
             atoms.pbc = _periodic_flags(settings.pbc)
     check_atoms(atoms)
+    if np.isfinite(atoms.cell).all():
+        join(atoms, np.flatnonzero(was_periodic & ~atoms.pbc))
+    if settings.masses:
+        set_named_masses(atoms, settings.masses)
+    if not ((masses := atoms.get_masses()) > 0).all() or not np.isfinite(masses).all():
+        raise InputError("Each mass must be a positive number. Correct them, or give the masses option.")
     moments = atoms.get_initial_magnetic_moments()
     if moments.ndim != 1 or not np.isfinite(moments).all():
         raise InputError("Each initial magnetic moment must be one finite number; non-collinear spin is not supported.")
+    if settings.normalise_hydrogens:
+        normalise_hydrogens(atoms)
     if not settings.charge and (atoms.info.get("charge") or abs(atoms.get_initial_charges().sum()) > 0.5):
         _log.warning("The structure carries a charge of its own, which is not used. The charge option sets one.")
     if not settings.primitive:

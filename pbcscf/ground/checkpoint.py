@@ -1,6 +1,7 @@
 """Checkpoints: the lattice matrices of the latest cycle, in HDF5. docs/how-to/checkpoints.md gives the format."""
 
 import hashlib
+import logging
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,6 +20,7 @@ from pbcscf.system.kpoints.mesh import Mesh, as_rows
 from pbcscf.system.species import Shell, Species
 from pbcscf.system.system import System
 
+_log = logging.getLogger(__name__)
 FORMAT_VERSION = 2
 _FORMAT = "pbcscf checkpoint"
 _LAYOUT_ARRAYS = ("positions", "periodic_vectors", "left", "right", "cells")
@@ -188,7 +190,11 @@ class Checkpointer:
     def _write(self) -> None:
         if self._waiting is not None and self._path is not None:
             started = time.monotonic()
-            write_checkpoint(self._path, self._system, self._waiting)
+            try:
+                write_checkpoint(self._path, self._system, self._waiting)
+            except InputError as error:
+                _log.warning("%s The run goes on without a checkpoint.", error)
+                self._path = None
             self._waiting, self._next_write = None, started + (time.monotonic() - started) / _SHARE_OF_TIME
 
     def __enter__(self) -> "Checkpointer":

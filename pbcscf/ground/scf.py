@@ -80,7 +80,7 @@ def concluded(system: System, state: Solution) -> Solution:
             "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms."
         )
     if state.smearing and not settings.smearing:
-        _log.warning(
+        _log.info(
             "This is a metal, so %s smearing of %g eV was used. The smearing option sets another.", *state.smearing
         )
     return _with_its_doubts_told(state)

@@ -112,7 +112,11 @@ def _store(path: Path, code: bytes) -> None:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(file.name, path)
     except OSError as error:
-        _log.info("They cannot be kept (%s). Set PBCSCF_CACHE to a folder that you may write to.", error)
+        _log.warning(
+            "The compiled kernels cannot be kept (%s), so each run is slow to start. Set PBCSCF_CACHE to a "
+            "folder that you may write to.",
+            error,
+        )
 
 
 def _compiled(home: str) -> bytes:
@@ -130,7 +134,10 @@ def _compiled(home: str) -> bytes:
             command, cwd=folder, env=inherited | settings, capture_output=True, text=True, check=False
         )
         if done.returncode:
-            raise RuntimeError(f"numba could not compile the kernels. Install pbcscf again.\n{done.stderr[-3000:]}")
+            raise RuntimeError(
+                f"numba could not compile the kernels. A numba or llvmlite that is newer than this pbcscf is the "
+                f"likely cause: install older ones, or a newer pbcscf.\n{done.stderr[-3000:]}"
+            )
         return Path(target).read_bytes()
 
 

@@ -34,7 +34,7 @@ def _require_bands(system: System) -> None:
 def band_path(system: System, labels: str | None, points: int) -> BandPath:
     """Through ASE's special points, such as "GXWL"; by default its standard path."""
     _require_bands(system)
-    atoms = system.atoms
+    atoms = system.symmetric_atoms()  # a rounded cell would get the labels of a lower lattice
     cell = atoms.cell.uncomplete(atoms.pbc)
     try:
         return cell.bandpath(labels, npoints=points, pbc=atoms.pbc)

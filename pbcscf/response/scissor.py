@@ -28,6 +28,8 @@ def with_scissor(ground: Solution, settings: ResponseSettings, is_rough: bool = 
         shift = settings.target_gap / EV_PER_HARTREE - gap
         if not is_rough:
             _log.info("\nThe gap is %.3f eV, so the scissor is %.3f eV.", gap * EV_PER_HARTREE, shift * EV_PER_HARTREE)
+        if not is_rough and shift < 0:
+            _log.warning("target_gap lies below the computed gap, so the scissor is negative. Check its value.")
     elif shift < 0 and not gap_is_open(ground, _LEAST_GAP - shift)[0]:
         raise InputError(f"A scissor of {settings.scissor:g} eV closes the gap. Give a larger one, or a target_gap.")
     return replace(ground, scissor=shift)

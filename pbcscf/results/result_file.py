@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ def _settings(ground: GroundState) -> dict[str, Any]:
     system = solution_of(ground).given
     settings = {option.name: getattr(system.settings, option.name) for option in fields(system.settings)}
     settings |= {"pbc": None, "primitive": False, "memory": None, "checkpoint": None, "restart": None}
+    settings |= {"masses": None, "normalise_hydrogens": False}
     if any(system.mesh.shift):
         return settings | {"kpts": getattr(settings["kpts"], "kpts", settings["kpts"])}  # ASE's KPoints holds an array
     return settings | system.mesh.as_options()
@@ -43,6 +45,7 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
             "cell_angstrom": atoms.cell.array,
             "pbc": atoms.pbc,
             "initial_magnetic_moments": atoms.get_initial_magnetic_moments(),
+            "masses_amu": atoms.get_masses(),
         },
         "species": {
             symbol: {"basis": s.basis_name, "core_potential": s.core.name if s.core else None, "electrons": s.charge}
@@ -193,15 +196,40 @@ def write_json(path: str | Path, result: GroundState | Response | Excitations | 
 
 @on_one_rank
 def write_result(path: str | Path, result: GroundState | Response, more: Mapping[str, Any]) -> None:
+    _write_lines(path, _lines(result, more))
+
+
+class GrowingFile:
+    """The result file of a run with several parts. Until `finish` it says that it is partial."""
+
+    def __init__(self, path: str | Path) -> None:
+        self._path, self._lines = path, [""]
+
+    @on_one_rank
+    def update(self, result: GroundState | Response, more: Mapping[str, Any]) -> None:
+        """If the file cannot be written, the run goes on to its report."""
+        self._lines = _lines(result, more)
+        with suppress(InputError):
+            _write_lines(self._path, [' "partial": true', *self._lines])
+
+    @on_one_rank
+    def finish(self) -> None:
+        _write_lines(self._path, self._lines)
+
+
+def _lines(result: GroundState | Response, more: Mapping[str, Any]) -> list[str]:
     if isinstance(result, Response):
         entries = _ground_entries(result.ground) | _response_entries(result)
     else:
         entries = _ground_entries(result)
     entries |= more
-    lines = [
+    return [
         f" {json.dumps(key)}: {json.dumps(value, default=_plain)}"
         for key, value in entries.items()
         if value is not None
     ]
+
+
+def _write_lines(path: str | Path, lines: list[str]) -> None:
     with replacing(path) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

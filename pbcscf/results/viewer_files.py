@@ -4,7 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
@@ -70,19 +69,25 @@ def write_cube(path: str | Path, result: Result, what: str = "density", spacing:
     The induced density needs a Response.
     Values are in atomic units. `spacing` is the most that lies between points, in Å.
     """
-    from ase.io.cube import write_cube as write
-
     kind, spacing = CubeKind.parse(what), checked_number("The spacing", spacing, float, 0.01, 1)
     check_writable(path)
     ground = in_the_given_cell(solution_of(_ground_of(result)))
     grid, axes = Grid(ground, spacing / ANGSTROM_PER_BOHR), ground.system.structure.periodic_axes
     order = np.argsort([*axes, *sorted({0, 1, 2} - set(axes))])
     values = _values(grid, result, ground, kind).transpose(order)
-    atoms = Atoms(
-        ground.system.atoms.numbers, ground.system.atoms.positions, cell=grid.lattice[order] * ANGSTROM_PER_BOHR
-    )
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
-        write(file, atoms, values, grid.origin * ANGSTROM_PER_BOHR, f"pbcscf: {what}, in atomic units")
+        file.write(_cube_header(ground.system, what, grid.origin, grid.lattice[order], values.shape))
+        for row in values.reshape(-1, values.shape[2]):
+            file.writelines(" ".join(f"{v:.6e}" for v in row[i : i + 6]) + "\n" for i in range(0, len(row), 6))
+
+
+def _cube_header(system: System, what: str, origin: Array, lattice: Array, shape: tuple[int, ...]) -> str:
+    """Each nucleus has the charge that goes with the density. Ghosts are left out."""
+    places = system.atoms.positions / ANGSTROM_PER_BOHR
+    atoms = [(s.atomic_number, s.charge, *r) for s, r in zip(system.species_a, places, strict=True) if not s.is_ghost]
+    rows = [(len(atoms), *origin), *((n, *vector / n) for n, vector in zip(shape, lattice, strict=True)), *atoms]
+    lines = [f"{row[0]:5d}" + "".join(f" {value:11.6f}" for value in row[1:]) for row in rows]
+    return "\n".join([f"pbcscf: {what}, in atomic units", "OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z", *lines, ""])
 
 
 def check_molden(system: System) -> None:

@@ -1,8 +1,9 @@
 """Writing files so that a reader, or a crash, never meets half of one."""
 
 import os
+import secrets
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import wraps
 from pathlib import Path
 from typing import ParamSpec
@@ -11,6 +12,11 @@ from pbcscf.errors import InputError
 from pbcscf.runtime.ranks import alone, gathered, is_writer
 
 _Arguments = ParamSpec("_Arguments")
+_LONGEST_NAME = 255
+
+
+class WriteError(InputError, OSError):
+    """A file could not be written, as on a full disk."""
 
 
 def on_one_rank(write: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
@@ -32,7 +38,9 @@ def exists_for_all(path: str | Path) -> bool:
 
 def check_writable(path: str | Path) -> None:
     """Called before a calculation, so that none is lost to a mistyped path."""
-    target = Path(path).resolve()
+    target = Path(os.path.realpath(path))
+    if len(os.fsencode(target.name)) > _LONGEST_NAME:
+        raise InputError(f"Cannot write {str(path)[:60]}…: its name is over {_LONGEST_NAME} bytes. Give a shorter one.")
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a regular file. Give a file name.")
     if not target.parent.is_dir():
@@ -46,11 +54,16 @@ def replacing(path: str | Path) -> Iterator[Path]:
     """A temporary file beside `path`, which takes its place once it is whole and on the disk."""
     check_writable(path)
     target = Path(path).resolve()
-    temporary = target.with_name(f".{target.name}.{os.getpid()}.part")
+    temporary = target.with_name(f".{target.name[:40]}.{secrets.token_hex(4)}.part")
     try:
         yield temporary
         with temporary.open("rb+") as written:
             os.fsync(written.fileno())
         temporary.replace(target)
+    except OSError as error:
+        failure = WriteError(f"Cannot write {path}: {error.strerror or error}. Make room, or give another path.")
+        failure.errno = error.errno
+        raise failure from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with suppress(OSError):
+            temporary.unlink()

@@ -5,7 +5,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -13,9 +13,18 @@ from pbcscf.runtime.files import check_writable
 from pbcscf.runtime.ranks import is_writer
 
 
-class _Lines(logging.Handler):
-    """The run goes on if the reader of its output, such as `head`, has left."""
+def print_plainly(text: str) -> None:
+    """In any encoding. The run goes on if the output is closed or full, or its reader, such as `head`, has left."""
+    if sys.stdout is None or sys.stdout.closed:
+        return
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
+
+class _Lines(logging.Handler):
     def __init__(self, target: str | Path) -> None:
         super().__init__()
         self.target = target
@@ -24,15 +33,12 @@ class _Lines(logging.Handler):
         if not is_writer():
             return
         text = ("WARNING: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-        if self.target != "-":
-            with open(self.target, "a", encoding="utf-8") as file:
+        if self.target == "-":
+            print_plainly(text)
+        else:
+            # A full disk must not end the run.
+            with suppress(OSError), open(self.target, "a", encoding="utf-8") as file:
                 print(text, file=file)
-            return
-        encoding = sys.stdout.encoding or "utf-8"
-        try:
-            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 @contextmanager

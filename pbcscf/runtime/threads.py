@@ -19,6 +19,7 @@ from typing import Any, TypeVar
 from threadpoolctl import ThreadpoolController
 
 from pbcscf.runtime.binding import Binding
+from pbcscf.runtime.control_groups import core_quotas
 from pbcscf.runtime.ranks import gathered, rank_count
 
 _log = logging.getLogger(__name__)
@@ -31,7 +32,7 @@ _thread = threading.local()
 def _own_threads() -> tuple[int, set[int]]:
     """OMP_NUM_THREADS if it is set, else the cores that this process may use; and those cores."""
     cores, requested = _binding().cores, os.environ.get("OMP_NUM_THREADS", "")
-    return int(requested) if requested.isdecimal() and int(requested) > 0 else len(cores), cores
+    return int(requested) if requested.isdecimal() and int(requested) > 0 else min([len(cores), *core_quotas()]), cores
 
 
 @cache

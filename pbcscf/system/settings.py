@@ -109,6 +109,18 @@ def _checked_hubbard(shells: Any) -> dict[str, tuple[str, float]]:
     return checked
 
 
+def _checked_masses(masses: Any) -> dict[str | int, float]:
+    if not isinstance(masses, Mapping | None):
+        raise InputError(f'masses is {masses!r}; give them by element or by atom, as in {{"H": 2.014, 3: 18.0}}.')
+    checked: dict[str | int, float] = {}
+    for given, mass in (masses or {}).items():
+        key = int(given) if str(given)[:9].isdecimal() and len(str(given)) < 9 else str(given).capitalize()
+        if not (isinstance(key, int) or atomic_numbers.get(key)) or key in checked:
+            raise InputError(f"The key {given!r} of masses is no element or atom, or is there twice. Give each once.")
+        checked[key] = checked_number(f"The mass of {key}", mass, float, 0.01, 1e6)
+    return checked
+
+
 @dataclass(frozen=True)
 class Settings(_Options):
     """The options of an SCF."""
@@ -204,6 +216,10 @@ class Settings(_Options):
     ghosts: Sequence[int] | None = _option(
         None, "atoms, counted from 0, that keep only their basis functions", unset="none"
     )
+    masses: Mapping[str | int, float] | None = _option(
+        None, "in amu, by element or by atom counted from 0, as in H=2.014", unset="the structure's"
+    )
+    normalise_hydrogens: bool = _option(False, "set the bonds to hydrogen to the lengths that neutrons give")
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -213,6 +229,7 @@ class Settings(_Options):
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "hubbard", _checked_hubbard(self.hubbard) or None)
+        object.__setattr__(self, "masses", _checked_masses(self.masses) or None)
         object.__setattr__(self, "ghosts", checked_atoms("ghosts", self.ghosts, _MOST_ATOMS) or None)
         for name in ("checkpoint", "restart"):
             if not isinstance(self[name], str | Path | None):

@@ -61,8 +61,9 @@ def test_one_hydrogen_atom_has_one_unpaired_electron_on_any_mesh(points):
 
 
 def test_a_metal_is_noticed_with_no_option_given(caplog):
-    ground = run_scf(aluminium())
-    assert "This is a metal" in caplog.text
+    with caplog.at_level("INFO", "pbcscf"):
+        ground = run_scf(aluminium())
+    assert "This is a metal" in caplog.text and "WARNING" not in caplog.text
     assert (ground.smearing, ground.gap, ground.kmesh) == (("fermi-dirac", 0.1), 0, (16, 16, 16))
     assert ground.free_energy < ground.energy
     with pytest.raises(InputError, match="metal"):

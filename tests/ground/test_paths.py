@@ -77,14 +77,13 @@ def test_iron_regains_its_moment_as_it_expands():
 @pytest.mark.parametrize(
     "options", [{"xc": "lda", "basis": "gth-szv", "precision": 1e-3}, pytest.param({}, marks=pytest.mark.slow)], ids=str
 )
-def test_squeezed_silicon_gets_the_mesh_of_a_metal(options, caplog):
+def test_squeezed_silicon_gets_the_mesh_of_a_metal(options):
     def squeezed(share):
         atoms = cases.silicon()
         atoms.set_cell(atoms.cell * [1, 1, share], scale_atoms=True)
         return atoms
 
     atoms, _ = followed(map(squeezed, np.linspace(1, 0.55, 7)), **options)
-    assert "This is a metal" in caplog.text
     fresh, _ = followed([squeezed(0.55)], **options)
     assert atoms.calc.ground.kmesh == fresh.calc.ground.kmesh == (16, 16, 16)
     assert atoms.get_stress() == pytest.approx(fresh.get_stress(), abs=0.05 * units.GPa)

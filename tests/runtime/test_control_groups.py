@@ -2,7 +2,7 @@
 
 import pytest
 
-from pbcscf.runtime.memory import group_limits
+from pbcscf.runtime.control_groups import core_quotas, group_limits
 
 UNLIMITED = 9223372036854771712
 
@@ -33,3 +33,18 @@ def test_the_least_limit_of_the_group_and_those_above_it(tmp_path, groups, files
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert min(group_limits(tmp_path), default=None) == least
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/job", {"job/cpu.max": "150000 100000", "cpu.max": "max 100000"}, [2]),
+        ("3:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "400000", "cpu,cpuacct/cpu.cfs_period_us": "100000"}, [4]),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, []),
+    ],
+)
+def test_a_quota_of_time_counts_as_so_many_cores(tmp_path, groups, files, cores):
+    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{n}": t for n, t in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert core_quotas(tmp_path) == cores

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.checkpoint import stored_displacements, write_checkpoint
+from pbcscf.ground.checkpoint import Checkpointer, stored_displacements
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
 from pbcscf.properties.displacements import Displacer, at_another_level
@@ -76,4 +76,4 @@ class ForceConstants:
         self._rows.append(row)
         if (ground := self._ground).settings.checkpoint is not None:
             snapshot = replace(ground.snapshot(ground.response_focks), displacements=np.array(self._rows))
-            write_checkpoint(ground.settings.checkpoint, ground.system, snapshot)
+            Checkpointer(ground.system).offer(snapshot)

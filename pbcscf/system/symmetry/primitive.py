@@ -1,5 +1,6 @@
 """The primitive cell of a crystal, slab or chain, in the Cartesian frame of the input."""
 
+import logging
 import warnings
 from typing import Any
 
@@ -9,9 +10,11 @@ from ase.geometry import minkowski_reduce
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
+from pbcscf.system.constraints import fixed_axes, set_fixed
 from pbcscf.system.structure_checks import MIN_DISTANCE, check_atoms
 from pbcscf.system.symmetry.sublattice import integer_basis
 
+_log = logging.getLogger(__name__)
 SYMMETRY_TOLERANCE = 1e-3
 """In Å."""
 _MOMENT_TOLERANCE = 1e-4
@@ -20,15 +23,16 @@ _MOMENT_TOLERANCE = 1e-4
 def primitive_atoms(atoms: Atoms) -> Atoms:
     """The smallest cell that repeats to give the atoms; the input itself if that is the smallest, or a molecule.
 
-    Atoms with different initial magnetic moments are distinct. Nothing is rotated, idealised or averaged: the
-    result holds a subset of the atoms, moved only by its own lattice vectors.
+    Atoms with different initial moments, masses, charges or constraints are distinct. Nothing is rotated, idealised
+    or averaged: the result holds a subset of the atoms, moved only by its own lattice vectors.
     """
     # The result drops the table of occupancies, so a later check would come too late.
     check_atoms(atoms)
     if not atoms.pbc.any() or len(atoms) < 2:
         return atoms
     periodic = atoms.cell.array[atoms.pbc]
-    types = _atom_types(atoms)
+    is_fixed_ax, has_other_constraints = fixed_axes(atoms)
+    types = _atom_types(atoms, is_fixed_ax)
     lattice = _primitive_lattice(periodic, atoms.positions, types)
     if lattice is None:
         return atoms
@@ -36,11 +40,14 @@ def primitive_atoms(atoms: Atoms) -> Atoms:
     kept = _representatives(atoms.positions, types, lattice)
     if len(kept) * round(abs(np.linalg.det(periodic @ dual))) != len(atoms):
         raise _search_failed()
-    # Constraints and the tables of a file's sites refer to the old cell.
+    if has_other_constraints:
+        _log.warning("The primitive cell keeps only the constraints that fix atoms wholly, or along x, y or z.")
+    # The tables of a file's sites refer to the old cell.
     primitive = Atoms(atoms.numbers[kept], cell=atoms.cell.array, pbc=atoms.pbc)
     for name, values in atoms.arrays.items():
         primitive.set_array(name, values[kept])
     primitive.cell[atoms.pbc] = lattice
+    set_fixed(primitive, is_fixed_ax[kept])
     primitive.positions -= np.floor(primitive.positions @ dual + 1e-7) @ lattice
     return primitive
 
@@ -49,9 +56,9 @@ def _search_failed() -> InputError:
     return InputError("No primitive cell could be found. Use the cell as given.")
 
 
-def _atom_types(atoms: Atoms) -> Array:
+def _atom_types(atoms: Atoms, is_fixed_ax: Array) -> Array:
     moments = atoms.get_initial_magnetic_moments().reshape(len(atoms), -1)
-    features = np.column_stack([atoms.numbers, moments])
+    features = np.column_stack([atoms.numbers, moments, atoms.get_masses(), atoms.get_initial_charges(), is_fixed_ax])
     types = np.full(len(atoms), -1)
     for index, feature in enumerate(features):
         if types[index] < 0:

@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -118,7 +119,9 @@ def _operations(structure: Structure, tolerance: float) -> Symmetry:
     size = np.ptp(structure.positions, axis=0).sum() + np.abs(structure.lattice[:dimension]).sum()
     box = structure.lattice * np.where(np.arange(3) < dimension, 1, np.pi * size)[:, None]
     fractional = structure.positions @ np.linalg.inv(box)
-    with warnings.catch_warnings():
+    found = None
+    # spglib returns None or raises, as other packages have set it.
+    with warnings.catch_warnings(), suppress(Exception):
         warnings.simplefilter("ignore")
         found = spglib.get_symmetry((box, fractional, atom_kinds(structure)), symprec=tolerance)  # type: ignore[arg-type]
     if found is None:

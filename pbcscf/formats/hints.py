@@ -1,0 +1,81 @@
+"""Warnings of likely mistakes in a structure that can be calculated as it is. Lengths are in Å."""
+
+import logging
+from collections.abc import Iterator
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.units import Bohr
+
+from pbcscf.formats.adjustments import NEUTRON_BONDS, hydrogen_bonds, neighbours, steps_that_join, widest_gap
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+_SQUEEZED, _BONDED = 0.5, (0.8, 1.2)
+"""Distances over the sum of the covalent radii."""
+_REACH, _SAMPLE = 7.0, 40
+"""So many atoms are looked at."""
+_NOBLE_GASES = (2, 10, 18, 36, 54, 86)
+_SHORTENED_BY_X_RAYS = 0.09
+_VACUUM = 8.0
+
+
+def warn_of_likely_mistakes(system: System) -> None:
+    atoms = system.atoms[[not species.is_ghost for species in system.species_a]]
+    hints = [*_of_units(atoms)] or [*_of_hydrogens(atoms), *_of_the_box(system.atoms, system.settings.pbc is None)]
+    for hint in hints:
+        _log.warning("%s", hint)
+
+
+def _of_units(atoms: Atoms) -> Iterator[str]:
+    radii, chosen = covalent_radii[atoms.numbers], range(0, len(atoms), -(-len(atoms) // _SAMPLE))
+    nearest = np.array(
+        [
+            (np.linalg.norm(vectors, axis=1) / (radii[atom] + radii[others])).min(initial=np.inf)
+            for atom, others, vectors in neighbours(atoms, chosen, _REACH)
+        ]
+    )
+    if nearest.min() < _SQUEEZED and len(atoms) + atoms.pbc.sum() > 2:
+        yield (
+            f"Atom {chosen[nearest.argmin()] + 1} is {nearest.min():.2f} of a usual bond from another. Check that "
+            "the coordinates are in Å, and are not fractions of the cell or in nm."
+        )
+    # A dimer, or hydrogen alone, is often stretched on purpose.
+    is_telling = len(atoms) + atoms.pbc.sum() > 2 and not np.isin(atoms.numbers, (1, *_NOBLE_GASES)).all()
+    if is_telling and (_BONDED[0] < Bohr * nearest).all() and (Bohr * nearest < _BONDED[1]).all():
+        yield f"Every bond is about {nearest.mean():.1f} times too long. If the lengths are in bohr, convert them to Å."
+
+
+def _of_hydrogens(atoms: Atoms) -> Iterator[str]:
+    bonds = [(symbol, float(np.linalg.norm(vector))) for symbol, vector in hydrogen_bonds(atoms, _SAMPLE).values()]
+    short = [(symbol, length) for symbol, length in bonds if length < NEUTRON_BONDS[symbol] - _SHORTENED_BY_X_RAYS]
+    if short and len(short) >= len(bonds) / 2 and len(atoms) > 2:
+        symbol, length = short[0]
+        yield (
+            f"{symbol}–H is {length:.2f} Å, as X-rays see it, and the nuclei lie {NEUTRON_BONDS[symbol]:.2f} Å apart. "
+            "Use --normalise-hydrogens, or relax the structure."
+        )
+
+
+def _of_the_box(atoms: Atoms, is_left_open: bool) -> Iterator[str]:
+    if not is_left_open:
+        return
+    if empty := [axis for axis in range(3) if atoms.pbc[axis] and widest_gap(atoms, axis)[0] > _VACUUM]:
+        kept = "".join("xyz"[axis] for axis in np.flatnonzero(atoms.pbc) if axis not in empty) or "none"
+        yield (
+            f"Cell vector {empty[0] + 1} is periodic, but crosses {widest_gap(atoms, empty[0])[0]:.0f} Å of vacuum, "
+            f"which then counts in ε and the stress. Give --pbc {kept}; or --pbc {_flags(atoms)} to keep the copies."
+        )
+    is_wrapped = (np.abs(atoms.get_scaled_positions(wrap=False) - 0.5) <= 0.5).all() if atoms.cell.rank == 3 else False
+    if is_wrapped and (
+        cut := [axis for axis in range(3) if not atoms.pbc[axis] and steps_that_join(atoms, axis).any()]
+    ):
+        yield (
+            f"The atoms seem to be cut by the face of cell vector {cut[0] + 1}, which is not periodic. Join them; or "
+            f"make it periodic, and give --pbc {_flags(atoms)}, which joins them."
+        )
+
+
+def _flags(atoms: Atoms) -> str:
+    return "".join("xyz"[axis] for axis in np.flatnonzero(atoms.pbc)) or "none"

@@ -228,9 +228,9 @@ def test_a_written_structure_comes_back_whole_or_with_a_warning_of_what_was_lost
 
 @settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(seed=strategies.integers(0, 10**6))
-@pytest.mark.parametrize(("name", "not_written"), [("a.traj", set()), ("a.json", set()), ("a.pwi", set())])
-def test_a_structure_that_ase_wrote_comes_back_whole(tmp_path, name, not_written, seed):
+@pytest.mark.parametrize("name", ["a.traj", "a.json", "a.pwi"])
+def test_a_structure_that_ase_wrote_comes_back_whole(tmp_path, name, seed):
     atoms = random_structure(seed)
     options = {"pseudopotentials": dict.fromkeys(atoms.symbols, "a.upf")} if name == "a.pwi" else {}
     ase.io.write(tmp_path / name, atoms, **options)
-    assert lost_from(atoms, read_structure(tmp_path / name)) == not_written
+    assert not lost_from(atoms, read_structure(tmp_path / name))

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from ase.cell import Cell
@@ -14,6 +15,7 @@ from pbcscf.formats.text_files import parse_number
 
 _LENGTH_TAGS = [f"_cell_length_{axis}" for axis in "abc"]
 _ANGLE_TAGS = [f"_cell_angle_{name}" for name in ("alpha", "beta", "gamma")]
+CELL_TAGS = _LENGTH_TAGS + _ANGLE_TAGS
 _HARMLESS_CHANGE = 1e-4
 """In Å: a tenth of the tolerance with which symmetry is found."""
 
@@ -46,10 +48,14 @@ def cartesian_cell(block: CifBlock) -> Array:
 
 def read_cell(block: CifBlock) -> Array:
     """Raises ValueError."""
-    parameters = np.array(list(map(cif_number, _words(block), _LENGTH_TAGS + _ANGLE_TAGS)))
+    return cell_of(list(map(cif_number, _words(block), CELL_TAGS)))
+
+
+def cell_of(parameters: Sequence[float]) -> Array:
+    """From lengths and angles, with a along x and b in the xy plane. Raises ValueError."""
     cosines = np.cos(np.radians(parameters[3:]))
     volume_factor = 1 - cosines @ cosines + 2 * cosines.prod()
-    if parameters.min() < 1e-6 or parameters[3:].max() >= 180 or volume_factor < 1e-12:
+    if min(parameters) < 1e-6 or max(parameters[3:]) >= 180 or volume_factor < 1e-12:
         raise ValueError("its cell lengths and angles enclose no volume")
     return Cell.fromcellpar(parameters).array
 
@@ -77,7 +83,7 @@ def symmetric_cell(block: CifBlock, cell: Array, operators: Operators) -> Array:
 
 
 def _words(block: CifBlock) -> list[str]:
-    for tag in _LENGTH_TAGS + _ANGLE_TAGS:
+    for tag in CELL_TAGS:
         if len(block.get(tag, [])) > 1:
             raise ValueError(f"{tag} has {len(block[tag])} values, but needs 1")
     if missing := [tag for tag in _LENGTH_TAGS if not first_value(block, tag)]:

@@ -9,8 +9,9 @@ from ase import Atoms
 from ase.units import Bohr
 
 from pbcscf._types import Array
+from pbcscf.formats.cif.cell import cell_of
 from pbcscf.formats.programs.arithmetic import real, whole
-from pbcscf.formats.programs.common import LENGTHS, cell_of, labelled, rows_of, symbol_of
+from pbcscf.formats.programs.common import LENGTHS, labelled, rows_of, symbol_of
 from pbcscf.formats.properties import collinear, set_masses, set_moments
 from pbcscf.system.constraints import set_fixed
 from pbcscf.system.structure_checks import MAX_ATOMS

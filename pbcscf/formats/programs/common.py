@@ -3,13 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 from ase import Atoms
-from ase.cell import Cell
 from ase.data import chemical_symbols
 from ase.units import Bohr
 
 from pbcscf._types import Array
+from pbcscf.formats.cif.cell import CELL_TAGS
 from pbcscf.formats.cif.reader import block_atoms
 from pbcscf.formats.cif.syntax import CifBlock
 from pbcscf.formats.elements import element_symbol
@@ -20,7 +19,6 @@ from pbcscf.system.structure_checks import MAX_ATOMS
 LENGTHS = dict.fromkeys(("ang", "angs", "angstr", "angstrom", "angstroms"), 1.0) | {"nm": 10.0, "pm": 0.01}
 LENGTHS |= dict.fromkeys(("bohr", "bohrs", "a0", "au"), Bohr)
 """In Å."""
-_CELL_TAGS = [f"_cell_{name}" for name in "length_a length_b length_c angle_alpha angle_beta angle_gamma".split()]  # noqa: SIM905
 
 
 def rows_of(text: str, comments: str = "#!") -> list[list[str]]:
@@ -61,14 +59,6 @@ def symbol_of(word: str, what: str, modulus: int = 1000) -> str:
     return chemical_symbols[number]
 
 
-def cell_of(parameters: Sequence[float]) -> Array:
-    """With a along x and b in the xy plane."""
-    cosines = np.cos(np.radians(parameters[3:]))
-    if min(parameters) < 1e-6 or max(parameters[3:]) >= 180 or 1 - cosines @ cosines + 2 * cosines.prod() < 1e-12:
-        raise ValueError("its cell lengths and angles enclose no volume")
-    return Cell.fromcellpar(parameters).array
-
-
 def expanded(
     parameters: Sequence[float],
     elements: Sequence[str],
@@ -81,7 +71,7 @@ def expanded(
     """
     if not elements:
         raise ValueError("it holds no atoms")
-    block: CifBlock = {tag: [f"{value:.10g}"] for tag, value in zip(_CELL_TAGS, parameters, strict=True)}
+    block: CifBlock = {tag: [f"{value:.10g}"] for tag, value in zip(CELL_TAGS, parameters, strict=True)}
     block |= {f"_atom_site_fract_{axis}": [site[i] for site in sites] for i, axis in enumerate("xyz")}
     return block_atoms(block | {"_atom_site_type_symbol": list(elements)} | dict(symmetry))
 

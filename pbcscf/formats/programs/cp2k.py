@@ -9,8 +9,9 @@ import numpy as np
 from ase import Atoms
 
 from pbcscf._types import Array
+from pbcscf.formats.cif.cell import cell_of
 from pbcscf.formats.programs.arithmetic import real, reals, whole
-from pbcscf.formats.programs.common import cell_of, labelled, length_unit, rows_of
+from pbcscf.formats.programs.common import labelled, length_unit, rows_of
 from pbcscf.formats.properties import set_masses, set_moments
 from pbcscf.formats.text_files import read_text
 from pbcscf.system.constraints import set_fixed

@@ -7,8 +7,9 @@ import numpy as np
 from ase import Atoms
 
 from pbcscf._types import Array
+from pbcscf.formats.cif.cell import cell_of
 from pbcscf.formats.programs.arithmetic import reals, whole
-from pbcscf.formats.programs.common import cell_of, expanded, labelled, numbered_group, rows_of, symbol_of
+from pbcscf.formats.programs.common import expanded, labelled, numbered_group, rows_of, symbol_of
 from pbcscf.system.structure_checks import MAX_ATOMS
 from pbcscf.system.symmetry.primitive import primitive_atoms
 

@@ -8,9 +8,10 @@ from ase.data import atomic_numbers, ground_state_magnetic_moments
 from ase.units import Bohr
 
 from pbcscf._types import Array
+from pbcscf.formats.cif.cell import cell_of
 from pbcscf.formats.programs.arithmetic import real, reals, whole
 from pbcscf.formats.programs.bravais import conventional_parameters, primitive_vectors
-from pbcscf.formats.programs.common import cell_of, element_of, expanded, labelled, length_unit, numbered_group, rows_of
+from pbcscf.formats.programs.common import element_of, expanded, labelled, length_unit, numbered_group, rows_of
 from pbcscf.formats.properties import ISOTOPES, collinear, set_masses, set_moments
 from pbcscf.system.constraints import set_fixed
 from pbcscf.system.structure_checks import MAX_ATOMS

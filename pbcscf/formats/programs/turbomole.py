@@ -7,8 +7,9 @@ from ase import Atoms
 from ase.units import Bohr
 
 from pbcscf._types import Array
+from pbcscf.formats.cif.cell import cell_of
 from pbcscf.formats.programs.arithmetic import reals, whole
-from pbcscf.formats.programs.common import cell_of, labelled, rows_of
+from pbcscf.formats.programs.common import labelled, rows_of
 from pbcscf.system.constraints import set_fixed
 
 Groups = dict[str, list[list[str]]]

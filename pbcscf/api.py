@@ -8,7 +8,7 @@ from ase import Atoms
 
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
-from pbcscf.formats.hints import warn_of_likely_mistakes
+from pbcscf.formats.hints import warn_of_likely_mistakes, warn_of_near_symmetry
 from pbcscf.ground.solution import Solution
 from pbcscf.properties.born_charges import respond_with_nuclei
 from pbcscf.properties.counterpoise import counterpoise_energies
@@ -63,7 +63,8 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
     Raises InputError for a metal, and ConvergenceError if the cycles run out.
     """
     with calculating(ground):
-        return with_clamped_nuclei(respond_with_nuclei(solution_of(ground), {"upto": upto, **options}), ground)
+        warn_of_near_symmetry((solution := solution_of(ground)).given)
+        return with_clamped_nuclei(respond_with_nuclei(solution, {"upto": upto, **options}), ground)
 
 
 def run_excitations(
@@ -93,7 +94,7 @@ def run_vibrations(ground: GroundState, raman: bool = False, **options: Any) -> 
     A metal gets its frequencies alone. Raises ConvergenceError if the cycles run out.
     """
     with calculating(ground):
-        solution = solution_of(ground)
+        warn_of_near_symmetry((solution := solution_of(ground)).given)
         return as_vibrations(vibrate(solution, field_part(solution, {"raman": raman, **options})), ground)
 
 

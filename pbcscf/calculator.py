@@ -21,6 +21,7 @@ from pbcscf.api import calculating
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.continuation import is_the_same_material
 from pbcscf.ground.moments import open_dipole
+from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
 from pbcscf.properties import bands, polarization
 from pbcscf.properties.born_charges import by_differences, respond_with_nuclei
@@ -32,7 +33,7 @@ from pbcscf.response.refinement import kept_as_it_is, refined_as
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, with_clamped_nuclei
 from pbcscf.runtime.log import logged_warnings_as_warnings, logging_to
-from pbcscf.system.kpoints.irreducible import whole_mesh
+from pbcscf.system.kpoints.irreducible import Mesh, whole_mesh
 from pbcscf.system.settings import ResponseSettings, Settings, checked_number
 from pbcscf.system.system import System
 
@@ -180,7 +181,9 @@ class PBCSCF(ase.Calculator):
             raise errors.InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
         settings = self._with_files(self._settings(dict(self.parameters)))
         last = solution_of(self._ground) if self._ground else None
-        solution = solved_state(build_system(self.atoms, settings), last)
+        self._keep(solved_state(build_system(self.atoms, settings), last))
+
+    def _keep(self, solution: Solution) -> None:
         self._ground = ground = as_ground_state(solution)
         self._restart, self._refined, self.mesh_error, self.basis_error = None, None, {}, {}
         self._choices = {n: s for n, s in self._choices.items() if is_the_same_material(solution.given, s)}
@@ -337,3 +340,11 @@ class PBCSCF(ase.Calculator):
 
     def get_bz_to_ibz_map(self) -> Array:
         return self._whole_mesh()[1]
+
+
+def refine_mesh(calculator: PBCSCF) -> Mesh:
+    """Solves the present atoms again on a finer mesh, which later geometries keep."""
+    last = solution_of(calculator.ground)
+    finer = last.given.on_mesh(last.given.mesh.finer(last.given.structure))
+    calculator._keep(solve_scf(finer, last.snapshot()))  # noqa: SLF001
+    return finer.mesh

@@ -8,6 +8,11 @@ from ase.build import bulk
 from ase.units import Bohr
 
 import pbcscf
+from pbcscf.api import calculating
+from pbcscf.formats.build_system import build_system
+from pbcscf.ground.scf import ground_state
+from pbcscf.results.ground_state import as_ground_state
+from pbcscf.system.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 CARBON_BASIS = ROOT / "tests" / "oracles" / "diamond-carbon.nw"
@@ -125,3 +130,9 @@ def oxide(metal):
     a, moment = {"Mn": (4.445, 5), "Co": (4.26, 3), "Ni": (4.17, 2)}[metal]
     places, cell = np.outer([0, 0.5, 0.25, 0.75], [1, 1, 1]), a * (np.eye(3) + 1) / 2
     return Atoms(f"{metal}2O2", scaled_positions=places, cell=cell, pbc=True, magmoms=[moment, -moment, 0, 0])
+
+
+def without_symmetry(atoms, **options):
+    """On the k points of the symmetric run. With the option no_symmetry, a shifted mesh would lack its images."""
+    with calculating():
+        return as_ground_state(ground_state(build_system(atoms, Settings.from_keywords(options)).without_symmetry()))

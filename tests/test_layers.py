@@ -47,7 +47,7 @@ def test_no_module_imports_a_private_name():
 
 def test_the_physics_sees_threads_and_ranks_only_through_work():
     names = used_by("system", "hamiltonian", "ground", "response", "properties")
-    assert {name[2] for name in names if name[:2] == ["pbcscf", "runtime"]} == {"work", "memory", "files"}
+    assert {name[2] for name in names if name[:2] == ["pbcscf", "runtime"]} == {"work", "memory", "files", "log"}
     assert not {name[0] for name in names} & {"mpi4py", "threading", "concurrent", "threadpoolctl", "psutil"}
 
 

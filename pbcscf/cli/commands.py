@@ -10,19 +10,21 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from pbcscf._units import EV_PER_HARTREE
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.api import calculating, run_excitations, run_response
 from pbcscf.cli.report import gradient_report, ground_report
 from pbcscf.cli.response_report import excitation_report, response_report
 from pbcscf.cli.vibration_report import vibration_report
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
-from pbcscf.formats.hints import warn_of_likely_mistakes
-from pbcscf.formats.structures.writing import warn_of_losses, write_structure
-from pbcscf.ground.gap import require_support
+from pbcscf.formats.hints import warn_of_likely_mistakes, warn_of_near_symmetry
+from pbcscf.formats.structures.writing import warn_of_losses
+from pbcscf.ground.checkpoint import resume_relaxation
+from pbcscf.ground.gap import reported_gaps, require_support
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
 from pbcscf.properties.vibrations.driver import field_part, require_real_atoms, vibrate
+from pbcscf.properties.volumes import checked_box
 from pbcscf.response.dielectric_hybrid import solved_state
 from pbcscf.response.refinement import check_fits, for_a_response, kept_as_it_is
 from pbcscf.results.cube_kinds import CubeKind
@@ -90,7 +92,9 @@ class Job:
 
 
 def _report(ground: GroundState) -> None:
-    projected_populations(solution_of(ground))  # all ranks share this now, or each would do it alone
+    # All ranks share these now, or each would do them alone.
+    projected_populations(solution_of(ground))
+    reported_gaps(solution_of(ground))
     _log.info("\n%s", ground_report(ground))
 
 
@@ -117,6 +121,7 @@ def _check_run(job: Job, system: System) -> None:
     if "molden" in job.options:
         check_molden(system)
     for kind in (CubeKind.parse(what) for what, _ in job.options.get("cube", [])):
+        checked_box(system, job.options["cube_spacing"] / ANGSTROM_PER_BOHR)
         if kind.is_orbital:
             orbital_index(kind, system, 0)
     if system.is_solid and system.settings.charge and {"born", "raman"} & job.options.keys():
@@ -197,6 +202,7 @@ def vibrations(job: Job) -> None:
     options, system = job.options, job.system()
     _check_run(job, system)
     require_real_atoms(system)
+    warn_of_near_symmetry(system)
     if system.functional.has_tau:
         require_support(system, ResponseSettings(**job.response), "excitations" in options)
     if (wanted := {"phonopy_born", "tuning_plot"} & options.keys()) and system.given_structure.dimension < 3:
@@ -254,43 +260,36 @@ def bands(job: Job) -> None:
 
 def relax(job: Job) -> None:
     from ase.constraints import FixAtoms
-    from ase.filters import FrechetCellFilter
-    from ase.optimize import BFGS
 
     from pbcscf.calculator import OF_THE_ATOMS, PBCSCF
     from pbcscf.cli.plots import plot_relaxation
+    from pbcscf.cli.relaxation import Relaxation
 
     options, system = job.options, job.system()
     atoms, with_cell = system.symmetric_atoms(), "cell" in options
     if with_cell:
         _require_a_volume(atoms)
     warn_of_losses(options["output"], atoms)
+    if len(system.point_group) < len(system.full_charge_symmetry.point_group):
+        _log.warning(
+            "The k mesh lacks some of the structure's symmetry, and so may the relaxed structure. Give equal sizes "
+            "along the cell vectors that symmetry relates, or leave the mesh out."
+        )
     if ghosts := job.settings.ghosts:
         _log.info("The ghosts are held in place, as they would drift onto the atoms. The output does not mark them.")
         atoms.constraints = [*atoms.constraints, FixAtoms(ghosts)]
     given = {f.name for f in fields(Settings)} & options.keys() - {*OF_THE_ATOMS, "masses", "symmetry_tolerance"}
     atoms.calc = calculator = PBCSCF(**{name: options[name] for name in given})
-    target = FrechetCellFilter(atoms) if with_cell else atoms
-    energies, forces = [], []
-    _log.info("\n%6s %20s %22s %11s", "step", "free energy / eV", "largest force / (eV/Å)", "SCF cycles")
-    # The tables of each SCF would bury the steps.
-    scf_log = logging.getLogger("pbcscf.ground")
-    scf_log.setLevel(logging.WARNING)
-    try:
-        with job.keeping_the_last_state():
-            for _ in BFGS(target, logfile=None).irun(options["fmax"], options["steps"]):  # type: ignore[arg-type]
-                energies.append(atoms.get_potential_energy(force_consistent=True))
-                forces.append(np.linalg.norm(target.get_forces(), axis=1).max())
-                _log.info("%6d %20.6f %22.5f %11d", len(forces) - 1, energies[-1], forces[-1], calculator.ground.cycles)
-                write_structure(options["output"], atoms)
-    finally:
-        scf_log.setLevel(logging.NOTSET)
-    _log.info("\n%s", ground_report(calculator.ground))
+    resume_relaxation(atoms, job.settings)
+    relaxation = Relaxation(atoms, with_cell, options["fmax"], options["steps"], options["output"])
+    with job.keeping_the_last_state():
+        is_relaxed = relaxation.run()
+    _report(calculator.ground)
+    energies, forces = relaxation.energies, relaxation.forces
     more = _reported(
         calculator.ground, {name: calculator.get_property(name) for name in ["forces", "stress"][: 1 + with_cell]}
     )
-    is_relaxed = bool(forces[-1] < options["fmax"])
-    job.keep(calculator.ground, more | {"converged": is_relaxed, "relaxation_steps": len(forces) - 1})
+    job.keep(calculator.ground, more | {"converged": is_relaxed, "relaxation_steps": relaxation.steps})
     if "plot" in options:
         plot_relaxation(options["plot"], energies, forces)
     if not is_relaxed:

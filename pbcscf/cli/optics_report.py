@@ -15,6 +15,8 @@ from pbcscf.results.response import Response
 
 _MOST_FREQUENCIES = 8
 """For more there are the tables by frequency, and the result file."""
+_IF_TURNED = {f"d{a}": f" (d{b} if x ∥ Y)" for a, b in ((31, 32), (32, 31), (15, 24), (24, 15))}
+"""In mm2 the standard puts X along the shorter axis. The tables of KTP and LBO put it along a, which is the longer."""
 _KINDS = ("isotropic", "uniaxial", "biaxial")
 
 
@@ -50,6 +52,8 @@ def _indices(optics: CrystalOptics, epsilon: Array, error: float | None) -> list
 def _coefficients(optics: CrystalOptics, named: Mapping[str, Any], error: float | None) -> list[str]:
     if optics.frame.point_group == "-6m2":
         named = {"d11 (d22 if X ⊥ mirror)": named["d11"]}
+    if optics.frame.point_group == "mm2":
+        named = {name + _IF_TURNED.get(name, ""): value for name, value in named.items()}
     return _with_errors(named, error, "pm/V") or ["  The class makes d zero."]
 
 
@@ -120,7 +124,8 @@ def _shortest(wavelengths: Mapping[str, float]) -> str:
 def optics_report(response: Response, optics: CrystalOptics) -> Iterator[str]:
     frame = optics.table()
     scissor = f"; scissor {response.scissor_ev:.3f} eV" * bool(response.scissor_ev)
-    title = f"Optics of point group {frame['point_group']}{scissor}. Each ± is the numerical error alone."
+    error = "the numerical error alone" if response.basis_error else "without the error of the basis, often the largest"
+    title = f"Optics of point group {frame['point_group']}{scissor}. Each ± is {error}."
     yield title + "\n" + table("The standard axes, in the frame of the input", frame["axes"], rows="XYZ")
     yield "\n".join(_static(response, optics, frame))
     count = 0 if response.omega_ev is None or response.settings.broadening else len(response.omega_ev)

@@ -37,6 +37,12 @@ def ground_report(ground: GroundState) -> str:
     elif ground.gap is not None:
         name = "gap on the k mesh" if ground.atoms.pbc.any() else "HOMO-LUMO gap"
         lines.append(f"  {name:26}{ground.gap * EV_PER_HARTREE:20.4f} eV")
+        gaps = {"fundamental gap": ground.fundamental_gap, "direct gap": ground.direct_gap}
+        lines += [
+            f"  {name:26}{gap * EV_PER_HARTREE:19.3f}  eV"
+            for name, gap in gaps.items()
+            if gap is not None and ground.atoms.pbc.any()
+        ]
     if ground.exact_exchange_share is not None:
         lines.append(f"  {'share of exact exchange':26}{ground.exact_exchange_share:20.4f}")
     if errors := ground.exchange_error:

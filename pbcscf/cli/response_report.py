@@ -97,7 +97,7 @@ def response_report(response: Response) -> str:
 def _nuclear_tables(response: Response, errors: Errors) -> Iterator[str]:
     """For one of each set of atoms that symmetry relates; the result file has all."""
     system, left = solution_of(response.ground).given, response.sum_rule_error
-    atoms = np.unique(system.symmetry.images_ga.min(axis=0))[:_MOST_ATOMS_LISTED]
+    atoms = np.unique(system.charge_symmetry.images_ga.min(axis=0))[:_MOST_ATOMS_LISTED]
     rows = [f"{system.atoms.symbols[atom]}{atom + 1} {axis}" for atom in atoms for axis in "xyz"]
     if (charges := response.born_charges_e) is not None:
         title = f"Born charges Z* / e, by the direction of the field{errors.of('born_charges')}"

@@ -107,7 +107,7 @@ def _periodic_flags(pbc: str) -> list[bool]:
     return [axis in text for axis in "xyz"]
 
 
-def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[int, ...]:
+def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[float, ...]:
     total, moments = neutral - settings.charge, structure.moments
     if not neutral:
         raise InputError("All atoms are ghosts, which leaves nothing to solve. Keep at least one real atom.")
@@ -123,6 +123,8 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
     is_opposed = moments.min() < 0 < moments.max()
     if settings.spin == 0 and not (is_opposed or settings.rohf) and (structure.dimension or settings.smearing):
         return (total,)
+    if settings.smearing and settings.spin is not None and settings.spin <= total and (total - settings.spin) % 2:
+        return (total + settings.spin) / 2, (total - settings.spin) / 2
     unpaired = _unpaired(total, moments, settings.spin)
     may_grow = moments.any() and settings.spin is None and (structure.dimension or settings.smearing)
     if settings.guess != "atomic" and not settings.rohf and (is_opposed or (may_grow and not unpaired)):
@@ -137,7 +139,7 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
     return (total,)
 
 
-def _unpaired(total: int, moments: Array, spin: int | None) -> int:
+def _unpaired(total: int, moments: Array, spin: float | None) -> int:
     if spin is None:
         rounded = total % 2 + 2 * round(max(abs(moments.sum()) - total % 2, 0) / 2)
         if rounded > total:
@@ -149,6 +151,6 @@ def _unpaired(total: int, moments: Array, spin: int | None) -> int:
         parity = "an odd" if total % 2 else "an even"
         raise InputError(
             f"{total} electrons cannot have {spin} unpaired. Give {parity} spin of at most {total}, leave it out, "
-            "or change the charge."
+            "or change the charge." + " With smearing, the spin may be any number." * (spin < total)
         )
-    return spin
+    return int(spin)

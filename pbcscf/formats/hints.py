@@ -9,6 +9,7 @@ from ase.data import covalent_radii
 from ase.units import Bohr
 
 from pbcscf.formats.adjustments import NEUTRON_BONDS, hydrogen_bonds, neighbours, steps_that_join, widest_gap
+from pbcscf.system.symmetry.space_group import symmetrised
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
@@ -19,12 +20,36 @@ _REACH, _SAMPLE = 7.0, 40
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86)
 _SHORTENED_BY_X_RAYS = 0.09
 _VACUUM = 8.0
+_WIDER_TOLERANCES = (0.003, 0.005, 0.01, 0.02)
 
 
 def warn_of_likely_mistakes(system: System) -> None:
     atoms = system.atoms[[not species.is_ghost for species in system.species_a]]
     hints = [*_of_units(atoms)] or [*_of_hydrogens(atoms), *_of_the_box(system.atoms, system.settings.pbc is None)]
     for hint in hints:
+        _log.warning("%s", hint)
+    if _log.isEnabledFor(logging.INFO) and (hint := near_symmetry(system)):
+        _log.info("%s", hint)
+
+
+def near_symmetry(system: System) -> str:
+    """A hint if a wider tolerance would give a crystal a higher class."""
+    if system.given_structure.dimension < 3 or system.settings.no_symmetry:
+        return ""
+    own, given = symmetrised(system.structure, 1e-4)[1], system.given_structure
+    highest = symmetrised(given, _WIDER_TOLERANCES[-1] / Bohr)[1]
+    if len(highest.point_group) <= len(own.point_group):
+        return ""
+    tolerance = next(t for t in _WIDER_TOLERANCES if len(symmetrised(given, t / Bohr)[1]) >= len(highest))
+    return (
+        f"This structure has the class {own.point_group_symbol}, but is close to {highest.point_group_symbol}. "
+        f"If the difference is noise, give --symmetry-tolerance {tolerance:g}."
+    )
+
+
+def warn_of_near_symmetry(system: System) -> None:
+    """For a response, whose tensors are named by the class."""
+    if hint := near_symmetry(system):
         _log.warning("%s", hint)
 
 

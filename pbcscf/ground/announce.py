@@ -4,6 +4,7 @@ import logging
 
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.runtime.work import team, thread_count
+from pbcscf.system.symmetry.rods import order_of_the_axis
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
@@ -25,16 +26,15 @@ def announce_system(system: System) -> None:
         rows["completion"] = str(settings.basis_completion)
     if system.whole_atoms is not None:
         rows["cell"] = f"primitive; the results are for {system.structure.copies} of these, as the k mesh is"
-    spin = "restricted" if len(system.electrons_s) == 1 else "{} up and {} down".format(*system.electrons_s)
+    spin = "restricted" if len(system.electrons_s) == 1 else "{:g} up and {:g} down".format(*system.electrons_s)
     if len(system.electrons_s) == 2:
         is_free = system.has_free_moment and (dimension or settings.smearing) and not settings.needs_a_gap
         spin = ("restricted, " if settings.rohf else "unrestricted, ") + ("free moment" if is_free else spin)
-    rows["electrons"] = f"{sum(system.electrons_s)}, {spin}; charge {settings.charge}"
+    rows["electrons"] = f"{sum(system.electrons_s):g}, {spin}; charge {settings.charge}"
     if dimension:
-        used, full = system.symmetry, system.full_symmetry
-        subgroup = f" (the k mesh keeps these of {len(full)})" if len(used) < len(full) else ""
-        rows["symmetry"] = f"point group {used.point_group_symbol}, {len(used)} operations{subgroup}"
-        rows["k mesh"] = f"{system.mesh}; {(system.kpoints.weights > 0).sum()} irreducible points"
+        rows["symmetry"] = _group(system)
+        images = "" if system.mesh_turns is None else ", with its images under the group"
+        rows["k mesh"] = f"{system.mesh}{images}; {(system.kpoints.weights > 0).sum()} irreducible points"
     if settings.smearing:
         rows["smearing"] = "{}, {:g} eV".format(*settings.smearing)
     vector = f"{settings.diis_error} error vector" + (", symmetry-adapted" if settings.symmetry_adapted else "")
@@ -45,6 +45,18 @@ def announce_system(system: System) -> None:
     _show(rows)
     if (cells := len(system.full_symmetry.pure_translations)) > 1:
         _log.info("This cell holds %d primitive cells. --reduce-cell or --primitive would be faster.", cells)
+
+
+def _group(system: System) -> str:
+    used, full = system.charge_symmetry, system.full_charge_symmetry
+    text = f"point group {used.point_group_symbol}, {len(used)} operations"
+    text += ", half of which flip the spins" * bool(used.flips_g.any())
+    if len(used) < len(full):
+        return f"{text} (the k mesh keeps these of {len(full)})"
+    is_a_rod = system.structure.dimension == 1 and not system.settings.no_symmetry
+    if is_a_rod and (order := order_of_the_axis(system.structure)) not in (1, 2, 3, 4, 6):
+        return f"{text} (a subgroup, as only axes that a lattice can have are used, and this one is {order}-fold)"
+    return text
 
 
 def announce_hamiltonian(hamiltonian: Hamiltonian) -> None:

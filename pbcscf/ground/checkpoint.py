@@ -3,27 +3,32 @@
 import hashlib
 import logging
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import TracebackType
 
 import h5py
 import numpy as np
+from ase import Atoms
 
 from pbcscf._types import Array
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
 from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.lattice.adoption import Layout
-from pbcscf.runtime.files import on_one_rank, replacing
+from pbcscf.runtime.files import exists_for_all, on_one_rank, replacing
 from pbcscf.system.kpoints.mesh import Mesh, as_rows
+from pbcscf.system.settings import Settings
 from pbcscf.system.species import Shell, Species
+from pbcscf.system.structure import RELAXED_FROM
 from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 2
 _FORMAT = "pbcscf checkpoint"
 _LAYOUT_ARRAYS = ("positions", "periodic_vectors", "left", "right", "cells")
+TOLERANCES = ("scf_tolerance", "precision")
 _SHARE_OF_TIME = 0.1
 """Cycles are skipped so that writing takes no more than this."""
 
@@ -40,7 +45,8 @@ class Snapshot:
     stage: tuple[int, Mesh] | None = None
     """Of a stored state: the level of completion and the mesh, if a response had refined it to those."""
     displacements: Array | None = None
-    """To be stored: a row for each that is finished, with the energy at rest, the atom, its move and the forces."""
+    """To be stored: a row for each that is finished, with the energy at rest, the atom, its move, the forces, and the
+    TOLERANCES that it was held to."""
     anchor: Anchor | None = None
     """Only for the same method at another geometry. Neither this nor what follows is stored."""
     overlap_x: Array | None = None
@@ -97,9 +103,11 @@ def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> No
     arrays |= {f"response/{order}": fock for order, fock in enumerate(snapshot.response_focks, 1)}
     arrays |= {"density": snapshot.density_sx, "fock": snapshot.fock_sx}
     # A run that resumes itself passes through the SCF and the response again, and must not lose these on the way.
-    earlier = stored_displacements(path if system.settings.resumes_itself else None)
-    if len(rows_dx := earlier if snapshot.displacements is None else snapshot.displacements):
-        arrays["displacements"] = rows_dx
+    earlier = stored_displacements(path if system.settings.resumes_itself else None, system)
+    if (rows_dx := earlier if snapshot.displacements is None else snapshot.displacements) is not None and len(rows_dx):
+        arrays["displacements"], arrays["displacement_tolerances"] = np.hsplit(rows_dx, [-len(TOLERANCES)])
+    if RELAXED_FROM in (info := (system.whole_atoms or system.atoms).info):
+        arrays[RELAXED_FROM] = info[RELAXED_FROM]
     # Given a stream and not a name, HDF5 takes no lock, which some file systems lack and a viewer may hold.
     with replacing(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(format=_FORMAT, format_version=FORMAT_VERSION, version=__version__, sha256=_digest(arrays))
@@ -107,12 +115,42 @@ def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> No
             file[name] = value
 
 
-def stored_displacements(path: str | Path | None) -> Array:
-    """Of a checkpoint that `read_checkpoint` has checked, or that this run wrote."""
+def stored_displacements(path: str | Path | None, system: System) -> Array | None:
+    """Of a checkpoint that `read_checkpoint` has checked, or that a run wrote since; None if that was another job's.
+
+    The tolerances that an earlier release did not store are NaN.
+    """
     if path is None or not Path(path).is_file():
         return np.zeros((0, 0))
     with Path(path).open("rb") as stream, h5py.File(stream, "r") as file:
-        return file["displacements"][()] if "displacements" in file else np.zeros((0, 0))
+        if _difference(file, system):
+            return None
+        rows_dx = file["displacements"][()] if "displacements" in file else np.zeros((0, 0))
+        return np.hstack([rows_dx, file.get("displacement_tolerances", np.full((len(rows_dx), 2), np.nan))])
+
+
+def resume_relaxation(atoms: Atoms, settings: Settings) -> None:
+    """Marks the atoms as a start. If the checkpoint is of a relaxation from there, they move on to its last step."""
+    atoms.info[RELAXED_FROM] = start = np.vstack([atoms.positions, atoms.cell.array])
+    if not (settings.restart and exists_for_all(settings.restart)):
+        return
+    arrays = _stored_arrays(Path(settings.restart))
+    if _is_the_same(arrays.get(RELAXED_FROM, np.zeros(0)), start):
+        _log.info("Going on from the last step in %s.", settings.restart)
+        atoms.positions[:], atoms.cell[atoms.pbc] = arrays["system/positions"], arrays["system/cell"][atoms.pbc]
+
+
+def _is_the_same(stored: Array, value: Array) -> bool:
+    return stored.shape == value.shape and np.allclose(stored, value, rtol=0, atol=1e-6)
+
+
+def _difference(arrays: Mapping[str, Array], system: System) -> str:
+    """The first thing in which the stored calculation differs, if any."""
+    for name, value in _identity(system).items():
+        if not _is_the_same(stored := arrays[f"system/{name}"][()], value):
+            is_of_ghosts = name == "elements" and np.array_equal(np.abs(stored), np.abs(value))
+            return "ghosts" if is_of_ghosts else name.replace("_", " ")
+    return ""
 
 
 def _stored_arrays(path: Path) -> dict[str, Array]:
@@ -144,15 +182,11 @@ def read_checkpoint(path: str | Path, system: System) -> Snapshot:
     if not Path(path).is_file():
         raise InputError(f"There is no checkpoint {path}. Check the name, or run without restart.")
     arrays = _stored_arrays(Path(path))
-    for name, value in _identity(system).items():
-        stored = arrays[f"system/{name}"]
-        if stored.shape != value.shape or not np.allclose(stored, value, rtol=0, atol=1e-6):
-            is_of_ghosts = name == "elements" and np.array_equal(np.abs(stored), np.abs(value))
-            what = "ghosts" if is_of_ghosts else name.replace("_", " ")
-            raise InputError(
-                f"The checkpoint {path} is for another calculation: it differs in its {what}. "
-                "Give the same input as then, or run without restart."
-            )
+    if what := _difference(arrays, system):
+        raise InputError(
+            f"The checkpoint {path} is for another calculation: it differs in its {what}. "
+            "Give the same input as then, or run without restart."
+        )
     layout = Layout._make([*(arrays[f"layout/{name}"] for name in _LAYOUT_ARRAYS), _stored_species(arrays, system)])
     responses = tuple(arrays[name] for name in ("response/1", "response/2") if name in arrays)
     level, *mesh = arrays.get("stage", np.zeros(1)).tolist()

@@ -13,9 +13,11 @@ from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot
 from pbcscf.ground.checks.sense import NOT_AUFBAU
+from pbcscf.ground.default_mesh import is_a_metal
+from pbcscf.ground.gap import direct_gap_on_the_mesh
 from pbcscf.ground.moments import mulliken_populations
 from pbcscf.ground.orbital_order import with_ordered_orbitals
-from pbcscf.ground.scf import concluded, ground_state, is_a_metal, tentative_state
+from pbcscf.ground.scf import concluded, ground_state, tentative_state
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.trail import Trail
 from pbcscf.runtime.memory import available_memory
@@ -43,11 +45,11 @@ _MOST_EARLIER, _SHARE_OF_THE_MEMORY = 8, 0.1
 
 
 def continued_state(system: System, last: Solution | None) -> Solution:
-    """The k mesh and the basis are kept, and the FFT grid never shrinks, so that the energy is smooth along a path."""
+    """The basis is kept, and neither the k mesh nor the FFT grid shrinks, so that the energy is smooth along a path."""
     if last is None or not is_the_same_material(system, last.given) or system.settings.stability:
         return ground_state(system)
     here, before = system.given_structure, last.given.given_structure
-    trail = last.trail or Trail(before, before, _gap(last))
+    trail = last.trail or Trail(before, before, _gap(last), direct_gap_on_the_mesh(last))
     usual, system = system.mesh, _with_the_choices_of(last, system)
     if _strain(here, trail.meshed) > _MOST_STRAIN:
         trail, system = replace(trail, meshed=here), _no_coarser_than(usual, system)
@@ -70,8 +72,10 @@ def continued_state(system: System, last: Solution | None) -> Solution:
         return concluded(_no_coarser_than(usual, system), state)
     if sign or is_far:
         trail = replace(trail, checked=here, least_gap=min(trail.least_gap, _gap(state)))
-    if sign or is_far or state.doubts:
+    has_narrowed = not is_a_metal(state) and direct_gap_on_the_mesh(state) < _NARROWING_WHEN_WIDE * trail.meshed_gap
+    if sign or is_far or state.doubts or has_narrowed:
         state = concluded(system, state)
+        trail = replace(trail, meshed_gap=direct_gap_on_the_mesh(state))
     is_smooth = (state.given.mesh, state.smearing) == (last.given.mesh, last.smearing)
     return replace(state, trail=replace(trail, earlier=start.along_the_path if is_smooth else ()))
 

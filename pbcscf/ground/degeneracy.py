@@ -12,6 +12,7 @@ from pbcscf._types import Array
 from pbcscf.ground.kspace import KSpace
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.integrals.turning import generators
+from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.solvers.roothaan import least_gap
 from pbcscf.system.system import System
 
@@ -34,16 +35,32 @@ def with_levels_split(system: System, hamiltonian: Hamiltonian, space: KSpace, f
     return fock_sx + _SPLITTING * hamiltonian.pairs.hermitian_part(noise_x)
 
 
+def _generators(system: System) -> Array | None:
+    """[a, m, n]: of the turns that keep the nuclei of an atom or a linear molecule, on the orbitals' coefficients."""
+    if system.is_solid:
+        return None
+    _, extents, frame = np.linalg.svd(system.structure.positions - system.structure.positions[0], full_matrices=False)
+    if (rank := (extents > _OFF_THE_AXIS).sum()) >= 2:
+        return None
+    by_atom = [[matrix.toarray() for matrix in generators(species.shells)] for species in system.species_a]
+    axes = frame[:1] if rank else np.eye(3)
+    return np.array([block_diag(*(np.tensordot(axis, own, 1) for own in by_atom)) for axis in axes])
+
+
+def turns_freely(system: System, hamiltonian: Hamiltonian, density_sx: Array) -> bool:
+    """Whether a turn that keeps the nuclei changes the density."""
+    if (about_amn := _generators(system)) is None:
+        return False
+    at_gamma = BlochSum(hamiltonian.pairs, np.zeros((1, 3)))
+    halves = about_amn[:, None] @ at_gamma.to_k(density_sx)[:, 0] / system.occupation
+    changes = (halves + halves.swapaxes(2, 3)) @ at_gamma.to_k(hamiltonian.overlap_x)[0]
+    return bool(np.einsum("asmn,asnm->a", changes, changes).max() > _LEAST_CHANGE**2)
+
+
 class FreeTurns:
     def __init__(self, system: System, space: KSpace) -> None:
         self._generators_amn: Array | None = None
-        if system.is_solid or system.functional.family == "HF":
-            return
-        _, extents, frame = np.linalg.svd(system.structure.positions - system.structure.positions[0])
-        if (rank := (extents > _OFF_THE_AXIS).sum()) < 2:
-            by_atom = [[matrix.toarray() for matrix in generators(species.shells)] for species in system.species_a]
-            axes = frame[:1] if rank else np.eye(3)
-            about_amn = np.array([block_diag(*(np.tensordot(axis, own, 1) for own in by_atom)) for axis in axes])
+        if system.functional.family != "HF" and (about_amn := _generators(system)) is not None:
             self._generators_amn = space.coefficient_map(about_amn)
 
     def directions(self, density_skmn: Array) -> Array | None:

@@ -11,11 +11,18 @@ from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kpoints.irreducible import choose_mesh
+from pbcscf.system.kpoints.point_lists import star_keys
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.system import System
 
-_STARTS = 2
+_LARGE_CELL = 200
+"""In basis functions. Each point is then dear, and the zone is small: one start and fewer directions will do."""
 _MOST_STEPS = 60
+_ABOUT_A_MEV = 3e-5
+_SLACK_OVER_GAIN = 8
+"""If no neighbour of a point is lower, a parabola through them dips below it by at most this share of their rise."""
+_FINEST_MESH = 1_441_440
+"""Points that are nearer than its step count as one. Most meshes divide it."""
 _MOST_HIDDEN = 2 / EV_PER_HARTREE
 """Of a gap, between the points of the usual mesh and beyond the widths of its two bands. A Dirac cone hides less."""
 _LEAST_FOR_RESPONSE = 0.02 / EV_PER_HARTREE
@@ -25,31 +32,70 @@ _NO_GAP = (
 )
 
 
-def _edge_heights(ground: Solution, levels_skn: Array) -> Array:
-    """[edge, s, k]: minus the highest filled level, and the lowest empty one. Their minima add up to the gap."""
-    filled, empty = band_edges(levels_skn, ground.system.bands_s)
-    return np.clip([-filled, empty], None, 1e3)
+class _Edges:
+    """The highest filled level and the lowest empty one at any k. Each star of points is diagonalised once."""
 
+    def __init__(self, ground: Solution) -> None:
+        self.ground = ground
+        self._known = dict(zip(self._keys(ground.kpoints), self._of(ground.eigenvalues), strict=True))
 
-def _direct_heights(ground: Solution, levels_skn: Array) -> Array:
-    return _edge_heights(ground, levels_skn).sum(axis=0, keepdims=True)
+    def _keys(self, vectors_k: Array) -> list[int]:
+        system = self.ground.system
+        return star_keys(vectors_k, system.structure, system.symmetry.point_group, _FINEST_MESH).tolist()
+
+    def _of(self, levels_skn: Array) -> Array:
+        filled, empty = band_edges(levels_skn, self.ground.system.bands_s)
+        return np.clip([-filled, empty], None, 1e3).transpose(2, 0, 1)
+
+    def heights(self, vectors_k: Array) -> Array:
+        """[edge, s, k]: minus the filled level, and the empty one. Their minima add up to the gap."""
+        keys = self._keys(vectors_k)
+        if new := {key: vector for key, vector in zip(keys, vectors_k, strict=True) if key not in self._known}:
+            self._known.update(zip(new, self._of(self.ground.levels_at(np.array(list(new.values())))), strict=True))
+        return np.stack([self._known[key] for key in keys], axis=-1)
+
+    def direct_heights(self, vectors_k: Array) -> Array:
+        return self.heights(vectors_k).sum(axis=0, keepdims=True)
 
 
 def gap_is_open(ground: Solution, least: float) -> tuple[bool, float]:
     """Whether each spin has a gap above `least` at every k; and the smallest gap that was seen."""
-    gap = float(_search(ground, _edge_heights, least).sum(axis=0).min())
+    gap = float(_search(ground, _Edges(ground).heights, least).sum(axis=0).min())
     return gap >= least, gap
+
+
+def _fundamental(edges: _Edges) -> float:
+    return float(_search(edges.ground, edges.heights, None, _ABOUT_A_MEV).min(axis=1).sum())
 
 
 def fundamental_gap(ground: Solution) -> float:
     """From the highest filled level to the lowest empty one, at any k and of either spin; to about a meV."""
-    return ground.remembered("gap", lambda: float(_search(ground, _edge_heights, None, 3e-5).min(axis=1).sum()))
+    return ground.remembered("gap", lambda: _fundamental(_Edges(ground)))
 
 
 def direct_gap(ground: Solution, ceiling: float) -> float:
     """The least gap at one k with the scissor, if that is at most `ceiling`; else some gap above that."""
-    gap = float(_search(ground, _direct_heights, ceiling - ground.scissor).min()) + ground.scissor
-    return gap if gap > ceiling else float(_search(ground, _direct_heights, None).min()) + ground.scissor
+    heights_at = _Edges(ground).direct_heights
+    gap = float(_search(ground, heights_at, ceiling - ground.scissor).min()) + ground.scissor
+    return gap if gap > ceiling else float(_search(ground, heights_at, None).min()) + ground.scissor
+
+
+def direct_gap_on_the_mesh(ground: Solution) -> float:
+    filled, empty = band_edges(ground.eigenvalues, ground.system.bands_s)
+    return float((empty - filled).min())
+
+
+def reported_gaps(ground: Solution) -> tuple[float | None, float | None]:
+    """The fundamental gap, which is 0 in a metal; and the direct one, which a metal lacks."""
+
+    def searched() -> tuple[float, float]:
+        edges = _Edges(ground)
+        direct = float(_search(ground, edges.direct_heights, None, _ABOUT_A_MEV).min())
+        return float(np.clip(_fundamental(edges), 0, direct)), direct
+
+    if not ground.converged:
+        return None, None
+    return ground.remembered("reported gaps", searched) if ground.gap else (ground.gap, None)
 
 
 def _require_own_orbitals(system: System) -> None:
@@ -95,26 +141,28 @@ def require_gap(ground: Solution) -> None:
 
 
 def _search(
-    ground: Solution, heights_of: Callable[[Solution, Array], Array], least: float | None, tolerance: float = 1e-6
+    ground: Solution, heights_at: Callable[[Array], Array], least: float | None, tolerance: float = 1e-6
 ) -> Array:
     """[edge, s]: a pattern search follows the band edges from the best mesh points, to their least heights.
 
     It stops early when the gap is below `least`, or when the bands are too flat around them to take it there.
     """
     system = ground.system
-    structure, vectors_k, levels = system.structure, ground.kpoints, ground.eigenvalues
+    structure, vectors_k = system.structure, ground.kpoints
     usual = system.on_mesh(choose_mesh(structure, None, None))
     if usual.mesh.count > system.mesh.count:
         system, vectors_k = usual, np.vstack([vectors_k, usual.kpoints.vectors])
-        levels = ground.levels_at(vectors_k)
-    heights = heights_of(ground, levels)
+    heights = heights_at(vectors_k)
     gaps = heights.min(axis=-1).sum(axis=0)
     if least is not None and (gaps - np.ptp(heights, axis=-1).sum(axis=0)).min() > least + _MOST_HIDDEN:
         return heights.min(axis=-1)
-    starts = np.argsort(heights, axis=-1)[..., :_STARTS]
+    breadth = 1 if system.basis_size > _LARGE_CELL else 2
+    starts = np.argsort(heights, axis=-1)[..., : breadth if least is None else 2]
     points, best = vectors_k[starts], np.take_along_axis(heights, starts, axis=-1)
     if structure.dimension:
-        directions = np.array([d for d in product((-1, 0, 1), repeat=structure.dimension) if 0 < np.abs(d).sum() < 3])
+        directions = np.array(
+            [d for d in product((-1, 0, 1), repeat=structure.dimension) if 0 < np.abs(d).sum() <= breadth]
+        )
         reciprocal = 2 * np.pi * np.linalg.pinv(structure.lattice[: structure.dimension]).T
         stencil = directions @ reciprocal / np.linalg.norm(directions @ reciprocal, axis=1, keepdims=True)
         steps = np.full(best.shape, np.pi / (structure.measure * system.kpoint_count) ** (1 / structure.dimension))
@@ -122,12 +170,12 @@ def _search(
         for _ in range(_MOST_STEPS):
             gaps = best.min(axis=-1).sum(axis=0)
             # Each edge may use up a third of the gap.
-            room = tolerance if least is None else (gaps[:, None] - least) / 3
+            room = _SLACK_OVER_GAIN * tolerance if least is None else (gaps[:, None] - least) / 3
             active = best - best.min(axis=-1, keepdims=True) - slack < -room
             if gaps.min() < (least or 0) or not active.any():
                 break
             trials = points[active][:, None] + steps[active][:, None, None] * stencil
-            found = heights_of(ground, ground.levels_at(trials.reshape(-1, 3)))
+            found = heights_at(trials.reshape(-1, 3))
             found = found.reshape(*found.shape[:2], *trials.shape[:2])
             for row, index in enumerate(zip(*np.nonzero(active), strict=True)):
                 values = found[index[0], index[1], row]

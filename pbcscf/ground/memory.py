@@ -160,12 +160,22 @@ def _diffuse_exponents(system: System) -> str:
     return f" Diffuse exponents make the basis reach far: {'; '.join(named)}. {cure}" if named else ""
 
 
+def _taker(cure: Cure, system: System) -> str:
+    return {
+        Cure.MESH: f"the matrices of {system.basis_size} functions at each point of the {system.mesh} k mesh",
+        Cure.CELL: f"the matrices and the integrals of {system.basis_size} basis functions",
+        Cure.GRID: "the grids",
+    }.get(cure, "the fit of exact exchange")
+
+
 def _spare(load: Load) -> float:
     system, needs, available = load.system, _needs(load), available_memory(load.system.settings.memory)
     total = _PROGRAM + sum(needs.values())
     if total > available:
+        cure = max(needs, key=lambda cure: needs[cure])
         raise InputError(
             f"This job needs about {total / 1e9:.3g} GB of memory or more, and {available / 1e9:.3g} GB may be used. "
-            f"Use {max(needs, key=lambda cure: needs[cure])}, or give it more memory.{_diffuse_exponents(system)}"
+            f"Of that, {needs[cure] / 1e9:.3g} GB are for {_taker(cure, system)}. "
+            f"Use {cure}, or give it more memory.{_diffuse_exponents(system)}"
         )
     return available - total

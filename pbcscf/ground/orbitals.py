@@ -1,8 +1,10 @@
 """Orthonormal bases and orbitals at k points, from lattice matrices."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigvalsh
 
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError
@@ -17,6 +19,7 @@ DROPPED_LEVEL = 1e3
 """The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
 _ELEMENTS_IN_BATCH, _FEW_POINTS, _ELEMENTS_IN_FEW = 40_000, 8, 250_000
 """The matrices of a batch should fit the cache. But each batch reads the lattice matrices, so it has a few points."""
+_LARGE_BASIS = 200
 _MOST_OPEN_SHELL_STEPS = 500
 
 
@@ -92,10 +95,21 @@ class OrthonormalBasis:
         return mark_dropped(np.linalg.eigvalsh(self.fock_blocks(fock_sx)))
 
 
+def _levels_by_cholesky(hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array, threshold: float) -> Array:
+    """A few times quicker than by the overlap's eigenvectors. Raises LinAlgError if one of those is to be dropped."""
+    bloch = BlochSum(hamiltonian.pairs, vectors_k)
+    overlap_kmn = bloch.to_k(hamiltonian.overlap_x)
+    np.linalg.cholesky(overlap_kmn - threshold * np.eye(overlap_kmn.shape[-1]))
+    return np.array([[eigvalsh(*pair) for pair in zip(own, overlap_kmn, strict=True)] for own in bloch.to_k(fock_sx)])
+
+
 def levels_at(hamiltonian: Hamiltonian, fock_sx: Array, vectors_k: Array, threshold: float) -> Array:
     """[s, k, n]: the bands at any k points."""
 
     def levels(points: slice) -> Array:
+        if hamiltonian.pairs.basis_size > _LARGE_BASIS:
+            with suppress(np.linalg.LinAlgError):
+                return _levels_by_cholesky(hamiltonian, fock_sx, vectors_k[points], threshold)
         return OrthonormalBasis.at(hamiltonian, vectors_k[points], threshold).levels(fock_sx)
 
     return np.concatenate(map_over(levels, k_batches(len(vectors_k), hamiltonian.pairs.basis_size), "bands"), axis=1)

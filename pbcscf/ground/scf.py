@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-from pbcscf.errors import ConvergenceError
+from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
 from pbcscf.ground.checks.collapse import has_collapsed, safer_threshold
@@ -12,13 +12,12 @@ from pbcscf.ground.checks.failure import why_not_converged
 from pbcscf.ground.checks.sense import aufbau_doubts, without_meaning
 from pbcscf.ground.checks.spin import spin_doubts
 from pbcscf.ground.cycles import Cycles
-from pbcscf.ground.gap import gap_is_open
+from pbcscf.ground.default_mesh import lacks_a_metals_mesh, on_a_metals_mesh, on_the_mesh_for_its_gap
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.metals import converge_solid
 from pbcscf.ground.orbital_order import with_ordered_orbitals
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.stability import stabilised
-from pbcscf.ground.summary import LEAST_GAP
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.integrals.free_atom import has_only_in_the_core
@@ -35,7 +34,7 @@ _log = logging.getLogger(__name__)
 def ground_state(system: System) -> Solution:
     """From the guess or a checkpoint."""
     settings = system.settings
-    if settings.stability and len(system.symmetry) > 1:
+    if settings.stability and len(system.charge_symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
         system = system.without_symmetry()
     for symbol, (l, _) in system.hubbard.items():
@@ -50,31 +49,25 @@ def ground_state(system: System) -> Solution:
     )
 
 
-def is_a_metal(state: Solution) -> bool:
-    return state.system.is_solid and (state.gap == 0 or bool(state.smearing and not state.settings.smearing))
-
-
-def _needs_a_denser_mesh(state: Solution) -> bool:
-    return is_a_metal(state) and "mesh" in state.settings.left_open and not state.given.has_metal_mesh
-
-
-def _is_a_metal_between_the_points(state: Solution) -> bool:
-    """A mesh that the user named is taken as it is."""
-    is_open = state.system.is_solid and "mesh" in state.settings.left_open
-    return is_open and not (state.settings.rohf or is_a_metal(state) or gap_is_open(state, LEAST_GAP)[0])
+def on_enough_points(system: System, state: Solution) -> Solution:
+    """A mesh that was left open follows the gap, and is doubled for a metal."""
+    while finer := on_the_mesh_for_its_gap(system, state):
+        try:
+            spare_memory(finer.reduced())
+        except InputError as reason:
+            _log.warning("The k mesh is too coarse for so narrow a gap, and the denser one does not fit. %s", reason)
+            break
+        system, state = finer, tentative_state(finer, state.snapshot(state.response_focks), checks_spin=True)
+    if lacks_a_metals_mesh(state):
+        return tentative_state(on_a_metals_mesh(system), state.snapshot(state.response_focks), checks_spin=True)
+    return state
 
 
 def concluded(system: System, state: Solution) -> Solution:
-    """The state that is reported, with its warnings. A mesh that was left open is doubled for a metal."""
+    """The state that is reported, with its warnings."""
     settings = system.settings
     system = system.without_symmetry() if state.settings.no_symmetry > settings.no_symmetry else system
-    if _needs_a_denser_mesh(state):
-        # Doubling keeps the points that showed the metal.
-        _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
-        finer = system.changed(mesh=system.mesh.finer(system.structure, 2), has_metal_mesh=True)
-        state = tentative_state(finer, state.snapshot(state.response_focks), checks_spin=True)
-    elif _is_a_metal_between_the_points(state):
-        _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
+    state = on_enough_points(system, state)
     if system.hubbard and state.gap == 0 and len(system.electrons_s) == 1 and settings.spin is None:
         _log.warning(
             "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms."
@@ -141,7 +134,7 @@ def tentative_state(
     if not state.converged:
         raise ConvergenceError(why_not_converged(state, cycles.rule), state)
     doubts = aufbau_doubts(cycles.problem, point, state)
-    if checks_spin and not _needs_a_denser_mesh(state):
+    if checks_spin and not lacks_a_metals_mesh(state):
         doubts += spin_doubts(cycles, point)
     del cycles, point
     release_freed_memory()

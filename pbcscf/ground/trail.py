@@ -14,5 +14,7 @@ class Trail:
     """Where a lower state was last looked for."""
     least_gap: float
     """The narrowest with which this state was found to be the lowest."""
+    meshed_gap: float
+    """The direct gap on the k mesh, when that was last found to be dense enough."""
     earlier: tuple[Snapshot, ...] = ()
     """This state at the geometries before, the latest first."""

@@ -89,6 +89,7 @@ def assemble(
         anchor,
         setup.grid_shape,
         next((part.rougher for part in parts if part.rougher), None),
+        UniquePairs(wide.pairs, system.charge_symmetry) if system.charge_symmetry.flips_g.any() else None,
     )
 
 

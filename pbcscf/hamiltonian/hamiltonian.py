@@ -85,6 +85,8 @@ class Hamiltonian:
     grid_shape: tuple[int, ...]
     rougher: Callable[[], LinearMap] | None = None
     """That of the part which has one."""
+    with_flips: UniquePairs | None = None
+    """Of an antiferromagnet: the same pairs under its whole group, half of which exchanges the spins."""
 
     @property
     def pairs(self) -> PairList:
@@ -115,7 +117,15 @@ class Hamiltonian:
         results = [(term, *term.evaluate(fields[term.space])) for term in self.terms]
         fields.clear()
         fock_csx = _matrix(((term.space, potential) for term, _, potential in results), 0, (1, *density_sx.shape))
-        return _by_name([(term.name, energy) for term, energy, _ in results]), fock_csx[0]
+        return _by_name([(term.name, energy) for term, energy, _ in results]), self._with_spins_alike(fock_csx[0])
+
+    def _with_spins_alike(self, fock_sx: Array) -> Array:
+        """The mean over the spins must be even under the flips, and their difference odd."""
+        if self.with_flips is None:
+            return fock_sx
+        even_sx = self.with_flips.symmetrise(fock_sx[None])[0]
+        odd_x = (fock_sx[0] - even_sx[0] - fock_sx[1] + even_sx[1]) / 2
+        return even_sx.mean(axis=0) + np.array([odd_x, -odd_x])
 
     def gradient(self, density_csx: Array, orthonormality: Gradient) -> Gradient:
         """For a series of densities, with the electrons' energy in the field, and the part that keeps D S D = D."""
@@ -124,7 +134,7 @@ class Hamiltonian:
             total += gradient_of(density_csx)
         if len(density_csx) > 1:
             total += field_gradient(self.unique, density_csx)
-        return total.symmetrised(self.unique.symmetry)
+        return total.symmetrised((self.with_flips or self.unique).symmetry)
 
     def linearise(self, density_sx: Array) -> "ResponseKernel":
         fields = _fields((term.space for term in self.terms), density_sx[None], 0)

@@ -1,10 +1,12 @@
 """Exact exchange reaches several times as many pairs of atoms as any other term. This spares those the rest."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.gradient import Gradient, GradientOf
 from pbcscf.hamiltonian.lattice.pairs import PairList, joined_ranges
 from pbcscf.hamiltonian.recipe import Part
 from pbcscf.hamiltonian.term import Kernel, Space, Term
@@ -27,7 +29,10 @@ class Narrowing:
 
     def widened(self, part: Part) -> Part:
         terms = [_Term(term, self._spaces.setdefault(term.space, _Space(self, term.space))) for term in part.terms]
-        return part._replace(terms=terms, gradient=lambda density_csx: part.gradient(self.cut(density_csx)))
+        return part._replace(terms=terms, gradient=partial(self._gradient, part.gradient))
+
+    def _gradient(self, narrow: GradientOf, density_csx: Array) -> Gradient:
+        return narrow(self.cut(density_csx))
 
 
 @dataclass(frozen=True, eq=False)

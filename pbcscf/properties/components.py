@@ -27,7 +27,7 @@ class Component:
 
 def point_group_of(system: System) -> Array:
     if system.structure.dimension or system.settings.no_symmetry:
-        return system.symmetry.point_group
+        return system.point_group
     return molecular_point_group(system.structure)
 
 

@@ -1,6 +1,5 @@
 """The ground state with one atom moved a little, in the same basis, on the same mesh and on one fixed grid."""
 
-import logging
 from itertools import product
 
 import numpy as np
@@ -12,6 +11,7 @@ from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.plane_waves.density import plane_waves_for
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.hamiltonian.precision import screening_threshold
+from pbcscf.runtime.log import quiet_scf
 from pbcscf.runtime.work import agreed
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
@@ -34,13 +34,8 @@ def _origin_off_the_nuclei(waves: PlaneWaves, structure: Structure) -> Array:
 
 def _quietly(system: System, start: Snapshot) -> Solution:
     """The first state has said all that this one would, and keeps the checkpoint for itself."""
-    log = logging.getLogger("pbcscf.ground")
-    level = log.level
-    log.setLevel(logging.ERROR)
-    try:
+    with quiet_scf():
         return solve_scf(system.with_options(checkpoint=None, restart=None, stability=False), start)
-    finally:
-        log.setLevel(level)
 
 
 def at_another_level(ground: Solution, level: int) -> Solution:

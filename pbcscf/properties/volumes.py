@@ -13,23 +13,39 @@ from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves, enclosing_box
 from pbcscf.hamiltonian.precision import box_margin
+from pbcscf.runtime.memory import available_memory
 from pbcscf.runtime.work import batches, map_locally
+from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
+from pbcscf.system.system import System
 
 _MOST_POINTS = 1e8
+_BYTES_A_POINT, _PROGRAM = 110, 0.25e9
 _DECAY_AT_CUTOFF = 9.0
 """A Gaussian counts as resolved if its transform is down by so many powers of e at the cutoff."""
+
+
+def checked_box(system: System, spacing: float) -> tuple[Structure, float]:
+    """The structure on the user's cell vectors, and the margin around it. Raises InputError for too many points."""
+    structure = system.structure
+    lattice = np.vstack([structure.given_cell @ structure.lattice, structure.lattice[structure.dimension :]])
+    structure, margin = replace(structure, lattice=lattice), box_margin(system, 1e-5)
+    points = np.prod(np.linalg.norm(enclosing_box(structure, margin)[0], axis=1) / spacing)
+    if points > _MOST_POINTS:
+        raise InputError(f"This grid would have over {_MOST_POINTS:.0e} points. Give a wider spacing.")
+    if (need := _PROGRAM + _BYTES_A_POINT * points) > (available := available_memory(system.settings.memory)):
+        raise InputError(
+            f"A cube of {points:.2g} points needs about {need / 1e9:.2g} GB, and {available / 1e9:.2g} GB may be used. "
+            "Give a wider spacing, or more memory."
+        )
+    return structure, margin
 
 
 class Grid:
     """The rows of `lattice` are the periodic vectors first, as in the structure. `ground` is in the given cell."""
 
     def __init__(self, ground: Solution, spacing: float) -> None:
-        self._ground, structure = ground, ground.system.structure
-        lattice = np.vstack([structure.given_cell @ structure.lattice, structure.lattice[structure.dimension :]])
-        structure, margin = replace(structure, lattice=lattice), box_margin(ground.system, 1e-5)
-        if np.prod(np.linalg.norm(enclosing_box(structure, margin)[0], axis=1) / spacing) > _MOST_POINTS:
-            raise InputError(f"This grid would have over {_MOST_POINTS:.0e} points. Give a wider spacing.")
+        self._ground, (structure, margin) = ground, checked_box(ground.system, spacing)
         self._waves = waves = PlaneWaves(structure, margin, np.pi / spacing, Symmetry.trivial(structure))
         self.lattice, self.origin = waves.lattice, waves.corner - waves.corner @ structure.periodic_projector
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.ground.exchange_probe import fock_change
+from pbcscf.ground.gap import direct_gap_on_the_mesh
 from pbcscf.ground.orbitals import DROPPED_LEVEL, k_batches
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice
@@ -28,7 +29,6 @@ from pbcscf.response.frame import frames_at
 from pbcscf.response.quadratic import Wave
 from pbcscf.response.static import StaticResponse
 from pbcscf.runtime.work import map_over
-from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kpoints.irreducible import KPoints, sample_of
 from pbcscf.system.settings import TENSORS, ResponseSettings
 from pbcscf.system.tensors import group_average, symmetrise, unpack_pairs
@@ -57,7 +57,7 @@ class BandSums(ABC):
 
     def changes_with(self, rougher: LinearMap) -> dict[str, float]:
         """Relative: what that change of the Fock matrices does to the results."""
-        points, rotations = self.sample(), self.ground.system.symmetry.point_group
+        points, rotations = self.sample(), self.ground.system.point_group
         other = self.carried_to(replace(self.ground, fock_sx=self.ground.fock_sx + fock_change(self.ground, rougher)))
         return self.changes(self.over(points, rotations), other.over(points, rotations))
 
@@ -126,7 +126,7 @@ class TensorSums(BandSums):
     def changes_with(self, rougher: LinearMap) -> dict[str, float]:
         """A sum in a fixed potential counts the change of the highest potential twice, which is undone here."""
         assert self.solved is not None
-        points, rotations, densities = self.sample(), self.ground.system.symmetry.point_group, self.solved.densities
+        points, rotations, densities = self.sample(), self.ground.system.point_group, self.solved.densities
         changes = [rougher(densities[0], 1), np.zeros(())]
         if len(densities) > 1 and is_cut_by_choice(self.ground.system):  # the second order reaches the furthest
             changes[1] = rougher(densities[1], 2) / 2
@@ -180,8 +180,7 @@ class TensorSums(BandSums):
 
     @property
     def _edge(self) -> float:
-        filled, empty = band_edges(self.ground.eigenvalues, self.ground.system.bands_s)
-        return float((empty - filled).min()) + self.ground.scissor
+        return direct_gap_on_the_mesh(self.ground) + self.ground.scissor
 
     def _dynamic(self, coupling: FieldCoupling, total_ax: Array) -> dict[str, Array]:
         """In the static potential: α at each frequency; both β, the Kerr γ and the third harmonic's at the highest."""
@@ -207,7 +206,7 @@ class TensorSums(BandSums):
         return sums
 
     def changes(self, before: Values, after: Values) -> dict[str, float]:
-        rotations, errors = self.ground.system.symmetry.point_group, {}
+        rotations, errors = self.ground.system.point_group, {}
         ends = {name: self.tensors.get(name, before[name]) + after[name] - before[name] for name in before}
         for name in before:
             change, end = (_averaged(name, tensor, rotations) for tensor in (after[name] - before[name], ends[name]))
@@ -221,7 +220,7 @@ class TensorSums(BandSums):
         """From the range of exact exchange, which the mesh sets too."""
         errors: dict[str, float] = {}
         rotations, truncated = (
-            self.ground.system.symmetry.point_group,
+            self.ground.system.point_group,
             self.solved.truncation_errors if self.solved else {},
         )
         for name in (name for name in TENSORS if name in self.tensors):

@@ -4,8 +4,6 @@ It is that of Skone, Govoni and Galli (doi:10.1103/PhysRevB.89.195112). ε∞ is
 """
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +19,7 @@ from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.response.driver import respond
 from pbcscf.response.refinement import for_a_response, with_its_range
 from pbcscf.response.static import solve_static
+from pbcscf.runtime.log import warnings_as_information
 from pbcscf.system.functional.functional import with_share
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.system import System
@@ -49,29 +48,9 @@ def _susceptibility(ground: Solution, alpha: Array) -> float:
     return float(4 * np.pi * np.trace(alpha) / 3 / ground.system.structure.measure)
 
 
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    """For a first pass whose doubts the next one will raise again if they hold. They go to the log as plain lines."""
-    loggers = [logging.getLogger(name) for name in list(logging.root.manager.loggerDict) if name.startswith("pbcscf.")]
-
-    def as_information(record: logging.LogRecord) -> bool:
-        is_kept = record.levelno != logging.WARNING or logging.getLogger(record.name).isEnabledFor(logging.INFO)
-        if record.levelno == logging.WARNING:
-            record.levelno, record.levelname = logging.INFO, "INFO"
-        return is_kept
-
-    for logger in loggers:
-        logger.addFilter(as_information)
-    try:
-        yield
-    finally:
-        for logger in loggers:
-            logger.removeFilter(as_information)
-
-
 def _first_round(system: System) -> tuple[Solution, float]:
     """It chooses the basis and the mesh. PBE does that cheaply, if it has a gap."""
-    with _without_warnings():
+    with warnings_as_information():
         try:
             require_gap(ground := ground_state(for_a_response(system.changed(functional=with_share(0)))))
         except InputError:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.ground.degeneracy import turns_freely
 from pbcscf.ground.gap import require_gap, require_support
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
@@ -52,6 +53,12 @@ def respond(ground: Solution, options: Mapping[str, Any]) -> Tensors:
     settings = ResponseSettings.from_keywords(options)
     require_gap(ground)
     require_support(ground.system, settings)
+    if settings.components > 3 and turns_freely(ground.system, ground.hamiltonian, ground.density_sx):
+        raise InputError(
+            "This state is degenerate: its open shell can turn freely, as the π hole of OH does about the bond. A "
+            "field turns it at second order, so γ and the Raman tensors diverge. Ask for α or β, or for a spin that "
+            "fills the shell evenly."
+        )
     require_one_job(lambda: (settings, ground.energy), "start of a response")
     result = converged(ground, _TensorTask(settings, "response_tolerance" in options))
     _warn_of_doubts(result)
@@ -104,7 +111,7 @@ class _TensorTask(Task[Tensors]):
         if not self._static.converged:
             raise ConvergenceError(
                 f"The response did not converge in {ground.settings.max_cycles} cycles. Raise max_cycles; if that "
-                "does not help, the ground state may be unstable, or degenerate as that of OH is."
+                "does not help, the ground state may be unstable, or degenerate."
                 + " Only γ and raman need this second order."
                 * (len(self._static.histories) > 1),
                 self._response(Errors({}, {})),

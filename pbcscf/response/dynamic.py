@@ -110,9 +110,7 @@ def _dispersion(transitions: Transitions, static: StaticResponse) -> Dispersion 
     try:
         frequencies, alphas = _SCAN * edge_on_the_mesh(transitions), np.zeros((len(_SCAN), 3, 3))
         for index, solutions in transitions.subspace.solve(transitions.sources, frequencies, _SCAN_TOLERANCE):
-            alphas[index] = group_average(
-                _alpha(transitions.sources_ax, solutions), static.ground.system.symmetry.point_group
-            )
+            alphas[index] = group_average(_alpha(transitions.sources_ax, solutions), static.ground.system.point_group)
     except (ConvergenceError, InputError) as error:
         _log.warning("The dispersion is left out. %s", error)
         return None
@@ -181,7 +179,5 @@ def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> tuple[d
         tensors["beta_shg"][index], tensors["beta_pockels"][index] = _betas(transitions, static, waves, densities)
         for name, gamma in _gammas(solver, waves, densities).items() if solver else ():
             tensors[name][index] = gamma
-    tensors = {
-        name: np.array([group_average(t, system.symmetry.point_group) for t in ts]) for name, ts in tensors.items()
-    }
+    tensors = {name: np.array([group_average(t, system.point_group) for t in ts]) for name, ts in tensors.items()}
     return tensors, _dispersion(transitions, static) if scans else None

@@ -22,7 +22,7 @@ class MeshError:
     def _on(self, mesh: Mesh) -> Values:
         if mesh not in self._known:
             system = self._system if mesh == self._system.mesh else self._system.on_mesh(mesh)
-            self._known[mesh] = self._sums.over(system.kpoints.with_weight(), system.symmetry.point_group)
+            self._known[mesh] = self._sums.over(system.kpoints.with_weight(), system.point_group)
         return self._known[mesh]
 
     def _errors_of(self, mesh: Mesh, finer: Mesh) -> dict[str, float]:

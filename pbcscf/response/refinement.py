@@ -167,8 +167,6 @@ def _fits(system: System, task: Task[Any]) -> bool:
 
 
 def check_fits(system: System, components: int) -> None:
-    if not system.mesh.is_within_limits:
-        raise InputError("A finer mesh is past the limit of k points.")
     for count in (components, 1):
         spare_memory(system.reduced(), count)
 
@@ -215,7 +213,7 @@ def _basis_errors(sums: BandSums, task: Task[Any]) -> Mapping[str, float]:
     )
     if (state := probe.state(sums.ground)) is not sums.ground:
         sums = sums.carried_to(state)
-    kpoints, rotations = sums.sample(), system.symmetry.point_group
+    kpoints, rotations = sums.sample(), system.point_group
     return probe.errors([sums.over(kpoints, rotations, level) for level in probe.levels], sums.changes)
 
 
@@ -256,6 +254,8 @@ def _in_a_larger_basis(system: System, task: Task[Any], errors: Errors) -> Syste
 def _on_the_first_that_fits(system: System, meshes: list[Mesh], task: Task[Any], errors: Errors, name: str) -> System:
     for mesh in meshes:
         try:
+            if not mesh.is_within_limits:
+                raise InputError("A finer mesh is past the limit of k points.")
             check_fits(finer := _chosen(system, system.level, mesh), task.components)
         except InputError as error:
             reason = error

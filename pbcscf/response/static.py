@@ -39,7 +39,7 @@ class StaticResponse:
 
     def store(self, name: str, tensor: Array) -> None:
         """Sums over irreducible k points become sums over the mesh when the tensor is averaged over the group."""
-        self.tensors[name] = symmetrise(tensor, self.ground.system.symmetry.point_group)
+        self.tensors[name] = symmetrise(tensor, self.ground.system.point_group)
 
     def solve(self, equation: Equation, settings: ResponseSettings) -> Order:
         starts = self.ground.response_focks

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf._units import EV_PER_HARTREE, SIEMENS_OF_VACUUM, VOLT_PER_METRE
+from pbcscf._units import ELECTRON_MASSES_PER_AMU, EV_PER_HARTREE, SIEMENS_OF_VACUUM, VOLT_PER_METRE
 from pbcscf.properties.optics.coefficients import named_coefficients
 from pbcscf.properties.optics.dispersion import DispersionCurve
 from pbcscf.properties.optics.indices import principal_axes, principal_indices
@@ -20,6 +20,8 @@ from pbcscf.system.tensors import VOIGT, group_average, rotate
 PER_VOLUME = {"alpha": 4 * np.pi, "beta": 2 * np.pi * 1e12 / VOLT_PER_METRE, "gamma": 2 * np.pi / 3 / VOLT_PER_METRE**2}
 """To ε − 1, χ⁽²⁾ in pm/V and χ⁽³⁾ in m²/V²."""
 _CLEAR_OF_THE_MODES = 1.5
+_USUAL_BORN_CHARGE, _SMALL_ANGLE = 2.0, 1.0
+"""In e, and in degrees."""
 
 
 def as_electro_optic_table(tensor_abc: Array) -> Array:
@@ -36,7 +38,9 @@ class CrystalOptics:
 
     def _turned(self, tensor: Array) -> Array:
         """A k mesh may lack some of the crystal's symmetry. The average puts it back."""
-        return rotate(group_average(tensor, self._found.ground.system.full_symmetry.point_group), self.frame.axes)
+        return rotate(
+            group_average(tensor, self._found.ground.system.full_charge_symmetry.point_group), self.frame.axes
+        )
 
     def susceptibility(self, name: str) -> Any:
         """In SI, by the name of the tensor; None if that was not computed."""
@@ -60,7 +64,7 @@ class CrystalOptics:
         return self.frame.axes @ self._averaged(self.modes.epsilon(frequencies_w)) @ self.frame.axes.T
 
     def _averaged(self, tensors_wab: Array) -> Array:
-        rotations = self._found.ground.system.full_symmetry.point_group
+        rotations = self._found.ground.system.full_charge_symmetry.point_group
         return np.mean([rotation @ tensors_wab @ rotation.T for rotation in rotations], axis=0)
 
     def indices(self, name: str) -> Array | None:
@@ -104,6 +108,29 @@ class CrystalOptics:
             if np.linalg.eigvalsh(three[:2]).min() > 0  # among the modes no wave may travel
             else ()
             for three in turned
+        )
+
+    def doubt_of_the_angles(self) -> str:
+        """With clamped nuclei. Far above its modes a lattice adds −4π Σ Z*²/(M V ω²) to ε, which grows as λ²."""
+        if not (matched := [index for index, matches in enumerate(self.matches or ()) if matches]):
+            return ""
+        omegas = frequencies_of(self._found.settings).real
+        omega = omegas[index := min(matched, key=lambda index: omegas[index])]
+        masses_a = self._found.ground.given.atoms.get_masses() * ELECTRON_MASSES_PER_AMU
+        indices = principal_indices(self.epsilon("alpha_dynamic")[index])
+        from_the_modes = 4 * np.pi * (_USUAL_BORN_CHARGE**2 / masses_a).sum() / (self._volume * max(omega, 1e-9) ** 2)
+        dispersion = 3 / 4 * from_the_modes / (2 * indices.mean())
+        # At a match, sin²θ is about the dispersion over the birefringence.
+        share = min(dispersion / max(np.ptp(indices), 1e-9), 1)
+        if (angle := np.degrees(np.arcsin(np.sqrt(share)))) < _SMALL_ANGLE:
+            return ""
+        verdict = (
+            "The modes rule them, and a match may not exist" if share > 0.5 else f"An angle may be {angle:.0f}° off"
+        )
+        return (
+            f"The phase-matching angles are for clamped nuclei. At {omega * EV_PER_HARTREE:.3g} eV the infrared modes "
+            f"may add about {dispersion:.2g} to n(2ω) − n(ω), beside a birefringence of {np.ptp(indices):.2g}. "
+            f"{verdict}. pbcscf vibrations adds their part."
         )
 
     @cached_property

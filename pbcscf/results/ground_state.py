@@ -11,6 +11,7 @@ from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground import moments
 from pbcscf.ground.checks.sense import checked_exchange_errors
+from pbcscf.ground.gap import reported_gaps
 from pbcscf.ground.orbital_order import shell_occupations
 from pbcscf.ground.outcome import Outcome
 from pbcscf.ground.solution import Solution
@@ -63,6 +64,21 @@ class GroundState(Outcome):
     @property
     def kweights(self) -> Array:
         return self._system.kpoints.with_weight().weights.copy()
+
+    @property
+    def fundamental_gap(self) -> float | None:
+        """As `gap`, but sought between the points of the mesh too."""
+        return self._gaps[0]
+
+    @property
+    def direct_gap(self) -> float | None:
+        """The least at one k and of one spin, between the points of the mesh too; None for a metal."""
+        return self._gaps[1]
+
+    @property
+    def _gaps(self) -> tuple[float | None, float | None]:
+        with alone(), blas_threads(1):
+            return reported_gaps(self._solution)
 
     @property
     def electrons(self) -> float:
@@ -131,8 +147,9 @@ class GroundState(Outcome):
     def to_pyscf(self, refine: bool = True) -> Any:
         """A converged PySCF mean-field object with these orbitals; for a solid, on the whole k mesh.
 
-        PySCF's periodic exact exchange and density fitting differ a little from ours. So with either, PySCF goes
-        on from these orbitals until they are its own, unless `refine` is false.
+        PySCF's periodic exact exchange and density fitting differ a little from ours, and its shifted mesh does not
+        stand for its images. So with any of these, PySCF goes on from these orbitals until they are its own, unless
+        `refine` is false.
         """
         from pbcscf.results.pyscf_export import mean_field  # PySCF's drivers are slow to import
 

@@ -1,6 +1,7 @@
 """A ground state as a PySCF mean-field object, for PySCF's own methods to go on from."""
 
 import logging
+import math
 import warnings
 from typing import Any
 
@@ -57,7 +58,7 @@ def _model(system: System) -> Any:
     keywords = pyscf_keywords(structure.symbols, structure.positions, system.species) | {
         "pseudo": {name: _pseudo(core) for name, core in cores.items() if isinstance(core, GthPotential)} or None,
         "charge": system.settings.charge * system.mesh.count,
-        "spin": (system.electrons_s[0] - system.electrons_s[-1]) * system.mesh.count,
+        "spin": round((system.electrons_s[0] - system.electrons_s[-1]) * system.mesh.count),
         "verbose": 2,
     }
     if not structure.dimension:
@@ -108,6 +109,8 @@ def mean_field(ground: Solution, refine: bool) -> Any:
     mesh, structure = _on_the_axes_of_the_mesh(system)
     if not ground.converged:
         raise InputError("Only a converged state can go to PySCF. Raise max_cycles.")
+    if abs(math.remainder(system.electrons_s[0] * system.mesh.count, 1)) > 1e-9:
+        raise InputError("PySCF needs a whole number of electrons of each spin. Give a spin that leaves one.")
     vectors_k, owners = np.zeros((1, 3)), np.zeros(1, dtype=int)
     if structure.dimension:
         fractions, owners = whole_mesh(mesh, structure, system.symmetry, ground.kpoints)
@@ -127,7 +130,7 @@ def mean_field(ground: Solution, refine: bool) -> Any:
         kept = kept if structure.dimension else np.array(kept)[:, 0]
         setattr(field, name, kept[0] if len(kept) == 1 else kept)
     field.e_tot, field.converged = ground.free_energy - ground.energy_terms.get("−TS", 0.0), True
-    if refine and (system.has_lattice_exchange or _is_fitted(system)):
+    if refine and (system.has_lattice_exchange or _is_fitted(system) or system.mesh_turns is not None):
         _log.info("PySCF's Hamiltonian for this system differs a little from ours, so it refines these orbitals.")
         field.kernel(field.make_rdm1())
         if not field.converged:

@@ -285,11 +285,8 @@ def as_response(found: Tensors, given: GroundState | None = None, modes: Oscilla
 
 def with_clamped_nuclei(found: Tensors, given: GroundState | None = None) -> Response:
     response = as_response(found, given)
-    if response.beta_shg is not None and any(response.phase_matching or ()):
-        _log.warning(
-            "The phase-matching angles are for clamped nuclei. The infrared modes add to the dispersion, so the true "
-            "angles can be 20° further from the optic axis, as in KDP. pbcscf vibrations adds their part."
-        )
+    if (optics := optics_of(response)) and (doubt := optics.doubt_of_the_angles()):
+        _log.warning("%s", doubt)
     return response
 
 

@@ -33,6 +33,10 @@ def _settings(ground: GroundState) -> dict[str, Any]:
     return settings | system.mesh.as_options()
 
 
+def _in_ev(energy: float | None) -> float | None:
+    return None if energy is None else energy * EV_PER_HARTREE
+
+
 def _ground_entries(ground: GroundState) -> dict[str, Any]:
     atoms = ground.atoms
     return {
@@ -74,7 +78,9 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
         "quadrupole_au": ground.quadrupole,
         "spin_squared": ground.spin_squared,
         "lowest_hessian_eigenvalues_hartree": ground.stability or None,
-        "gap_ev": None if ground.gap is None else ground.gap * EV_PER_HARTREE,
+        "gap_ev": _in_ev(ground.gap),
+        "fundamental_gap_ev": _in_ev(ground.fundamental_gap),
+        "direct_gap_ev": _in_ev(ground.direct_gap),
         "fermi_level_ev": ground.fermi_level * EV_PER_HARTREE,
     }
 

@@ -1,6 +1,7 @@
 """The memory that this process may use."""
 
 import ctypes
+import math
 import socket
 from contextlib import suppress
 
@@ -14,10 +15,17 @@ def available_memory(gigabytes: float | None) -> float:
     """In bytes, for one rank: what the user allows, or else its share of what is free."""
     if gigabytes is not None:
         return gigabytes * 1e9
-    held = gathered((socket.gethostname(), psutil.Process().memory_info().rss), "memory")
-    here = [size for host, size in held if host == socket.gethostname()]
+    held = gathered((socket.gethostname(), size := psutil.Process().memory_info().rss), "memory")
+    here = [other for host, other in held if host == socket.gethostname()]
     free = psutil.virtual_memory().available + sum(here)
-    return min(gathered(min([free, *group_limits()]) / len(here), "memory"))
+    return min(gathered(min(min([free, *group_limits()]) / len(here), size + free_address_space()), "memory"))
+
+
+def free_address_space() -> float:
+    """In bytes, under a limit such as that of ulimit -v."""
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
+    return limit - process.memory_info().vms if limit >= 0 else math.inf
 
 
 def release_freed_memory() -> None:

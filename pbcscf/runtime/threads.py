@@ -26,6 +26,7 @@ _log = logging.getLogger(__name__)
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _SECONDS_BETWEEN_REPORTS = 10.0
+POOL_NAME = "pbcscf"
 _thread = threading.local()
 
 
@@ -68,7 +69,7 @@ def _start_worker() -> None:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), initializer=_start_worker)
+    return ThreadPoolExecutor(thread_count(), POOL_NAME, initializer=_start_worker)
 
 
 if hasattr(os, "register_at_fork"):

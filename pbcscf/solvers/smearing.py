@@ -9,6 +9,9 @@ from scipy.special import entr, erfc, expit
 from pbcscf._types import Array
 
 _ROOT_PI, _COLD_SHIFT = np.sqrt(np.pi), np.sqrt(0.5)
+_CLEAR_GAP = 3.0
+"""In widths. Cold smearing overfills both edges of a gap, so its count is right only with the Fermi level within the
+filled bands, where it moves charge among them. So the bands below such a gap are filled wholly."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class _Kind:
 
 
 _KINDS = {
+    "none": _Kind(lambda x: np.heaviside(-x, 0.5), np.zeros_like, 2),
     "fermi-dirac": _Kind(lambda x: expit(-x), lambda x: entr(expit(x)) + entr(expit(-x)), 2),
     "gaussian": _Kind(lambda x: erfc(x) / 2, lambda x: np.exp(-(x**2)) / (2 * _ROOT_PI), 2),
     # First order; doi:10.1103/PhysRevB.40.3616
@@ -46,6 +50,7 @@ class Filling:
     fermi_levels_s: Array
     entropy_term: float
     """−TS"""
+    kinds_s: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -63,20 +68,20 @@ class Smearing:
 
     def fill(self, levels_ski: Array, weights_k: Array, electrons: Sequence[float]) -> Filling:
         """`electrons` has one count for each spin, or a single one if the spins share their Fermi level."""
-        kind, weights = _KINDS[self.kind], (2 // len(levels_ski)) * weights_k[:, None]
-        groups = np.split(levels_ski, len(electrons))
+        weights, groups = (2 // len(levels_ski)) * weights_k[:, None], np.split(levels_ski, len(electrons))
         found = [self._fermi_level(levels, weights, count) for levels, count in zip(groups, electrons, strict=True)]
-        fermi_levels_s = np.broadcast_to(found, len(levels_ski))
-        x = (levels_ski - fermi_levels_s[:, None, None]) / self.width
-        return Filling(kind.occupation(x), fermi_levels_s, -self.width * float((weights * kind.entropy(x)).sum()))
+        kinds_s, fermi_levels_s = zip(*found * (len(levels_ski) // len(found)), strict=True)
+        x_ski = (levels_ski - np.array(fermi_levels_s)[:, None, None]) / self.width
+        entropy = sum((weights * _KINDS[kind].entropy(x)).sum() for kind, x in zip(kinds_s, x_ski, strict=True))
+        return Filling(_occupations(kinds_s, x_ski), np.array(fermi_levels_s), -self.width * float(entropy), kinds_s)
 
     def slopes(self, levels_ski: Array, filling: Filling) -> Array:
         """−df/dε"""
-        occupation, x = _KINDS[self.kind].occupation, (levels_ski - filling.fermi_levels_s[:, None, None]) / self.width
-        return (occupation(x - 1e-3) - occupation(x + 1e-3)) / (2e-3 * self.width)
+        kinds_s, x = filling.kinds_s, (levels_ski - filling.fermi_levels_s[:, None, None]) / self.width
+        return (_occupations(kinds_s, x - 1e-3) - _occupations(kinds_s, x + 1e-3)) / (2e-3 * self.width)
 
-    def _fermi_level(self, levels: Array, weights: Array, electrons: float) -> float:
-        """The count is not monotonic for every kind, so the root is the one next to that of Gaussian smearing."""
+    def _fermi_level(self, levels: Array, weights: Array, electrons: float) -> tuple[str, float]:
+        """And the kind that it is for. Where the count is not monotonic, it is the root next to the Gaussian one."""
         order = np.argsort(levels, axis=None)
         levels, weights = levels.ravel()[order], np.broadcast_to(weights, levels.shape).ravel()[order]
         levels, weights = levels[weights > 0], weights[weights > 0]
@@ -91,9 +96,15 @@ class Smearing:
             """In a gap the count is flat: this takes the middle of where it is right."""
             return sum(_crossing(lambda m, s=s: excess(kind, m) + s, start, self.width) for s in (2e-12, -2e-12)) / 2  # type: ignore[misc]
 
-        start = root("gaussian", levels[np.searchsorted(below[1:-1], electrons - 1e-9)])
-        is_right = abs(excess(self.kind, start)) < 2e-12
-        return start if is_right else root(self.kind, start)
+        last = np.searchsorted(below[1:-1], electrons - 1e-9)
+        start, gap = root("gaussian", levels[last]), np.diff(levels[last : last + 2]).sum()
+        if self.kind == "marzari-vanderbilt" and below[last + 1] < electrons + 1e-9 and gap > _CLEAR_GAP * self.width:
+            return "none", levels[last] + gap / 2
+        return self.kind, start if abs(excess(self.kind, start)) < 2e-12 else root(self.kind, start)
+
+
+def _occupations(kinds_s: Sequence[str], x_ski: Array) -> Array:
+    return np.array([_KINDS[kind].occupation(x) for kind, x in zip(kinds_s, x_ski, strict=True)])
 
 
 def _crossing(function: Callable[[float], float], start: float, width: float) -> float:

@@ -152,10 +152,10 @@ class Settings(_Options):
     primitive: bool = _option(False, "reduce the structure to its primitive cell first")
     reduce_cell: bool = _option(False, "work in the primitive cell, but give the results for the cell as it is")
     charge: int = _option(0, "the charge of one cell", kind=int, bounds=(-1e4, 1e4))
-    spin: int | None = _option(
+    spin: float | None = _option(
         None,
-        "the unpaired electrons of one cell",
-        kind=int,
+        "the unpaired electrons of one cell; with smearing, any moment",
+        kind=float,
         bounds=(0, 1e4),
         unset="from the initial moments, else the lowest",
     )
@@ -228,6 +228,8 @@ class Settings(_Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.spin is not None and self.spin.is_integer():
+            object.__setattr__(self, "spin", int(self.spin))
         object.__setattr__(self, "hubbard", _checked_hubbard(self.hubbard) or None)
         object.__setattr__(self, "masses", _checked_masses(self.masses) or None)
         object.__setattr__(self, "ghosts", checked_atoms("ghosts", self.ghosts, _MOST_ATOMS) or None)

@@ -11,6 +11,9 @@ from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.system.species import GHOST
 
+RELAXED_FROM = "relaxed_from"
+"""The key, in `atoms.info` and in a checkpoint, of the positions and the cell that a relaxation set out from."""
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:

@@ -1,5 +1,6 @@
 """A checked problem: all that the user asked for, with every default resolved."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -36,8 +37,8 @@ class System:
     given_structure: Structure
     species: Mapping[str, Species]
     functional: Functional
-    electrons_s: tuple[int, ...]
-    """The electrons of one cell: one total if restricted, else those of each spin."""
+    electrons_s: tuple[float, ...]
+    """The electrons of one cell: one total if restricted, else those of each spin. Only smearing allows fractions."""
     mesh: Mesh
     has_metal_mesh: bool = False
     """Whether a mesh that was left open has been doubled."""
@@ -55,6 +56,8 @@ class System:
     """Whether a response has changed either."""
     whole_atoms: Atoms | None = None
     """The cell as given, if this is its primitive one."""
+    parent: "System | None" = None
+    """The system that this one was derived from, if it must have the same k points but has another group."""
 
     @cached_property
     def _symmetrised(self) -> tuple[Structure, Symmetry]:
@@ -68,16 +71,48 @@ class System:
 
     @property
     def full_symmetry(self) -> Symmetry:
-        return self._symmetrised[1]
+        """The operations that keep each spin's density."""
+        return self._symmetrised[1].keeping_the_spins
+
+    @property
+    def full_charge_symmetry(self) -> Symmetry:
+        """Those that keep the total density. In an antiferromagnet, half of them exchange the spins."""
+        is_compensated = len(self.electrons_s) == 2 and self.electrons_s[0] == self.electrons_s[1]
+        return self._symmetrised[1] if is_compensated else self.full_symmetry
 
     @cached_property
+    def mesh_turns(self) -> Array | None:
+        """The rotations for whose images a shifted mesh stands, if there are other images than itself."""
+        if not any(self.mesh.shift):
+            return None
+        if self.parent is not None:
+            return self.parent.on_mesh(self.mesh).mesh_turns
+        symmetry = self.full_charge_symmetry
+        if self.has_lattice_exchange:  # its range is the supercell of the mesh
+            symmetry = mesh_subgroup(replace(self.mesh, shift=(0, 0, 0)), self.structure, symmetry)
+        return symmetry.point_group if len(mesh_subgroup(self.mesh, self.structure, symmetry)) < len(symmetry) else None
+
+    @cached_property
+    def charge_symmetry(self) -> Symmetry:
+        """The operations in use: those that keep the k points."""
+        full = self.full_charge_symmetry
+        if self.mesh_turns is None:
+            return mesh_subgroup(self.mesh, self.structure, full)
+        return full.subgroup(np.abs(full.rotations[:, None] - self.mesh_turns).max(axis=(2, 3)).min(axis=1) < 1e-6)
+
+    @property
     def symmetry(self) -> Symmetry:
-        """The operations in use: those that keep the k mesh."""
-        return mesh_subgroup(self.mesh, self.structure, self.full_symmetry)
+        """Those of them that keep each spin's matrices, and so relate pairs of atoms and k points."""
+        return self.charge_symmetry.keeping_the_spins
+
+    @property
+    def point_group(self) -> Array:
+        """The rotations that keep whatever is summed over the spins, as every tensor is."""
+        return self.charge_symmetry.point_group
 
     @cached_property
     def kpoints(self) -> KPoints:
-        return irreducible_points(self.mesh, self.structure, self.symmetry)
+        return irreducible_points(self.mesh, self.structure, self.symmetry, self.mesh_turns)
 
     @property
     def kpoint_count(self) -> int:
@@ -155,7 +190,7 @@ class System:
     @property
     def bands_s(self) -> tuple[int, ...]:
         """The filled bands of each spin."""
-        return tuple(-(-electrons // self.occupation) for electrons in self.electrons_s)
+        return tuple(math.ceil(electrons / self.occupation) for electrons in self.electrons_s)
 
     @property
     def is_restricted_open_shell(self) -> bool:
@@ -172,7 +207,8 @@ class System:
         return -1 if self.given_structure.moments.sum() < -1e-9 else 1
 
     def without_symmetry(self) -> "System":
-        return replace(self, given_structure=self.structure, settings=replace(self.settings, no_symmetry=True))
+        settings = replace(self.settings, no_symmetry=True)
+        return replace(self, given_structure=self.structure, settings=settings, parent=self)
 
     def displaced(self, atom: int, move: Array) -> "System":
         """With one atom moved, in bohr. It has only the operations that keep that atom, even if more would hold."""
@@ -180,7 +216,7 @@ class System:
         atoms.positions[atom] += move * ANGSTROM_PER_BOHR
         moved = replace(structure, positions=structure.positions + np.outer(np.arange(len(atoms)) == atom, move))
         kept = (symmetry.images_ga[:, atom] == atom) & (np.abs(symmetry.rotations @ move - move).max(axis=1) < 1e-8)
-        other = replace(self, atoms=atoms, given_structure=moved)
+        other = replace(self, atoms=atoms, given_structure=moved, parent=self)
         other.__dict__["_symmetrised"] = moved, symmetry.subgroup(kept)
         return other
 
@@ -242,4 +278,5 @@ class System:
             electrons_s=tuple(electrons // copies for electrons in self.electrons_s),
             least_grid=(1, 1, 1),
             whole_atoms=self.atoms,
+            parent=self,
         )

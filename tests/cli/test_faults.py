@@ -213,3 +213,40 @@ def test_relax_warns_of_what_its_output_cannot_hold(tmp_path, capsys):
 def test_a_target_gap_below_the_computed_one_gets_a_warning(caplog):
     pbcscf.run_response(pbcscf.run_scf(cases.water(), **HF), target_gap=15, no_basis_error=True)
     assert "scissor is negative" in caplog.text
+
+
+QUICK = ["--xc", "lda", "--basis", "gth-szv", "--precision", "1e-3"]
+
+
+def result_of(tmp_path, command, name, text, *options):
+    (tmp_path / name).write_text(text)
+    assert main([command, str(tmp_path / name), *options, "--json", str(tmp_path / "result.json")]) == 0
+    return json.loads((tmp_path / "result.json").read_text())
+
+
+def test_heavy_water_vibrates_as_heavy_water(tmp_path):
+    text = "3\n\nO 0 0 0\nD 0.7575 0 0.5865\nD -0.7575 0 0.5865\n"
+    found = result_of(tmp_path, "vibrations", "a.xyz", text, "--xc", "hf", "--basis", "6-31g", "--no-basis-error")
+    assert found["frequencies_per_cm"][-3:] == pytest.approx([1341.3, 2807.8, 2931.3], abs=0.2)
+
+
+def test_a_bilayer_that_its_file_wraps_has_the_energy_of_the_whole_one(tmp_path):
+    places = [(1 / 3, 2 / 3, -0.0825), (2 / 3, 1 / 3, -0.0825), (1 / 3, 2 / 3, 0.0825), (2 / 3, 1 / 3, 0.0825)]
+    Atoms("BNNB", scaled_positions=places, cell=[2.504, 2.504, 20, 90, 90, 120], pbc=True).write(tmp_path / "b.cif")
+    options = ["--pbc", "xy", "--kmesh", "6", "6", "1", *QUICK]
+    found = result_of(tmp_path, "run", "a.cif", (tmp_path / "b.cif").read_text(), *options)
+    assert found["energy_hartree"] == pytest.approx(-25.5886, abs=2e-4)
+
+
+@pytest.mark.slow
+def test_the_antiferromagnet_of_an_espresso_input_has_its_gap(tmp_path):
+    text = """&system
+ibrav = 0, nat = 4, ntyp = 3, nspin = 2, starting_magnetization(1) = 0.4, starting_magnetization(2) = -0.4
+/
+ATOMIC_SPECIES\nMn1 54.938 Mn.upf\nMn2 54.938 Mn.upf\nO 15.999 O.upf
+CELL_PARAMETERS angstrom\n4.4450 2.2225 2.2225\n2.2225 4.4450 2.2225\n2.2225 2.2225 4.4450
+ATOMIC_POSITIONS crystal\nMn1 0 0 0\nMn2 0.5 0.5 0.5\nO 0.25 0.25 0.25\nO 0.75 0.75 0.75
+"""
+    options = ["--hubbard", "Mn=d:3.9", "--kmesh", "2", "2", "2", "--precision", "1e-4"]
+    found = result_of(tmp_path, "run", "a.pwi", text, *options)
+    assert found["gap_ev"] == pytest.approx(1.59, abs=0.01) and abs(found["magnetic_moment"]) < 1e-6

@@ -234,3 +234,67 @@ def test_a_structure_that_ase_wrote_comes_back_whole(tmp_path, name, seed):
     options = {"pseudopotentials": dict.fromkeys(atoms.symbols, "a.upf")} if name == "a.pwi" else {}
     ase.io.write(tmp_path / name, atoms, **options)
     assert not lost_from(atoms, read_structure(tmp_path / name))
+
+
+def rows(*columns):
+    return "".join(" ".join(map(str, np.hstack(row).tolist())) + "\n" for row in zip(*columns, strict=True))
+
+
+def as_abinit(atoms, masses, moments, fixed):
+    text = f"acell 3*1 Angstrom\nrprim {rows(atoms.cell.array)}natom 4 ntypat 4 typat 1 2 3 4 nsppol 2\n"
+    text += f"znucl {rows(atoms.numbers)}amu {rows(masses)}xred {rows(atoms.get_scaled_positions())}"
+    for axis, held in zip("xyz", fixed.T, strict=True):
+        text += f"natfix{axis} {held.sum()} iatfix{axis} {rows(np.flatnonzero(held) + 1)}"
+    return f"{text}spinat {rows(np.outer(moments, [0, 0, 1]))}"
+
+
+def as_cp2k(atoms, masses, moments, fixed):
+    kinds = zip(atoms.symbols, masses, moments, strict=True)
+    text = f"&FORCE_EVAL\n&SUBSYS\n&CELL\n{rows('ABC', atoms.cell.array)}&END\n"
+    text += f"&COORD\n{rows(atoms.symbols, atoms.positions)}&END\n"
+    text += "".join(f"&KIND {symbol}\nMASS {mass}\nMAGNETIZATION {moment}\n&END\n" for symbol, mass, moment in kinds)
+    text += "&END\n&END\n&MOTION\n&CONSTRAINT\n"
+    for atom in np.flatnonzero(fixed.any(axis=1)):
+        text += (
+            f"&FIXED_ATOMS\nCOMPONENTS_TO_FIX {''.join(np.array(list('XYZ'))[fixed[atom]])}\nLIST {atom + 1}\n&END\n"
+        )
+    return f"{text}&END\n&END\n"
+
+
+def as_castep(atoms, masses, moments, fixed):
+    held = [(n, atoms.symbols[atom], 1, *np.eye(3)[axis]) for n, (atom, axis) in enumerate(np.argwhere(fixed), 1)]
+    blocks = {
+        "lattice_cart": rows(atoms.cell.array),
+        "positions_abs": rows(atoms.symbols, atoms.positions, [f"SPIN={moment}" for moment in moments]),
+        "species_mass": rows(atoms.symbols, masses),
+        "ionic_constraints": rows(held),
+    }
+    return "".join(f"%BLOCK {name}\n{text}%ENDBLOCK {name}\n" for name, text in blocks.items())
+
+
+@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(seed=strategies.integers(0, 10**6))
+@pytest.mark.parametrize(("name", "write"), [("a.abi", as_abinit), ("a.inp", as_cp2k), ("a.cell", as_castep)])
+def test_a_structure_in_another_programs_input_comes_back_whole(tmp_path, name, write, seed):
+    atoms = random_structure(seed)
+    parts = atoms.get_masses(), atoms.get_initial_magnetic_moments(), fixed_axes(atoms)[0]
+    (tmp_path / name).write_text(write(atoms, *parts))
+    assert not lost_from(atoms, read_structure(tmp_path / name))
+
+
+def as_shelx(atoms):
+    places = rows(atoms.symbols, "1234", atoms.get_scaled_positions(), ["11.0"] * 4)
+    return f"TITL a\nCELL 0.71 {rows([atoms.cell.cellpar()])}LATT -1\nSFAC Li H Fe O\n{places}END\n"
+
+
+def as_crystal(atoms):
+    places = rows(map(str, atoms.numbers), atoms.get_scaled_positions())
+    return f"a\nCRYSTAL\n0 0 0\n1\n{rows([atoms.cell.cellpar()])}4\n{places}END\n"
+
+
+@settings(max_examples=6, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(seed=strategies.integers(0, 10**6))
+@pytest.mark.parametrize(("name", "write"), [("a.res", as_shelx), ("a.d12", as_crystal)])
+def test_a_format_that_holds_only_atoms_gives_them_back(tmp_path, name, write, seed):
+    (tmp_path / name).write_text(write(atoms := random_structure(seed)))
+    assert lost_from(atoms, read_structure(tmp_path / name)) == {"masses", "moments", "constraints"}

@@ -43,9 +43,11 @@ def test_magnesium_oxide_pbe():
 def test_a_shifted_mesh_with_spin_equals_pyscf():
     atoms = Atoms("Si", cell=[[0, 3.6, 3.6], [3.6, 0, 3.6], [3.6, 3.6, 0]], pbc=True, magmoms=[4])
     cell = periodic_gto.M(
-        atom="Si", a=atoms.cell[:], basis="gth-szv", pseudo="gth-pade", spin=8, ke_cutoff=50, verbose=0
+        atom="Si", a=atoms.cell[:], basis="gth-szv", pseudo="gth-pade", spin=16, ke_cutoff=50, verbose=0
     )
-    expected = periodic_dft.KUKS(cell, cell.make_kpts([2, 1, 1], with_gamma_point=False), xc="lda,vwn5").kernel()
+    # The mesh lies on one of the four lines from Γ to L, and stands for all.
+    points = cell.get_abs_kpts([[0.25, 0, 0], [0, 0.25, 0], [0, 0, 0.25], [0.25, 0.25, 0.25]])
+    expected = periodic_dft.KUKS(cell, points, xc="lda,vwn5").kernel()
     ground = run_scf(atoms, xc="lda", basis="gth-szv", kpts=(2, 1, 1), spin=4)
     assert ground.energy == pytest.approx(expected, abs=2e-6)
     assert ground.magnetic_moment == pytest.approx(4)

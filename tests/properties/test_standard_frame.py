@@ -150,7 +150,7 @@ def test_the_command_leads_with_the_table_and_draws_the_tuning_curve(tmp_path, c
     assert main(["run", str(tmp_path / "in.xyz"), *words.split(), *files]) == 0
     log, stored = capsys.readouterr().out, json.loads((tmp_path / "out.json").read_text())
     assert log.index("point group mm2; scissor") < log.index("d33") < log.index("Polarizability α /")
-    assert "clamped nuclei. The infrared" in log and (tmp_path / "out.png").exists()
+    assert "angles are for clamped nuclei" in log and (tmp_path / "out.png").exists()
     assert stored["omega_ev"] == pytest.approx([1.165265], abs=1e-6) and stored["phase_matching"][0]
     assert stored["principal_indices"][0] == pytest.approx(np.sqrt(np.linalg.eigvalsh(stored["epsilon_dynamic"][0])))
     axis, index = np.array(stored["principal_axes"][0][2]), stored["principal_indices"][0][2]

@@ -26,7 +26,6 @@ from pbcscf import PBCSCF, InputError, read_structure, run_scf, run_vibrations, 
 from pbcscf.cli import main
 from pbcscf.formats.build_system import build_system
 from pbcscf.properties.displacements import Displacer
-from pbcscf.properties.vibrations.box import Box, box_of
 from pbcscf.properties.vibrations.irreps import irrep_projectors
 from pbcscf.system.settings import Settings
 
@@ -76,7 +75,7 @@ def test_an_isotope_lowers_the_symmetry_and_the_frequencies():
 
 
 def counts_of(atoms):
-    projectors = irrep_projectors(box_of(build_system(atoms, Settings())))[1]
+    projectors = irrep_projectors(build_system(atoms, Settings()))[1]
     return {label: count for label, projector in projectors.items() if (count := round(projector.trace()))}
 
 
@@ -116,8 +115,8 @@ def test_each_mode_of_any_space_group_has_one_label(numbers):
         angles = [80, 85, 97] if number < 3 else [90, 97 if number < 16 else 90, 120 if 142 < number < 195 else 90]
         sites = [(0.11, 0.29, 0.07), (0.37, 0.08, 0.16)]
         atoms = crystal("HeNe", sites, spacegroup=number, cellpar=lengths + angles, primitive_cell=True)
-        box = Box(10 * atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers, 1e-3)
-        projectors = np.array(list(irrep_projectors(box)[1].values()))
+        atoms.set_cell(5 * atoms.cell.array, scale_atoms=True)
+        projectors = np.array(list(irrep_projectors(build_system(atoms, Settings()))[1].values()))
         assert np.allclose(projectors @ projectors, projectors), number
         assert np.allclose(projectors.sum(axis=0), np.eye(3 * len(atoms))), number
 

@@ -99,9 +99,9 @@ def test_a_slab_with_exchange_is_the_limit_of_a_stack():
 @pytest.mark.parametrize("mesh", [pytest.param({"kmesh": (3, 3, 3)}, marks=slow), {"kpts": (2, 2, 2)}], ids=str)
 def test_symmetry_and_orientation_change_nothing(mesh):
     atoms, rotation = bulk("LiH", "zincblende", a=4.3), Rotation.from_rotvec([0.3, -1, 0.6]).as_matrix()
-    options = {"xc": "hf", "basis": POB, "precision": 1e-4, **mesh}
+    options = {"xc": "hf", "basis": POB, "precision": 3e-5, **mesh}
     first = cases.respond(run_scf(atoms, **options), "gamma")
-    second = cases.respond(run_scf(cases.turned(atoms, rotation), no_symmetry=True, **options), "gamma")
+    second = cases.respond(cases.without_symmetry(cases.turned(atoms, rotation), **options), "gamma")
     assert first.ground.energy == pytest.approx(second.ground.energy, abs=1e-7)
     for name in ("alpha", "beta", "gamma"):
         assert cases.relative_error(getattr(second, name), rotate(getattr(first, name), rotation)) < 1e-4

@@ -71,10 +71,8 @@ def test_a_crystal_tends_to_the_static_tensors_as_omega_squared(phosphide):
 def test_symmetry_changes_nothing(xc, broadening):
     options = SMALL | {"xc": xc, "kpts": (2, 2, 2)}
     with_it, without = (
-        cases.respond(
-            run_scf(cases.aluminium_phosphide(), no_symmetry=flag, **options), "beta", omega=1.2, broadening=broadening
-        )
-        for flag in (False, True)
+        cases.respond(solve(cases.aluminium_phosphide(), **options), "beta", omega=1.2, broadening=broadening)
+        for solve in (run_scf, cases.without_symmetry)
     )
     for name in ("alpha_dynamic", "beta_shg", "beta_pockels"):
         assert cases.relative_error(getattr(with_it, name), getattr(without, name)) < 2e-4

@@ -23,9 +23,9 @@ FINE = {"precision": 1e-8, "scf_tolerance": 1e-12}
 rotations = strategies.integers(0, 10**6).map(lambda seed: Rotation.random(random_state=seed).as_matrix())
 
 
-def optics_of(atoms, response_solver="diis", **options):
+def optics_of(atoms, response_solver="diis", solve=run_scf, **options):
     return cases.respond(
-        run_scf(atoms, **SMALL | options), "gamma", response_solver=response_solver, response_tolerance=1e-8
+        solve(atoms, **SMALL | options), "gamma", response_solver=response_solver, response_tolerance=1e-8
     )
 
 
@@ -61,7 +61,7 @@ def assert_same(found, expected, rotation=None, cells=1, energy=1e-7, tensors=1e
 def test_symmetry_on_equals_symmetry_off(atoms, options):
     with_symmetry = optics_of(atoms, **options)
     assert len(with_symmetry.ground._solution.system.symmetry) > 1
-    assert_same(optics_of(atoms, no_symmetry=True, **options), with_symmetry)
+    assert_same(optics_of(atoms, solve=cases.without_symmetry, **options), with_symmetry)
 
 
 def test_beta_from_first_order_equals_beta_from_second_order():

@@ -22,6 +22,9 @@ from pbcscf.system.species import GthChannel, GthPotential, Shell
 # An entry runs from its element to the next one. No other line begins with a word of one or two letters.
 _HEADER = re.compile(r"^[ \t]*([A-Za-z]{1,2})(?![^ \t\n])", re.MULTILINE)
 _VALENCE_LABEL = re.compile(r"-q(\d{1,3})(?:_\w+)?$", re.IGNORECASE)
+# The sets of BASIS_MOLOPT_UZH were made for the potentials of POTENTIAL_UZH, and both have an alias by rung.
+_UZH_FAMILY = re.compile(r"MOLOPT-(GGA|MGGA|HYB|PBE0|PBE|SCAN)-GTH")
+_RUNGS = {"PBE": "GGA", "SCAN": "MGGA", "PBE0": "HYB"}
 _WRAPPERS = ("end", "basis", "pseudopotential", "&basis", "&potential", "&end")
 _MAX_PROJECTORS = 3
 _MAX_LOCAL_COEFFICIENTS = 4
@@ -75,7 +78,9 @@ def _basis(lines: list[Line], name: str) -> Basis:
     _expect_end(cursor)
     valence = _labelled_valence(labels)
     is_gth = any("GTH" in label.upper() for label in labels)
-    return Basis(name, sorted_shells(shells), "gth" if is_gth else None, valence)
+    rung = _UZH_FAMILY.search(" ".join(labels).upper())
+    family = f"GTH-{_RUNGS.get(rung[1], rung[1])}" if rung else None
+    return Basis(name, sorted_shells(shells), "gth" if is_gth else None, valence, gth_family=family, labels=labels)
 
 
 def _set_of_shells(cursor: Cursor) -> list[Shell]:

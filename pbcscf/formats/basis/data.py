@@ -32,8 +32,10 @@ class Basis:
     """The number of electrons that the basis describes, if the source says."""
     potential: Potential | None = None
     """The potential that comes with it."""
-    gth_family: str = "gth-pbe"
-    """The potentials that a GTH basis gets with any functional but LDA."""
+    gth_family: str | None = None
+    """The potentials that a GTH basis gets with any functional but LDA, if its name tells."""
+    labels: tuple[str, ...] = ()
+    """Its names in a file."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Choosing the core potential of an element, and making sure that the basis was made for that core."""
 
 import logging
+import re
 from pathlib import Path
 
 from ase.data import atomic_numbers
@@ -9,18 +10,20 @@ from pbcscf.errors import InputError
 from pbcscf.formats.basis.data import Basis, Potential, name_key
 from pbcscf.formats.basis.files import file_potential, file_source
 from pbcscf.formats.species.core_region import describes_core
-from pbcscf.formats.species.library_gth import gth_potential, gth_potential_names, is_gth_name
+from pbcscf.formats.species.library_gth import gth_basis, gth_potential, gth_potential_names, is_gth_name
 from pbcscf.formats.species.library_hints import coverage_hint, spelling_hint
 from pbcscf.formats.species.library_molecular import is_molecular_name, molecular_ecp, molecular_names
 from pbcscf.system.species import GthPotential
 
 _log = logging.getLogger(__name__)
+_RELATIVISTIC = re.compile(r"dkh|dk[23]?\b|x2c|zora|rcc|dyall|sarc|^ano$|ano-r\b|seg-?dk")
+_LAST_LIGHT_ELEMENT = 18
 
 
 def choose_potential(symbol: str, basis: Basis, choice: str | Path | None, *, lda: bool) -> Potential | None:
     """The potential that `choice` names, or the one that the basis was made for. None means all electrons."""
     if choice is None and basis.potential is None and basis.made_for == "gth":
-        choice = "gth-pade" if lda else basis.gth_family
+        choice = "gth-pade" if lda else basis.gth_family or _usual_family(symbol, basis)
     if choice is None:
         potential = basis.potential
     elif isinstance(choice, str) and name_key(choice) == "none":
@@ -29,9 +32,30 @@ def choose_potential(symbol: str, basis: Basis, choice: str | Path | None, *, ld
         potential = _load(symbol, basis, choice)
     if potential is None:
         _check_all_electron(symbol, basis)
+        _warn_of_relativity(symbol, basis)
     else:
         _check_fit(symbol, basis, potential)
     return potential
+
+
+def _usual_family(symbol: str, basis: Basis) -> str:
+    """For a set from a file. The library's own sets are known to go with it."""
+    if not any(gth_basis(label, symbol) for label in basis.labels):
+        _log.warning(
+            "The basis %s does not say which potential it was made for, so %s gets GTH-PBE. Name one with pseudo.",
+            *(basis.name, symbol),
+        )
+    return "gth-pbe"
+
+
+def _warn_of_relativity(symbol: str, basis: Basis) -> None:
+    names = " ".join([Path(basis.name).name, *basis.labels]).lower()
+    if atomic_numbers[symbol] > _LAST_LIGHT_ELEMENT and _RELATIVISTIC.search(names):
+        _log.warning(
+            "The basis %s is contracted for a relativistic Hamiltonian, and all electrons are treated without one. "
+            "The levels of %s can then be off by an eV or more. Use a basis with an ECP or a GTH potential.",
+            *(basis.name, symbol),
+        )
 
 
 def _load(symbol: str, basis: Basis, choice: str | Path) -> Potential | None:

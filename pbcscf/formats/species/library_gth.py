@@ -14,8 +14,6 @@ from pbcscf.formats.basis.data import Basis, Entry, Potential, name_key
 _BASIS_DATABASES = ("basis/BASIS_MOLOPT", "basis/BASIS_MOLOPT_UCL", "basis/GTH_BASIS_SETS", "basis/BASIS_MOLOPT_UZH")
 _POTENTIAL_DATABASES = ("pseudo/GTH_POTENTIALS", "pseudo/POTENTIAL_UZH")
 _VALENCE_SUFFIX = re.compile(r"-q\d+$")
-# The sets of BASIS_MOLOPT_UZH were made for the potentials of POTENTIAL_UZH, and both have an alias by rung.
-_UZH_FAMILY = re.compile(r"MOLOPT-(GGA|MGGA|HYB)-GTH")
 
 
 def is_gth_name(name: str) -> bool:
@@ -30,8 +28,7 @@ def gth_basis(name: str, symbol: str) -> Basis | None:
     basis = entry.read()
     if basis.made_for != "gth":
         return replace(basis, made_for="all-electron")
-    if rung := _UZH_FAMILY.search(" ".join(entry.labels)):
-        basis = replace(basis, gth_family=f"GTH-{rung[1]}")
+    basis = replace(basis, gth_family=basis.gth_family or "gth-pbe")
     if basis.valence is None:
         # A basis without a q in its name was made for the potential that has none in its name.
         standard = next((entry for entry in _family("gth-pbe", symbol) if _is_standard(entry)), None)

@@ -6,6 +6,7 @@ from pathlib import Path
 from ase import Atoms
 
 from pbcscf.runtime.files import on_one_rank, replacing
+from pbcscf.system.structure import RELAXED_FROM
 
 _log = logging.getLogger(__name__)
 FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".cif": "cif", ".vasp": "vasp"}
@@ -43,4 +44,5 @@ def write_structure(path: str | Path, atoms: Atoms) -> None:
 def _with_results(atoms: Atoms) -> Atoms:
     copy = atoms.copy()
     copy.calc = atoms.calc
+    copy.info.pop(RELAXED_FROM, None)
     return copy

@@ -10,7 +10,7 @@ _EXCHANGE_BOUND = 1.13
 _SAFE_OVERLAP = 2e-4
 
 
-def has_collapsed(energy_terms: Mapping[str, float], electrons: int) -> bool:
+def has_collapsed(energy_terms: Mapping[str, float], electrons: float) -> bool:
     """Whether no true state has so much exchange. One Ha for each electron allows for a coarse mesh."""
     most = _EXCHANGE_BOUND * math.sqrt(electrons * abs(energy_terms["kinetic"])) + electrons
     return -energy_terms.get("exact exchange", 0.0) > most

@@ -99,7 +99,7 @@ def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
         return
     bands = point.state.screened.bands if point.state.screened else problem.bands_of(point.fock_skmn)
     levels, before = (np.array([values[0], values[-1]]) for values in (bands.levels_ski, bands.occupations_ski))
-    total, weights_k = sum(system.electrons_s), system.kpoints.weights
+    total, weights_k = round(sum(system.electrons_s)), system.kpoints.weights
 
     def cost_and_gain(after: Array, further_cost: float) -> tuple[float, float]:
         cost = float(weights_k @ ((after - before) * levels).sum(axis=(0, 2))) + further_cost

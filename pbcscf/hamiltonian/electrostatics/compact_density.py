@@ -8,6 +8,7 @@ same metric, so the error on one atom is of second order, and the kernel leaves 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -263,12 +264,14 @@ def _memory(load: Load) -> dict[Cure, float]:
     return needs
 
 
+def _gradient(hartree: Hartree, compact: CompactCoulomb, density_csx: Array) -> Gradient:
+    return hartree.whole_gradient(density_csx) + compact.gradient(density_csx)
+
+
 def _build(setup: Setup) -> Part:
     hartree = Hartree(setup.system, density_in_plane_waves(setup, TIGHT_EXPONENT))
     compact = CompactCoulomb(setup.unique, hartree.omega, setup.threshold, setup.system.settings.precision)
-    return Part(
-        [hartree, compact], lambda density_csx: hartree.whole_gradient(density_csx) + compact.gradient(density_csx)
-    )
+    return Part([hartree, compact], partial(_gradient, hartree, compact))
 
 
 COULOMB_WITH_CORES = Recipe(lambda system: system.is_solid and not system.has_gth, _build, _memory)

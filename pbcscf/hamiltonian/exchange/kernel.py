@@ -8,8 +8,7 @@ doi:10.1103/PhysRevB.77.193110). For an insulator the error then falls exponenti
 import logging
 from functools import cache, lru_cache
 from itertools import product
-from operator import methodcaller
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.geometry import minkowski_reduce
@@ -128,7 +127,12 @@ class TruncatedKernel:
         self._weights = sines @ (rest - self._at_contact * erfc(radii / self._width))
         wider, narrower = (Edge.of(functional, outer.radius + sign * _STEP).step(radii) for sign in (1, -1))
         self._weights_by_radius = sines @ (kernel * (wider - narrower)) / (2 * _STEP)
-        self._transforms = cache(methodcaller("transforms", self._numbers))
+        self._known: dict[Gaussians, Any] = {}
+
+    def _transforms(self, gaussians: Gaussians) -> Any:
+        if gaussians not in self._known:
+            self._known[gaussians] = gaussians.transforms(self._numbers)
+        return self._known[gaussians]
 
     def scale_to(self, other: Functional) -> float:
         """The factor that gives the kernel of a functional which differs only in its share of exact exchange."""

@@ -47,6 +47,32 @@ def _least_coupling(accuracy: PairAccuracy | CellAccuracy, vector: Array) -> flo
     return accuracy.least_coupling * max(1, float(np.linalg.norm(vector)) / _BOND_RANGE) ** 4
 
 
+@dataclass(frozen=True, eq=False)
+class _Coupler:
+    accuracy: PairAccuracy | CellAccuracy
+    kernel: TruncatedKernel
+    fits: Sequence[AtomFit]
+    sizes_p2: Array
+    """Of each coupling: given if they are frozen, and else noted here."""
+    is_frozen: bool
+    radius_of_the_mesh: float
+
+    def __call__(self, partner: Partner) -> Coupling | None:
+        own, other, accuracy = self.fits[partner.own], self.fits[partner.other], self.accuracy
+        sizes = self.sizes_p2[partner.pair].tolist() if self.is_frozen else []
+        if not all(sizes):
+            return None
+        integrals = partner.copies * self.kernel.integrals(own.gaussians, other.gaussians, partner.vector)
+        # On a coarse mesh the density matrix repeats before it has fallen.
+        is_small = min(float(np.linalg.norm(partner.vector)), self.radius_of_the_mesh) > accuracy.double_precision_range
+        least = partner.copies * _least_coupling(accuracy, partner.vector)
+        kernel_uv = own.auxiliary_mu.T @ (integrals @ other.auxiliary_mu)
+        kind = CellCoupling if isinstance(accuracy, CellAccuracy) else PairCoupling
+        coupling = kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64, sizes)
+        self.sizes_p2[partner.pair] = coupling.sizes if coupling else 0
+        return coupling
+
+
 def built_range(
     setup: Setup, accuracy: PairAccuracy | CellAccuracy, outer: Edge, inner: Edge | None = None, name: str = ""
 ) -> Range:
@@ -58,7 +84,6 @@ def built_range(
         if isinstance(accuracy, CellAccuracy)
         else PairFitter(system, accuracy, frozen)
     )
-    kind = CellCoupling if isinstance(accuracy, CellAccuracy) else PairCoupling
     fits = with_images(fitter.unique_fits(), fitter.near, symmetry)
     tails = np.sqrt(accuracy.tails / min(fit.gaussians.exponents_s.min() for fit in fits))
     kernel = TruncatedKernel(system.functional, outer, inner, tails)
@@ -71,21 +96,9 @@ def built_range(
     sizes_p2 = frozen.of_couplings(far) if frozen else np.zeros((len(far), 2), dtype=int)
     images = SupercellImages(system, setup.threshold)
 
-    def couple(partner: Partner) -> Coupling | None:
-        own, other, sizes = fits[partner.own], fits[partner.other], sizes_p2[partner.pair].tolist() if frozen else []
-        if frozen and not all(sizes):
-            return None
-        integrals = partner.copies * kernel.integrals(own.gaussians, other.gaussians, partner.vector)
-        # On a coarse mesh the density matrix repeats before it has fallen.
-        is_small = min(float(np.linalg.norm(partner.vector)), images.radius) > accuracy.double_precision_range
-        least = partner.copies * _least_coupling(accuracy, partner.vector)
-        kernel_uv = own.auxiliary_mu.T @ (integrals @ other.auxiliary_mu)
-        coupling = kind.of(own, other, kernel_uv, least, np.float32 if is_small else np.float64, sizes)
-        sizes_p2[partner.pair] = coupling.sizes if coupling else 0
-        return coupling
-
+    couple = _Coupler(accuracy, kernel, fits, sizes_p2, bool(frozen), images.radius)
     extent = images.extent(max(overlap_reach(species, setup.threshold).values()), outer.radius)
-    is_tiled = kind is PairCoupling and outer.radius >= COARSE_RADIUS
+    is_tiled = isinstance(accuracy, PairAccuracy) and outer.radius >= COARSE_RADIUS
     convolution = Convolution(setup.wide.pairs, images, extent)
     contraction = Contraction(
         convolution, fitter.near, fits, partners, couple, 0 if is_tiled else setup.spare_memory / 2

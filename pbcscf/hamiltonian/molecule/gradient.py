@@ -7,6 +7,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient
+from pbcscf.hamiltonian.molecule.direct import coulomb_and_exchange_slopes
 from pbcscf.hamiltonian.molecule.terms import DenseSpace, built_grid, gaussian_part, nuclear_exponent
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.series import along_the_series, constant, product
@@ -41,14 +42,12 @@ def _nuclear(system: System, molecule: Any, density_cmn: Array) -> Array:
 
 
 def _repulsion(functional: Functional, molecule: Any, density_csmn: Array) -> Array:
-    from pyscf.grad import rhf  # slow to import, and needed only here
-
     (length, spins, *square), flat = density_csmn.shape, density_csmn.reshape(-1, *density_csmn.shape[2:])
-    coulomb, exchange = rhf.get_jk(molecule, flat) if functional.full_exchange else (rhf.get_j(molecule, flat), 0)
+    coulomb, exchange = coulomb_and_exchange_slopes(molecule, flat, functional.full_exchange != 0)
     exchange = functional.full_exchange * exchange + np.zeros_like(coulomb)
     if functional.short_exchange:
         with molecule.with_range_coulomb(-functional.omega):
-            exchange += functional.short_exchange * rhf.get_jk(molecule, flat)[1]
+            exchange += functional.short_exchange * coulomb_and_exchange_slopes(molecule, flat)[1]
     coulomb, exchange = (array.reshape(length, spins, 3, *square) for array in (coulomb, exchange))
     slopes_csxmn = coulomb.sum(axis=1, keepdims=True) - exchange * spins / 2
     return product(partial(_by_atom, molecule), slopes_csxmn, density_csmn).sum(axis=1)

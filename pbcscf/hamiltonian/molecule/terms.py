@@ -11,6 +11,7 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import radial_coefficients
 from pbcscf.hamiltonian.integrals.libcint import shell_table
 from pbcscf.hamiltonian.lattice.pairs import PairList
+from pbcscf.hamiltonian.molecule.direct import threads_that_fit
 from pbcscf.hamiltonian.term import FixedOperator, QuadraticTerm
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.species import GthPotential, Shell, Species
@@ -95,7 +96,8 @@ class ElectronRepulsion(QuadraticTerm):
         hermi = int(parity > 0)
         if self._stored:
             return hf.dot_eri_dm(self._stored[omega], density_cmn, hermi, with_j, with_k)
-        return hf.get_jk(self._molecule, density_cmn, hermi, self._screening[omega], with_j, with_k, omega)
+        with threads_that_fit():
+            return hf.get_jk(self._molecule, density_cmn, hermi, self._screening[omega], with_j, with_k, omega)
 
     def linear(self, field: Array, rank: int, parity: int = 1) -> Array:
         functional, density_cmn = self._functional, np.ascontiguousarray(field).reshape(-1, *field.shape[2:])

@@ -89,14 +89,18 @@ class _Points(NamedTuple):
 
 
 class _XcKernel(Kernel):
-    """The derivatives grow as negative powers of ρ, so points that the quadrature does not trust are left out."""
+    """The derivatives grow as negative powers of ρ, so points that the quadrature does not trust are left out.
+
+    So is one spin, where its own density is not to be trusted and that of the other is.
+    """
 
     def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature, field: Array) -> None:
         self._derivatives, self._quadrature = derivatives, quadrature
         self._spins = field.shape[1]
-        sample_ip = self._sample(field)[0]
+        sample_svp = quadrature.sample(field)[0]
+        sample_ip, total_vp = sample_svp.reshape(-1, sample_svp.shape[-1]), sample_svp.sum(axis=0)
         self._shape = sample_ip.shape
-        total_vp = sample_ip.reshape(self._spins, -1, sample_ip.shape[1]).sum(axis=0)
+        self._counts_s1p = np.array([[quadrature.trusted(2 * own)] for own in sample_svp]) if self._spins == 2 else None
 
         def prepare(points: Array) -> _Points:
             return _Points(points, part := sample_ip.take(points, axis=-1), derivatives.kernel(part))
@@ -104,15 +108,19 @@ class _XcKernel(Kernel):
         self._batches = Held(prepare, _batches_above(total_vp[0] * quadrature.trusted(total_vp), _LEAST_DENSITY))
 
     def _sample(self, field: Array) -> Array:
-        samples = self._quadrature.sample(field)
+        samples = self._of_trusted_spins(self._quadrature.sample(field))
         return samples.reshape(len(samples), -1, samples.shape[-1])
+
+    def _of_trusted_spins(self, values_csvp: Array) -> Array:
+        return values_csvp if self._counts_s1p is None else values_csvp * self._counts_s1p
 
     def _potential(self, components: int, function: Callable[[_Points], Array]) -> Array:
         result_cip, phase = np.zeros((components, *self._shape)), "exchange-correlation kernel"
         for points, part in self._batches.each(function, phase):
             result_cip[..., points.indices] = part
         result_cip = self._batches.completed(result_cip, phase)
-        return self._quadrature.potential(result_cip.reshape(components, self._spins, -1, result_cip.shape[-1]))
+        result_csvp = result_cip.reshape(components, self._spins, -1, result_cip.shape[-1])
+        return self._quadrature.potential(self._of_trusted_spins(result_csvp))
 
     def linear(self, field: Array, rank: int) -> Array:
         change_cip = self._sample(field)

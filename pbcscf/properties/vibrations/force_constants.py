@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.checkpoint import Checkpointer, stored_displacements
+from pbcscf.ground.checkpoint import TOLERANCES, Checkpointer, stored_displacements
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
 from pbcscf.properties.displacements import Displacer, at_another_level
@@ -47,7 +47,20 @@ class ForceConstants:
 
     def __init__(self, ground: Solution) -> None:
         self._ground = ground
-        self._rows = list(agreed(stored_displacements)(ground.settings.restart))
+        self._tolerances = np.array([ground.settings[name] for name in TOLERANCES])
+        rows = agreed(stored_displacements)(ground.settings.restart, ground.system)
+        if rows is None:
+            _log.warning("Another job has written over %s. Give each its own checkpoint.", ground.settings.restart)
+        self._rows = [] if rows is None else list(rows)
+
+    def _stored(self, key: Array) -> Array | None:
+        """A row that is as good as what is asked. If it does not say, its energy at rest shows that."""
+        for row in self._rows:
+            tolerances = row[-len(TOLERANCES) :]
+            slack = min(10 * self._tolerances[0], _SAME_ENERGY) if np.isnan(tolerances).any() else _SAME_ENERGY
+            if np.allclose(row[:5], key, rtol=0, atol=slack) and not (tolerances > self._tolerances).any():
+                return row
+        return None
 
     def at_level(self, level: int) -> Array:
         """[3N, 3N], not yet made symmetric, for the cell as given."""
@@ -59,13 +72,13 @@ class ForceConstants:
         for number, move in enumerate(moves, 1):
             # The energy at rest shows whether a stored row is of this method and this basis.
             atom, key, source = int(move[0]), np.append(rest.free_energy, move), "from the checkpoint"
-            row = next((row for row in self._rows if np.allclose(row[:5], key, rtol=0, atol=_SAME_ENERGY)), None)
-            if row is None:
+            if (row := self._stored(key)) is None:
                 moved = displacer.state(atom, move[1:])
-                row, source = np.append(key, at_rest_ax - atom_gradient(moved)), f"in {moved.cycles} cycles"
+                row = np.concatenate([key, (at_rest_ax - atom_gradient(moved)).ravel(), self._tolerances])
+                source = f"in {moved.cycles} cycles"
                 del moved  # there may be no room for another beside it
                 self._keep(row)
-            forces.append(row[5:].reshape(-1, 3).copy())
+            forces.append(row[5 : -len(TOLERANCES)].reshape(-1, 3).copy())
             forces[-1][atom] -= forces[-1].sum(axis=0)
             _log.info("  %d of %d: %s%d, %s", number, len(moves), symbols[atom], atom + 1, source)
         phonon.forces = np.array(forces)

@@ -3,15 +3,14 @@
 Modes are sought within these spaces. So a label never depends on whether two frequencies happen to lie close.
 """
 
-import warnings
 from itertools import product
-from typing import Any
 
 import numpy as np
-import spglib
 
 from pbcscf._types import Array
-from pbcscf.properties.vibrations.box import Box
+from pbcscf.properties.vibrations.box import box_of
+from pbcscf.system.symmetry.dataset import dataset_of
+from pbcscf.system.system import System
 
 FOLDED = "folded"
 """The label of a mode of a larger cell that is not at Γ of the primitive one."""
@@ -34,12 +33,11 @@ def _characters(point_group: str, rotations: Array) -> dict[str, Array]:
     raise AssertionError(f"phonopy has no table for this setting of {point_group}")
 
 
-def irrep_projectors(box: Box) -> tuple[str, dict[str, Array]]:
+def irrep_projectors(system: System) -> tuple[str, dict[str, Array]]:
     """The point group, and a projector [3N, 3N] for each label. In a primitive cell they add up to 1."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found: Any = spglib.get_symmetry_dataset(box[:3], box.tolerance)  # type: ignore[arg-type]
-        operations: Any = spglib.get_symmetry_from_database(found.hall_number)
+    # Isotopes lower the symmetry of the modes, though not that of the forces.
+    box, masses_a = box_of(system), system.atoms.get_masses()
+    found, operations = dataset_of(system.structure, system.full_charge_symmetry, box.lattice, box.tolerance, masses_a)
     cell = np.linalg.inv(found.transformation_matrix).T @ box.lattice
     points = box.fractional @ found.transformation_matrix.T + found.origin_shift
     rotations, owners = np.unique(operations["rotations"], axis=0, return_inverse=True)

@@ -6,7 +6,6 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import ELECTRON_MASSES_PER_AMU
-from pbcscf.properties.vibrations.box import box_of
 from pbcscf.properties.vibrations.irreps import FOLDED, irrep_projectors
 from pbcscf.runtime.work import agreed
 from pbcscf.system.structure import Structure
@@ -55,12 +54,10 @@ def _rigid_motions(structure: Structure, masses_a: Array) -> Array:
 @agreed
 def normal_modes(system: System, constants: Array) -> Modes:
     masses_a = system.atoms.get_masses() * ELECTRON_MASSES_PER_AMU
-    roots, rigid, box = np.sqrt(masses_a).repeat(3), _rigid_motions(system.structure, masses_a), box_of(system)
+    roots, rigid = np.sqrt(masses_a).repeat(3), _rigid_motions(system.structure, masses_a)
     matrix = constants / np.outer(roots, roots)
-    # Isotopes lower the symmetry of the modes, though not that of the forces.
-    kinds = np.unique(np.column_stack([box.kinds, masses_a]), axis=0, return_inverse=True)[1].ravel()
     point_group, projectors = (
-        ("1", {"A": np.eye(len(roots))}) if system.settings.no_symmetry else irrep_projectors(box._replace(kinds=kinds))
+        ("1", {"A": np.eye(len(roots))}) if system.settings.no_symmetry else irrep_projectors(system)
     )
     # The eigenvalue of this marker is twice the number of the label, and one more for a rigid motion.
     marker = rigid.T @ rigid + sum(2 * number * p for number, p in enumerate(projectors.values(), 1))

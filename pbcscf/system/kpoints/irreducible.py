@@ -12,12 +12,12 @@ from pbcscf.errors import InputError
 from pbcscf.system.kpoints.from_kpts import checked_size, mesh_from_kpts
 from pbcscf.system.kpoints.from_width import mesh_from_width
 from pbcscf.system.kpoints.mesh import MOST_POINTS, Mesh
-from pbcscf.system.kpoints.point_lists import PointSet, rotations_that_keep, stars_of
+from pbcscf.system.kpoints.point_lists import PointSet, rotations_that_keep, star_keys, stars_of
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.symmetry.sublattice import Residues
 
-_DEFAULT_SUPERCELL_WIDTH = 35.0
+DEFAULT_SUPERCELL_WIDTH = 35.0
 """In bohr. It gives silicon a 6×6×6 mesh, and its energy to 0.4 mHa an atom."""
 _LEAST_FOR_SEVERAL_POINTS = 3.5
 """A cell whose mesh has fewer points along each axis is so large that one mean-value point samples it."""
@@ -47,7 +47,7 @@ def choose_mesh(structure: Structure, kmesh: Any, kpts: Any) -> Mesh:
     elif kmesh is not None:
         mesh = Mesh(checked_size(kmesh))
     else:
-        mesh = mesh_from_width(structure, _DEFAULT_SUPERCELL_WIDTH)
+        mesh = mesh_from_width(structure, DEFAULT_SUPERCELL_WIDTH)
     for axis in set(range(3)) - set(structure.periodic_axes):
         if mesh.size[axis] != 1:
             raise InputError(
@@ -96,15 +96,25 @@ def _distinct_indices(mesh: Mesh, structure: Structure) -> Residues:
     return Residues(structure.given_cell[:, : structure.dimension].T * size)
 
 
-def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry) -> KPoints:
-    """`symmetry` must keep the mesh."""
+def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry, turns: Array | None = None) -> KPoints:
+    """`symmetry` must keep the mesh; or lie within `turns`, for whose images of itself the mesh then stands."""
     if not structure.dimension:
         return KPoints(np.zeros((1, 3)), np.ones(1), 1)
-    rotations = np.concatenate([symmetry.point_group, -symmetry.point_group])
+    kept = symmetry if turns is None else mesh_subgroup(mesh, structure, symmetry)
+    rotations = np.concatenate([kept.point_group, -kept.point_group])
     if mesh.points:
         vectors, weights = stars_of(_listed_vectors(mesh, structure), structure, rotations)
     else:
         vectors, weights = _stars_of_a_mesh(*mesh.on_its_own_axes(structure), rotations)
+    if turns is not None:
+        if len(turns) > len(symmetry.point_group):
+            vectors, weights = (
+                (vectors @ turns.swapaxes(1, 2)).reshape(-1, 3),
+                np.tile(weights / len(turns), len(turns)),
+            )
+        keys = star_keys(vectors, structure, symmetry.point_group, 2 * math.lcm(*mesh.size) * structure.copies)
+        _, leaders, stars = np.unique(keys, return_index=True, return_inverse=True)
+        vectors, weights = vectors[leaders], np.bincount(stars, weights)
     vectors = _shortest(vectors, structure)
     is_gamma = np.abs(vectors).max(axis=1) < 1e-12
     vectors = np.vstack([np.zeros(3), vectors[~is_gamma]])
@@ -147,14 +157,14 @@ def owners_of(vectors: Array, mesh: Mesh, structure: Structure, symmetry: Symmet
     if not axes:
         return np.zeros(vectors.shape[:-1], dtype=int)
     rotations = np.concatenate([symmetry.point_group, -symmetry.point_group])
-    if mesh.points:
+    if mesh.points or any(mesh.shift):
         images = (irreducible @ rotations.transpose(0, 2, 1)).reshape(-1, 3)
         return PointSet(images, structure).nearest(vectors) % len(irreducible)
     mesh, structure = mesh.on_its_own_axes(structure)
     distinct, to_fractions = _distinct_indices(mesh, structure), np.linalg.pinv(_reciprocal_cell(structure))
 
     def places(points: Array) -> Array:
-        indices = points @ to_fractions * np.array(mesh.size)[axes] - np.array(mesh.shift)[axes] / 2
+        indices = points @ to_fractions * np.array(mesh.size)[axes]
         return distinct.places(np.rint(indices).astype(int))
 
     owners = np.zeros(math.prod(distinct.shape), dtype=int)

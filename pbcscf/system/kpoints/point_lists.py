@@ -49,3 +49,12 @@ def stars_of(vectors: Array, structure: Structure, rotations: Array) -> tuple[Ar
         leaders = np.minimum(leaders, first[points.nearest(vectors @ rotation.T)])
     leaders, counts = np.unique(leaders, return_counts=True)
     return vectors[leaders], counts / len(vectors)
+
+
+def star_keys(vectors: Array, structure: Structure, rotations: Array, steps: int) -> Array:
+    """A number that the points of one star share. `steps` is a common denominator of their fractions."""
+    to_steps = structure.lattice[: structure.dimension].T * steps / (2 * np.pi)
+    places, keys = (steps + 1) ** np.arange(structure.dimension), np.iinfo(np.int64).max
+    for rotation in (*rotations, *-rotations):
+        keys = np.minimum(keys, np.rint(vectors @ (rotation.T @ to_steps)).astype(np.int64) % steps @ places)
+    return np.asarray(keys)

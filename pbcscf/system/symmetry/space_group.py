@@ -3,7 +3,7 @@
 import logging
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,19 +34,24 @@ class Symmetry:
     rotations: Array
     images_ga: Array
     cells_ga: Array
+    flips_g: Array
+    """Whether it also exchanges the two spins, as between the sublattices of an antiferromagnet."""
 
     @classmethod
     def trivial(cls, structure: Structure) -> "Symmetry":
         count = len(structure.symbols)
-        identity = np.eye(3, dtype=int)[None]
-        return cls(identity, np.zeros((1, 3)), np.eye(3)[None], np.arange(count)[None], np.zeros((1, count, 3), int))
+        identity, atoms = np.eye(3, dtype=int)[None], (np.arange(count)[None], np.zeros((1, count, 3), int))
+        return cls(identity, np.zeros((1, 3)), np.eye(3)[None], *atoms, np.zeros(1, bool))
 
     def __len__(self) -> int:
         return len(self.rotations)
 
     def subgroup(self, keep_g: Array) -> "Symmetry":
-        arrays = (self.lattice_rotations, self.translations, self.rotations, self.images_ga, self.cells_ga)
-        return Symmetry(*(array[keep_g] for array in arrays))
+        return Symmetry(*(getattr(self, entry.name)[keep_g] for entry in fields(self)))
+
+    @cached_property
+    def keeping_the_spins(self) -> "Symmetry":
+        return self.subgroup(~self.flips_g)
 
     def representation(self, rank: int) -> Array:
         return representation(self.rotations, rank)
@@ -66,34 +71,48 @@ class Symmetry:
 
     @property
     def point_group_symbol(self) -> str:
-        with warnings.catch_warnings():
+        found = None
+        with warnings.catch_warnings(), suppress(Exception):
             warnings.simplefilter("ignore")
             found = spglib.get_pointgroup(self.lattice_rotations[self.coset_leaders])
         return found[0].strip() if found else "?"
 
 
-def atom_kinds(structure: Structure) -> Array:
+def atom_kinds(structure: Structure, with_signs: bool = True) -> Array:
     """Atoms are equivalent only if their initial moments agree too."""
-    labels = [f"{s} {round(m, 3) + 0.0}" for s, m in zip(structure.symbols, structure.moments, strict=True)]
+    moments = structure.moments if with_signs else np.abs(structure.moments)
+    labels = [f"{s} {round(m, 3) + 0.0}" for s, m in zip(structure.symbols, moments, strict=True)]
     return np.unique(labels, return_inverse=True)[1]
 
 
 def find_symmetry(structure: Structure, tolerance: float = TOLERANCE) -> tuple[Structure, Symmetry]:
     """The operations of a periodic structure, and the structure adjusted so that they hold exactly."""
-    if structure.dimension == 0:
-        return structure, Symmetry.trivial(structure)
-    frames = [structure, *(_chain_frames(structure) if structure.dimension == 1 else [])]
-    framed, symmetry = max(
-        ((frame, _operations(frame, tolerance)) for frame in frames), key=lambda found: len(found[1])
-    )
-    exact, symmetry = idealised(framed, symmetry)
-    moved = max(np.abs(exact.positions - framed.positions).max(), np.abs(exact.lattice - framed.lattice).max())
+    exact, symmetry, moved = symmetrised(structure, tolerance)
     if moved > 5e-5:
         _log.warning(
             "Atoms and cell vectors were moved by up to %.1e Å to make the symmetry exact; no_symmetry keeps them.",
             moved * ANGSTROM_PER_BOHR,
         )
     return exact, symmetry
+
+
+def symmetrised(structure: Structure, tolerance: float) -> tuple[Structure, Symmetry, float]:
+    """As `find_symmetry`, with the longest move in place of a warning."""
+    if structure.dimension == 0:
+        return structure, Symmetry.trivial(structure), 0.0
+    frames = [structure, *(_chain_frames(structure) if structure.dimension == 1 else [])]
+    framed, symmetry = max(
+        ((frame, _operations(frame, tolerance)) for frame in frames), key=lambda found: len(found[1])
+    )
+    exact, symmetry = idealised(framed, symmetry)
+    # Averaging over some operations can bring others within the tolerance, and any later search would find those.
+    while _longest_move(framed, exact) > tolerance / 100 and len(more := _operations(exact, tolerance)) > len(symmetry):
+        exact, symmetry = idealised(exact, more)
+    return exact, symmetry, _longest_move(framed, exact)
+
+
+def _longest_move(old: Structure, new: Structure) -> float:
+    return max(np.abs(new.positions - old.positions).max(), np.abs(new.lattice - old.lattice).max())
 
 
 def _chain_frames(structure: Structure) -> list[Structure]:
@@ -119,11 +138,11 @@ def _operations(structure: Structure, tolerance: float) -> Symmetry:
     size = np.ptp(structure.positions, axis=0).sum() + np.abs(structure.lattice[:dimension]).sum()
     box = structure.lattice * np.where(np.arange(3) < dimension, 1, np.pi * size)[:, None]
     fractional = structure.positions @ np.linalg.inv(box)
-    found = None
+    found, kinds = None, atom_kinds(structure, with_signs=False)
     # spglib returns None or raises, as other packages have set it.
     with warnings.catch_warnings(), suppress(Exception):
         warnings.simplefilter("ignore")
-        found = spglib.get_symmetry((box, fractional, atom_kinds(structure)), symprec=tolerance)  # type: ignore[arg-type]
+        found = spglib.get_symmetry((box, fractional, kinds), symprec=tolerance)  # type: ignore[arg-type]
     if found is None:
         return Symmetry.trivial(structure)
     rotations, translations = found["rotations"].astype(int), found["translations"]
@@ -134,9 +153,12 @@ def _operations(structure: Structure, tolerance: float) -> Symmetry:
     images = nearest_points(fractional, moved, periodic=True)[1]
     cells = np.rint(moved - fractional[images]).astype(int)
     cells[..., dimension:] = 0
-    symmetry = Symmetry(rotations, translations @ box, _cartesian(rotations, structure.lattice), images, cells)
+    signs = np.sign(structure.moments.round(3))
+    keeps, flips = (signs[images] == signs).all(axis=1), (signs[images] == -signs).all(axis=1) & signs.any()
+    symmetry = Symmetry(rotations, translations @ box, _cartesian(rotations, structure.lattice), images, cells, flips)
     is_identity = (rotations == np.eye(3)).all(axis=(1, 2)) & (images == np.arange(len(fractional))).all(axis=1)
-    return symmetry.subgroup(np.argsort(~is_identity, kind="stable"))
+    order = np.argsort(~is_identity, kind="stable")
+    return symmetry.subgroup(order[(keeps | flips)[order]])
 
 
 def _cartesian(lattice_rotations: Array, lattice: Array) -> Array:

@@ -4,21 +4,18 @@ The class and the lattice leave several frames open. The standard chooses among 
 by the structure alone, so that any cell of one crystal gives the same table.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import permutations, product
-from typing import Any
 
 import numpy as np
-import spglib
 from ase.data import atomic_numbers, covalent_radii
 from ase.geometry import minkowski_reduce
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.system.structure import Structure
-from pbcscf.system.symmetry.space_group import atom_kinds
+from pbcscf.system.symmetry.dataset import dataset_of
 from pbcscf.system.system import System
 
 _SYSTEMS = {2: "triclinic", 15: "monoclinic", 74: "orthorhombic", 142: "tetragonal", 194: "hexagonal", 230: "cubic"}
@@ -99,11 +96,7 @@ def _scores(structure: Structure, frames: list[Array]) -> Array:
 def standard_frame(system: System) -> StandardFrame:
     """Of a crystal. It is that of the structure, whichever symmetry the calculation uses."""
     structure, tolerance = system.structure, system.settings.symmetry_tolerance / ANGSTROM_PER_BOHR
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        atoms: Any = (structure.lattice, structure.fractional, atom_kinds(structure))
-        found: Any = spglib.get_symmetry_dataset(atoms, tolerance)
-        operations: Any = spglib.get_symmetry_from_database(found.hall_number)
+    found, operations = dataset_of(structure, system.full_charge_symmetry, structure.lattice, tolerance)
     crystal_system, point_group = _SYSTEMS[min(n for n in _SYSTEMS if n >= found.number)], found.pointgroup.strip()
     # A supercell may lack some of the rotations, but the conventional cell has all.
     cell = np.linalg.inv(found.transformation_matrix).T @ structure.lattice

@@ -1,0 +1,63 @@
+"""The k mesh that a state needs, if the user named none.
+
+The density matrix of an insulator decays over a length that grows as 1/gap, and the supercell of the mesh must hold
+it. In a chain the states near the gap rule the forces. In two and three dimensions they are ever fewer of all. So the
+number of points grows as 1/gap in every dimension, and from a narrower gap on in a higher one.
+"""
+
+import logging
+
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.ground.gap import direct_gap, gap_is_open
+from pbcscf.ground.solution import Solution
+from pbcscf.ground.summary import LEAST_GAP
+from pbcscf.system.kpoints.from_width import mesh_from_width
+from pbcscf.system.kpoints.irreducible import DEFAULT_SUPERCELL_WIDTH
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+_WIDE_GAPS = {1: 4.0, 2: 2.0, 3: 1.5}
+"""In eV, by dimension: the direct gap for which the usual mesh is meant. A chain's supercell then holds five decay
+lengths 2ħv/gap of a π band."""
+_MOST_WIDTHS = {1: 40, 2: 3, 3: 2}
+"""Over the usual one."""
+_WORTH_ANOTHER_SCF = 1.4
+"""So many times the points."""
+
+
+def is_a_metal(state: Solution) -> bool:
+    return state.system.is_solid and (state.gap == 0 or bool(state.smearing and not state.settings.smearing))
+
+
+def _is_left_open(state: Solution) -> bool:
+    return state.system.is_solid and "mesh" in state.settings.left_open
+
+
+def lacks_a_metals_mesh(state: Solution) -> bool:
+    return is_a_metal(state) and _is_left_open(state) and not state.given.has_metal_mesh
+
+
+def on_a_metals_mesh(system: System) -> System:
+    """Doubling keeps the points that showed the metal. A narrow gap may have led to as dense a mesh already."""
+    _log.info("\nA metal needs a denser k mesh than an insulator. Doubling it.")
+    doubled = mesh_from_width(system.structure, DEFAULT_SUPERCELL_WIDTH).finer(system.structure, 2)
+    mesh = system.mesh if system.mesh.count >= doubled.count else system.mesh.finer(system.structure, 2)
+    return system.changed(mesh=mesh, has_metal_mesh=True)
+
+
+def on_the_mesh_for_its_gap(system: System, state: Solution) -> System | None:
+    """None if the mesh of the state will do."""
+    if not _is_left_open(state) or state.settings.rohf or is_a_metal(state):
+        return None
+    if not gap_is_open(state, LEAST_GAP)[0]:
+        _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
+        return None
+    wide = _WIDE_GAPS[dimension := system.structure.dimension] / EV_PER_HARTREE
+    if (gap := direct_gap(state, wide / _WORTH_ANOTHER_SCF)) > wide / _WORTH_ANOTHER_SCF:
+        return None
+    widths = min((wide / max(gap, LEAST_GAP)) ** (1 / dimension), _MOST_WIDTHS[dimension])
+    mesh = mesh_from_width(system.structure, widths * DEFAULT_SUPERCELL_WIDTH)
+    if mesh.count < _WORTH_ANOTHER_SCF * state.given.mesh.count:
+        return None
+    _log.info("\nA direct gap of %.2f eV needs a denser k mesh: %s.", gap * EV_PER_HARTREE, mesh)
+    return system.on_mesh(mesh)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pbcscf.results.ground_state import GroundState
     from pbcscf.results.response import Response
     from pbcscf.results.result_file import write_json
+    from pbcscf.results.stored import StoredResult, read_result
     from pbcscf.results.vibrations import Vibrations
     from pbcscf.results.viewer_files import write_cube, write_molden
 
@@ -32,8 +33,10 @@ __all__ = [
     "GroundState",
     "InputError",
     "Response",
+    "StoredResult",
     "Vibrations",
     "__version__",
+    "read_result",
     "read_structure",
     "run_counterpoise",
     "run_excitations",
@@ -52,7 +55,9 @@ _HOMES = {
     "Excitations": "results.excitations",
     "GroundState": "results.ground_state",
     "Response": "results.response",
+    "StoredResult": "results.stored",
     "Vibrations": "results.vibrations",
+    "read_result": "results.stored",
     "read_structure": "formats.structures.files",
     "run_counterpoise": "api",
     "run_excitations": "api",

@@ -10,12 +10,6 @@ from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.formats.hints import warn_of_likely_mistakes, warn_of_near_symmetry
 from pbcscf.ground.solution import Solution
-from pbcscf.properties.born_charges import respond_with_nuclei
-from pbcscf.properties.counterpoise import counterpoise_energies
-from pbcscf.properties.vibrations.driver import field_part, vibrate
-from pbcscf.response.dielectric_hybrid import solved_state
-from pbcscf.response.driver import Tensors
-from pbcscf.response.excitations import excite
 from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations, as_excitations
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
@@ -23,21 +17,29 @@ from pbcscf.results.response import Response, as_response, with_clamped_nuclei
 from pbcscf.results.vibrations import Vibrations, as_vibrations
 from pbcscf.runtime.log import logged_warnings_as_warnings
 from pbcscf.runtime.threads import blas_threads
+from pbcscf.runtime.warnings import carry, collecting
 from pbcscf.system.settings import ResponseSettings, Settings
+from pbcscf.workflows.born_charges import respond_with_nuclei
+from pbcscf.workflows.counterpoise import counterpoise_energies
+from pbcscf.workflows.excitations import excite
+from pbcscf.workflows.field_response import Tensors
+from pbcscf.workflows.ground_state import solve_ground_state
+from pbcscf.workflows.vibrations import field_part, vibrate
 
 
 @contextmanager
 def calculating(given: GroundState | None = None) -> Iterator[None]:
     """Sets up the threads and the warnings, and makes the last state that an error carries a public result."""
-    try:
-        with blas_threads(1), logged_warnings_as_warnings():
+    with blas_threads(1), logged_warnings_as_warnings(), collecting():
+        carry(getattr(given, "warnings", ()))
+        try:
             yield
-    except (ConvergenceError, InputError) as error:
-        if isinstance(error.state, Solution):
-            error.state = as_ground_state(error.state)
-        elif isinstance(error.state, Tensors):
-            error.state = as_response(error.state, given)
-        raise
+        except (ConvergenceError, InputError) as error:
+            if isinstance(error.state, Solution):
+                error.state = as_ground_state(error.state)
+            elif isinstance(error.state, Tensors):
+                error.state = as_response(error.state, given)
+            raise
 
 
 def run_scf(atoms: Atoms, **options: Any) -> GroundState:
@@ -49,7 +51,7 @@ def run_scf(atoms: Atoms, **options: Any) -> GroundState:
     """
     with calculating():
         warn_of_likely_mistakes(system := build_system(atoms, Settings.from_keywords(options)))
-        return as_ground_state(solved_state(system))
+        return as_ground_state(solve_ground_state(system))
 
 
 def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Response:

@@ -18,24 +18,27 @@ from pbcscf import errors
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.api import calculating
+from pbcscf.convergence.choices import kept_as_it_is
+from pbcscf.convergence.refinement import refined_as
+from pbcscf.convergence.targets import Errors
 from pbcscf.formats.build_system import build_system
-from pbcscf.ground.continuation import is_the_same_material
 from pbcscf.ground.moments import open_dipole
+from pbcscf.ground.path.continuation import is_the_same_material
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
-from pbcscf.properties import bands, polarization
-from pbcscf.properties.born_charges import by_differences, respond_with_nuclei
+from pbcscf.properties import band_structure as bands
+from pbcscf.properties import polarization
 from pbcscf.properties.dipole_branch import DipoleBranch, followed_dipole
 from pbcscf.properties.forces import forces_and_stress
-from pbcscf.response.accuracy import Errors
-from pbcscf.response.dielectric_hybrid import solved_state
-from pbcscf.response.refinement import kept_as_it_is, refined_as
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, with_clamped_nuclei
 from pbcscf.runtime.log import logged_warnings_as_warnings, logging_to
+from pbcscf.runtime.warnings import carry
 from pbcscf.system.kpoints.irreducible import Mesh, whole_mesh
 from pbcscf.system.settings import ResponseSettings, Settings, checked_number
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
+from pbcscf.workflows.born_charges import by_differences, respond_with_nuclei
+from pbcscf.workflows.ground_state import solve_ground_state
 
 OF_THE_ATOMS = ("pbc", "primitive", "normalise_hydrogens")
 """The options that would change them."""
@@ -97,6 +100,7 @@ class PBCSCF(ase.Calculator):
         """The last such state of the present geometry."""
         self.mesh_error: dict[str, float] = {}
         self.basis_error: dict[str, float] = {}
+        self.exchange_error: dict[str, float] = {}
         """The estimated relative errors of the tensors of the present geometry, by name."""
 
     def todict(self, skip_default: bool = True) -> dict[str, Any]:
@@ -170,22 +174,23 @@ class PBCSCF(ase.Calculator):
 
     def _with_files(self, settings: Settings) -> Settings:
         """An earlier run's checkpoint that is not in the directory may be named from the current folder."""
-        settings = replace(settings, restart=self._restart) if self._restart else settings
+        settings = settings.changed(restart=self._restart) if self._restart else settings
         given, restart = settings.restart, self._in_directory(settings.restart)
         if given and not settings.resumes_itself and not Path(restart).exists() and Path(given).exists():
             restart = given
-        return replace(settings, checkpoint=self._in_directory(settings.checkpoint), restart=restart)
+        return settings.changed(checkpoint=self._in_directory(settings.checkpoint), restart=restart)
 
     def _solve(self) -> None:
         if self.atoms is None:
             raise errors.InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
         settings = self._with_files(self._settings(dict(self.parameters)))
         last = solution_of(self._ground) if self._ground else None
-        self._keep(solved_state(build_system(self.atoms, settings), last))
+        self._keep(solve_ground_state(build_system(self.atoms, settings), last))
 
     def _keep(self, solution: Solution) -> None:
         self._ground = ground = as_ground_state(solution)
-        self._restart, self._refined, self.mesh_error, self.basis_error = None, None, {}, {}
+        self._restart = self._refined = None
+        self.mesh_error, self.basis_error, self.exchange_error = {}, {}, {}
         self._choices = {n: s for n, s in self._choices.items() if is_the_same_material(solution.given, s)}
         self.results = {
             "energy": ground.energy * EV_PER_HARTREE,
@@ -196,6 +201,7 @@ class PBCSCF(ase.Calculator):
 
     def _further_results(self, name: str, wanted: Sequence[str]) -> dict[str, Any]:
         ground, atoms = self._solution, self.ground.atoms
+        carry(self.ground.warnings)
         in_crystal_only = name in ("dielectric_tensor", "polarization") and not atoms.pbc.all()
         if in_crystal_only or (name == "stress" and not (atoms.pbc.any() and atoms.cell.rank == 3)):
             cure = " Give a slab one with atoms.center(vacuum=10, axis=2)." if name == "stress" else ""
@@ -233,7 +239,7 @@ class PBCSCF(ase.Calculator):
 
     def _born_charges(self) -> Array:
         polarization.require_polarization(ground := self._solution)
-        if not (ground.is_partly_filled or ground.system.is_restricted_open_shell):
+        if not (ground.is_partly_filled or ground.system.spin is Spin.RESTRICTED_OPEN):
             return np.array(self._response("alpha", born=True).born_charges_e)
         # Such a state has no response, but it has a dipole.
         charges, found = by_differences(kept_as_it_is(ground), not self._skips_basis_error)
@@ -243,6 +249,7 @@ class PBCSCF(ase.Calculator):
     def _note(self, found: Errors) -> None:
         self.mesh_error |= found.mesh
         self.basis_error |= found.basis
+        self.exchange_error |= found.exchange
 
     @property
     def _solution(self) -> Solution:
@@ -259,7 +266,9 @@ class PBCSCF(ase.Calculator):
         is_the_same = source is not None and not given.settings.masses and not self.check_state(source)
         if source and is_the_same and (source.get_masses() != given.atoms.get_masses()).any():
             (atoms := given.atoms.copy()).set_masses(source.get_masses())
-            self._ground = as_ground_state(solution_of(self._ground).with_given(given.changed(atoms=atoms)))
+            self._ground = replace(
+                self._ground, _solution=solution_of(self._ground).with_given(given.changed(atoms=atoms))
+            )
             self._refined = None
         return self._ground
 
@@ -267,6 +276,7 @@ class PBCSCF(ase.Calculator):
         """α, β and γ in atomic units, with the options of run_response."""
         self.get_potential_energy(atoms)
         with self._as_ase():
+            carry(self.ground.warnings)
             return self._response(upto, **options)
 
     def get_polarizability(self, atoms: Atoms | None = None) -> Array:

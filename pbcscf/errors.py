@@ -19,3 +19,7 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, state: Any = None) -> None:
         super().__init__(message)
         self.state = state
+
+
+class DoesNotFitError(InputError):
+    """A job is past the limit of memory or of k points. A smaller one may do."""

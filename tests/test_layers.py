@@ -1,13 +1,14 @@
 """The rules of docs/theory/architecture.md for what may import what."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 
 import pytest
 from cases import ROOT
 
-LAYERS = ["runtime", "kernels", "system", "formats", "solvers", "hamiltonian", "ground", "response", "properties"]
-LAYERS += ["results", "api", "calculator", "cli"]
+LAYERS = ["runtime", "kernels", "system", "formats", "solvers", "hamiltonian", "bands", "ground", "response"]
+LAYERS += ["convergence", "properties", "workflows", "results", "api", "calculator", "cli"]
 SHARED = {"_types", "_units", "_version", "errors"}
 FILES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "pbcscf").rglob("*.py")}
 
@@ -46,8 +47,14 @@ def test_no_module_imports_a_private_name():
 
 
 def test_the_physics_sees_threads_and_ranks_only_through_work():
-    names = used_by("system", "hamiltonian", "ground", "response", "properties")
-    assert {name[2] for name in names if name[:2] == ["pbcscf", "runtime"]} == {"work", "memory", "files", "log"}
+    names = used_by("system", *LAYERS[LAYERS.index("hamiltonian") : LAYERS.index("results")])
+    assert {name[2] for name in names if name[:2] == ["pbcscf", "runtime"]} == {
+        "work",
+        "memory",
+        "files",
+        "log",
+        "warnings",
+    }
     assert not {name[0] for name in names} & {"mpi4py", "threading", "concurrent", "threadpoolctl", "psutil"}
 
 
@@ -67,3 +74,7 @@ def test_solvers_know_no_physics():
 
 def test_the_periodic_classes_of_pyscf_are_not_the_engine():
     assert ["pyscf", "pbc"] not in [name[:2] for name in used_by(*LAYERS, but="pbcscf.results.pyscf_export")]
+
+
+def test_no_folder_holds_over_20_files():
+    assert max(Counter(path.parent for path in FILES.values()).values()) <= 20

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/sc_hybrid.py [CRYSTAL ...]
 
-docs/how-to/hybrids.md gives the table and the sources of the measurements.
+docs/reference/accuracy.md gives the table, and docs/reference/measurements.md the sources.
 """
 
 import sys

@@ -21,6 +21,7 @@ from pbcscf.results.cube_kinds import CubeKind
 from pbcscf.runtime.files import check_writable
 from pbcscf.runtime.log import logging_to
 from pbcscf.runtime.ranks import end_in_failure
+from pbcscf.runtime.warnings import collecting
 from pbcscf.system.settings import ResponseSettings, Settings, SpectrumSettings
 
 _log = logging.getLogger("pbcscf")
@@ -52,7 +53,7 @@ def _settings_from(options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
 
 
 def _check_outputs(options: dict[str, Any]) -> None:
-    taken = {Path(options["structure"]).resolve(): "the structure"}
+    taken = {Path(options[name]).resolve(): f"the {name}" for name in ("structure", "result") if name in options}
     if "restart" in options and Path(options["restart"]).resolve() != Path(options.get("checkpoint", "")).resolve():
         taken[Path(options["restart"]).resolve()] = "the checkpoint of --restart"
     files = [(name.replace("_", "-"), options[name]) for name in _OUTPUTS if name in options]
@@ -66,6 +67,13 @@ def _check_outputs(options: dict[str, Any]) -> None:
             raise InputError(
                 f"--{name.replace('_', '-')} is {options[name]}; give a name that ends in {', '.join(endings)}."
             )
+
+
+def _report(options: dict[str, Any]) -> None:
+    _check_outputs(options)
+    from pbcscf.cli.stored_report import report
+
+    report(options)
 
 
 def _run(options: dict[str, Any]) -> None:
@@ -107,8 +115,9 @@ def _ending_as_by_ctrl_c() -> Iterator[None]:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     try:
-        with logging_to("-"), _ending_as_by_ctrl_c():
-            _run(parse_arguments(sys.argv[1:] if arguments is None else arguments))
+        with logging_to("-"), _ending_as_by_ctrl_c(), collecting():
+            options = parse_arguments(sys.argv[1:] if arguments is None else arguments)
+            (_report if options["command"] == "report" else _run)(options)
     except (InputError, ConvergenceError) as error:
         return _failed(error, _BAD_INPUT if isinstance(error, InputError) else _NOT_CONVERGED, f"error: {error}")
     except MemoryError as error:

@@ -176,6 +176,13 @@ def build_parser() -> argparse.ArgumentParser:
     bands.add_argument("--path", metavar="POINTS", help="special points, such as GXWLG (default: ASE's path)")
     bands.add_argument("--points", type=_bounded(int, 2, 1e4), default=200, metavar="N", help="on the path" + default)
     bands.add_argument("--plot", default="bands.png", metavar="FILE", help="the picture" + default)
+
+    text = "print and draw a stored result again, with no calculation"
+    report = commands.add_parser("report", help=text, argument_default=argparse.SUPPRESS, allow_abbrev=False)
+    report.add_argument("result", metavar="RESULT", help="a file that --json or write_json wrote")
+    report.add_argument("--plot", metavar="FILE", help="draw what --plot drew for that command")
+    report.add_argument("--tuning-plot", metavar="FILE", help="draw the dispersion and the tuning curve")
+    report.add_argument("--json", metavar="FILE", help="write the result again")
     return parser
 
 

@@ -1,9 +1,9 @@
 """What the subcommands do. Each keeps its results as soon as it has them."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,9 @@ from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.api import calculating, run_excitations, run_response
 from pbcscf.cli.report import gradient_report, ground_report
 from pbcscf.cli.response_report import excitation_report, response_report
+from pbcscf.cli.stored_report import draw
 from pbcscf.cli.vibration_report import vibration_report
+from pbcscf.convergence.choices import check_fits, for_a_response, kept_as_it_is
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.formats.hints import warn_of_likely_mistakes, warn_of_near_symmetry
@@ -23,18 +25,19 @@ from pbcscf.ground.checkpoint import resume_relaxation
 from pbcscf.ground.gap import reported_gaps, require_support
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
-from pbcscf.properties.vibrations.driver import field_part, require_real_atoms, vibrate
 from pbcscf.properties.volumes import checked_box
-from pbcscf.response.dielectric_hybrid import solved_state
-from pbcscf.response.refinement import check_fits, for_a_response, kept_as_it_is
 from pbcscf.results.cube_kinds import CubeKind
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, as_response
-from pbcscf.results.result_file import GrowingFile, excitation_entries, vibration_entries
+from pbcscf.results.result_file import GrowingFile, excitation_entries, stored, vibration_entries
+from pbcscf.results.stored import StoredResult
 from pbcscf.results.vibrations import Vibrations, as_vibrations
 from pbcscf.results.viewer_files import check_molden, orbital_index, write_cube, write_molden
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.settings import ResponseSettings, Settings
 from pbcscf.system.system import System
+from pbcscf.workflows.ground_state import solve_ground_state
+from pbcscf.workflows.vibrations import field_part, require_real_atoms, vibrate
 
 _log = logging.getLogger(__name__)
 _GRADIENT_KEYS = {"forces": "forces_ev_per_angstrom", "stress": "stress_ev_per_angstrom3"}
@@ -58,9 +61,16 @@ class Job:
         warn_of_likely_mistakes(system := build_system(self.atoms, self.settings))
         return system
 
-    def keep(self, result: GroundState | Response, more: Mapping[str, Any] | None = None) -> None:
+    def keep(self, result: GroundState | Response, *more: Mapping[str, Any]) -> StoredResult:
+        """Every report and plot is made from what this gives, so that pbcscf report can make the same."""
+        if (state := solution_of(result.ground if isinstance(result, Response) else result)).converged:
+            # All ranks share these now, or each would do them alone.
+            projected_populations(state)
+            reported_gaps(state)
+        found = stored(result, *more)
         if self._file:
-            self._file.update(result, more or {})
+            self._file.update(found)
+        return found
 
     def finish(self) -> None:
         if self._file:
@@ -76,43 +86,23 @@ class Job:
                 yield
         except (ConvergenceError, InputError) as error:
             if error.state is not None:
-                _log.info(
-                    "\n%s",
-                    response_report(error.state) if isinstance(error.state, Response) else ground_report(error.state),
-                )
-                self.keep(error.state, more if getattr(error.state, "ground", None) is ground else None)
+                last = self.keep(error.state, (more or {}) if getattr(error.state, "ground", None) is ground else {})
+                _show(response_report(last) if isinstance(error.state, Response) else ground_report(last))
             raise
 
     def solve(self, system: System) -> GroundState:
         with self.keeping_the_last_state():
-            ground = as_ground_state(solved_state(system))
-        _report(ground)
-        self.keep(ground)
-        return ground
+            return as_ground_state(solve_ground_state(system))
 
 
-def _report(ground: GroundState) -> None:
-    # All ranks share these now, or each would do them alone.
-    projected_populations(solution_of(ground))
-    reported_gaps(solution_of(ground))
-    _log.info("\n%s", ground_report(ground))
+def _show(*reports: str) -> None:
+    for text in filter(None, reports):
+        _log.info("\n%s", text)
 
 
 def _require_a_volume(atoms: Atoms) -> None:
     if not atoms.pbc.any() or atoms.cell.rank < 3:
         raise InputError("Stress needs a periodic cell with three vectors, as it is an energy per volume.")
-
-
-def _reported(ground: GroundState, gradients: Mapping[str, Any]) -> dict[str, Any]:
-    _log.info("\n%s", gradient_report(ground, gradients))
-    return {_GRADIENT_KEYS[name]: value for name, value in gradients.items()}
-
-
-def _gradients(ground: GroundState, wanted: Sequence[str]) -> dict[str, Any]:
-    if not wanted:
-        return {}
-    gradients = forces_and_stress(solution_of(ground), "forces" in wanted)
-    return _reported(ground, {name: gradients[name] for name in wanted})
 
 
 def _check_run(job: Job, system: System) -> None:
@@ -141,40 +131,37 @@ def _write_for_viewers(job: Job, result: GroundState | Response) -> None:
         _log.info("The orbitals are in %s.", job.options["molden"])
 
 
-def _extras(job: Job, state: GroundState) -> dict[str, Any]:
-    _write_for_viewers(job, state)
-    return _gradients(state, [name for name in _GRADIENT_KEYS if name in job.options])
-
-
-def _started(job: Job, system: System) -> tuple[GroundState, dict[str, Any]]:
-    ground = job.solve(system)
-    if more := _extras(job, ground):
-        job.keep(ground, more)
-    return ground, more
+def _reported(job: Job, result: GroundState | Response) -> dict[str, Any]:
+    """Shows a new ground state and writes its files. Gives the entries for its forces and stress, if any."""
+    ground = result.ground if isinstance(result, Response) else result
+    _show(ground_report(job.keep(result)))
+    _write_for_viewers(job, ground)
+    if not (wanted := job.options.keys() & _GRADIENT_KEYS.keys()):
+        return {}
+    gradients = forces_and_stress(solution_of(ground), "forces" in wanted)
+    more = {key: gradients[name] for name, key in _GRADIENT_KEYS.items() if name in wanted}
+    _show(gradient_report(job.keep(result, more)))
+    return more
 
 
 def _responded(job: Job, ground: GroundState, response: Response, more: dict[str, Any]) -> dict[str, Any]:
     if response.ground is not ground:
-        _report(response.ground)
-        job.keep(response)
-        more = _extras(job, response.ground)
-    job.keep(response, more)
+        more = _reported(job, response)
+    else:
+        job.keep(response, more)
     _write_for_viewers(job, response)
     return more
 
 
-def _with_excitations(job: Job, result: GroundState | Response, more: dict[str, Any]) -> GroundState | Response:
-    responses = [result] if isinstance(result, Response) else []
+def _with_excitations(job: Job, result: GroundState | Response, more: dict[str, Any]) -> StoredResult:
     # One file holds one ground state.
     state = as_ground_state(kept_as_it_is(solution_of(result.ground))) if isinstance(result, Response) else result
     given = {name: job.options[name] for name in ("no_basis_error", "scissor", "target_gap") if name in job.options}
     excitations = run_excitations(state, job.options["excitations"], **given)
     if excitations.ground is not state:
-        _report(excitations.ground)
-        result, more = excitations.ground, _extras(job, excitations.ground)
-    _log.info("\n%s", excitation_report(excitations))
-    job.keep(result, more | excitation_entries(excitations, *responses))
-    return result
+        result, more = excitations.ground, _reported(job, excitations.ground)
+    _show(excitation_report(found := job.keep(result, more, excitation_entries(excitations))))
+    return found
 
 
 def run(job: Job) -> None:
@@ -183,19 +170,19 @@ def run(job: Job) -> None:
     _check_run(job, system)
     if job.response or "excitations" in job.options:
         require_support(system, ResponseSettings(**job.response), "excitations" in job.options)
-    ground, more = _started(job, system)
+    more = _reported(job, ground := job.solve(system))
     result: GroundState | Response = ground
     if job.response:
         with job.keeping_the_last_state(ground, more):
             result = run_response(ground, **job.response)
         more = _responded(job, ground, result, more)
-        _log.info("\n%s", response_report(result))
+    found = job.keep(result, more)
+    if job.response:
+        _show(response_report(found))
     if "excitations" in job.options:
-        result = _with_excitations(job, result, more)
+        found = _with_excitations(job, result, more)
     if "plot" in job.options:
-        from pbcscf.cli.plots import plot_run
-
-        plot_run(job.options["plot"], result)
+        draw(job.options["plot"], found)
 
 
 def vibrations(job: Job) -> None:
@@ -209,52 +196,44 @@ def vibrations(job: Job) -> None:
         raise InputError(f"--{min(wanted).replace('_', '-')} needs a crystal, as it takes ε. Leave it out.")
     if "tuning_plot" in options and (not (asked := ResponseSettings(**job.response)).omega or asked.upto == "alpha"):
         raise InputError("--tuning-plot needs a second harmonic. Add --response beta and --wavelength.")
-    ground, more = _started(job, system)
+    more = _reported(job, ground := job.solve(system))
     with job.keeping_the_last_state(ground, more):
         tensors = field_part(solution_of(ground), job.response)
     if tensors is not None:
         more = _responded(job, ground, as_response(tensors, ground), more)
     found = as_vibrations(vibrate(solution_of(ground), tensors), ground)
-    job.keep(found.response or found.ground, more := more | vibration_entries(found))
-    _log.info("\n%s", "\n\n".join([*map(response_report, filter(None, [found.response])), vibration_report(found)]))
-    _write_for_the_modes(options, found)
+    more |= vibration_entries(found) | {"spectrum_settings": asdict(options["spectrum"])}
+    result = job.keep(found.response or found.ground, more)
+    _show(response_report(result) if found.response else "", vibration_report(result))
+    _write_for_the_modes(options, found, result)
     if "excitations" in options:
         _with_excitations(job, found.response or found.ground, more)
 
 
-def _write_for_the_modes(options: Mapping[str, Any], found: Vibrations) -> None:
+def _write_for_the_modes(options: Mapping[str, Any], found: Vibrations, result: StoredResult) -> None:
     if "modes" in options:
         found.write_modes(options["modes"])
     if "plot" in options:
-        from pbcscf.cli.vibration_plot import plot_vibrations
-
-        plot_vibrations(options["plot"], found, options["spectrum"])
+        draw(options["plot"], result)
     if found.response is None and options.keys() & {"phonopy_born", "tuning_plot"}:
-        _log.warning("Without a response there is no BORN file and no tuning curve.")
+        warn("output-left-out", "Without a response there is no BORN file and no tuning curve.")
         return
     if "phonopy_born" in options:
         found.write_phonopy_born(options["phonopy_born"])
-    if "tuning_plot" in options and found.response:
-        from pbcscf.cli.plots import plot_run
-
-        plot_run(options["tuning_plot"], found.response)
+    if "tuning_plot" in options:
+        draw(options["tuning_plot"], result, is_tuning=True)
 
 
 def bands(job: Job) -> None:
-    from pbcscf.cli.plots import plot_bands
-    from pbcscf.properties.bands import band_path, band_structure, by_element, density_of_states
+    from pbcscf.properties.band_structure import band_path, band_structure, density_of_states
 
-    system = job.system()
-    path = band_path(system, job.options.get("path"), job.options["points"])
-    ground = job.solve(system)
-    structure = band_structure(solution_of(ground), path)
-    energies = ground.fermi_level * EV_PER_HARTREE + np.linspace(*_BAND_WINDOW, 501)
-    states, projected = density_of_states(solution_of(ground), energies, _DOS_WIDTH)
-    more = {"band_path": path.path, "band_kpoints": path.kpts, "band_energies_ev": structure.energies}
-    job.keep(ground, more | {"dos_energies_ev": energies, "dos_per_ev": states, "projected_dos_per_ev": projected})
-    real = ground.atoms[[not species.is_ghost for species in system.species_a]]
-    title = f"{real.get_chemical_formula()}, {job.settings.xc}" + "+U" * bool(system.hubbard)
-    plot_bands(job.options["plot"], structure, energies, states, by_element(system, projected), title)
+    path = band_path(system := job.system(), job.options.get("path"), job.options["points"])
+    _reported(job, ground := job.solve(system))
+    more = {"band_path": path.path, "band_kpoints": path.kpts, "band_special_points": path.special_points}
+    more["band_energies_ev"] = band_structure(solution_of(ground), path).energies
+    more["dos_energies_ev"] = energies = ground.fermi_level * EV_PER_HARTREE + np.linspace(*_BAND_WINDOW, 501)
+    more["dos_per_ev"], more["projected_dos_per_ev"] = density_of_states(solution_of(ground), energies, _DOS_WIDTH)
+    draw(job.options["plot"], job.keep(ground, more))
     _log.info("\nThe bands along %s are drawn in %s.", path.path, job.options["plot"])
 
 
@@ -262,7 +241,6 @@ def relax(job: Job) -> None:
     from ase.constraints import FixAtoms
 
     from pbcscf.calculator import OF_THE_ATOMS, PBCSCF
-    from pbcscf.cli.plots import plot_relaxation
     from pbcscf.cli.relaxation import Relaxation
 
     options, system = job.options, job.system()
@@ -271,9 +249,10 @@ def relax(job: Job) -> None:
         _require_a_volume(atoms)
     warn_of_losses(options["output"], atoms)
     if len(system.point_group) < len(system.full_charge_symmetry.point_group):
-        _log.warning(
+        warn(
+            "mesh-lowers-symmetry",
             "The k mesh lacks some of the structure's symmetry, and so may the relaxed structure. Give equal sizes "
-            "along the cell vectors that symmetry relates, or leave the mesh out."
+            "along the cell vectors that symmetry relates, or leave the mesh out.",
         )
     if ghosts := job.settings.ghosts:
         _log.info("The ghosts are held in place, as they would drift onto the atoms. The output does not mark them.")
@@ -284,14 +263,12 @@ def relax(job: Job) -> None:
     relaxation = Relaxation(atoms, with_cell, options["fmax"], options["steps"], options["output"])
     with job.keeping_the_last_state():
         is_relaxed = relaxation.run()
-    _report(calculator.ground)
-    energies, forces = relaxation.energies, relaxation.forces
-    more = _reported(
-        calculator.ground, {name: calculator.get_property(name) for name in ["forces", "stress"][: 1 + with_cell]}
-    )
-    job.keep(calculator.ground, more | {"converged": is_relaxed, "relaxation_steps": relaxation.steps})
+    more = {_GRADIENT_KEYS[name]: calculator.get_property(name) for name in ["forces", "stress"][: 1 + with_cell]}
+    more |= {"converged": is_relaxed, "relaxation_steps": relaxation.steps}
+    more |= {"relaxation_energies_ev": relaxation.energies, "relaxation_forces_ev_per_angstrom": relaxation.forces}
+    _show(ground_report(result := job.keep(calculator.ground, more)), gradient_report(result))
     if "plot" in options:
-        plot_relaxation(options["plot"], energies, forces)
+        draw(options["plot"], result)
     if not is_relaxed:
         raise ConvergenceError(
             f"The structure is not relaxed after {options['steps']} steps. Go on from {options['output']}."

@@ -1,22 +1,24 @@
 """Pictures of a run. The file's ending chooses the format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 
 import numpy as np
+from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import BandStructure
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pbcscf._types import Array
+from pbcscf.cli.derived import symbols_of, title_of
+from pbcscf.properties.optics.indices import axes_of_the_angles
 from pbcscf.properties.optics.phase_matching import PLANES, TYPES, SecondHarmonic
-from pbcscf.results.crystal_optics import CrystalOptics
-from pbcscf.results.ground_state import GroundState
-from pbcscf.results.response import Response, optics_of
+from pbcscf.results.stored import StoredResult
 from pbcscf.runtime.files import on_one_rank, replacing
-from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import EV_NANOMETRES
+from pbcscf.system.species import SHELL_NAMES
+from pbcscf.system.symmetry.standard_frame import optic_axes_of
 from pbcscf.system.tensors import rotate
 
 _MOST_PARTS, _LEAST_PART = 8, 0.03
@@ -29,25 +31,22 @@ def save(figure: Figure, path: str | Path) -> None:
 
 
 @on_one_rank
-def plot_run(path: str | Path, result: GroundState | Response) -> None:
-    if isinstance(result, GroundState):
-        _plot_convergence(path, {"SCF": result.history})
-    elif result.omega_ev is None:
-        orders = zip(("first order", "second order"), result.history, strict=False)
-        _plot_convergence(path, {"SCF": result.ground.history, **dict(orders)})
-    elif (optics := optics_of(result)) and optics.dispersion:
-        _plot_tuning(path, result, optics)
-    else:
+def plot_run(path: str | Path, result: StoredResult) -> None:
+    if "dispersion_epsilon" in result:
+        _plot_tuning(path, result)
+    elif "omega_ev" in result:
         _plot_spectrum(path, result)
+    else:
+        orders = zip(("first order", "second order"), result.get("response_history", ()), strict=False)
+        _plot_convergence(path, {"SCF": result.scf_history, **dict(orders)})
 
 
-def _tuning_curves(optics: CrystalOptics, omega_ev: Array) -> dict[str, Array]:
+def _tuning_curves(epsilon_at: Callable[[Array], Array], optic_axes: int, omega_ev: Array) -> dict[str, Array]:
     """The angle that varies in each principal plane, at each fundamental frequency."""
-    assert optics.dispersion is not None
-    is_biaxial = optics.frame.optic_axes == 2
+    is_biaxial = optic_axes == 2
     curves: dict[str, Array] = {}
-    for index, both in enumerate(zip(*(optics.dispersion.epsilon(n * omega_ev) for n in (1, 2)), strict=True)):
-        harmonic = SecondHarmonic(*(rotate(epsilon, optics.axes_of_the_angles(both[0])) for epsilon in both))
+    for index, both in enumerate(zip(epsilon_at(omega_ev), epsilon_at(2 * omega_ev), strict=True)):
+        harmonic = SecondHarmonic(*(rotate(epsilon, axes_of_the_angles(both[0], optic_axes)) for epsilon in both))
         for kind, plane in product(TYPES, PLANES if is_biaxial else ["xz"]):
             for number, match in enumerate(harmonic.in_plane(kind, plane)):
                 label = (
@@ -57,18 +56,22 @@ def _tuning_curves(optics: CrystalOptics, omega_ev: Array) -> dict[str, Array]:
     return curves
 
 
-def _plot_tuning(path: str | Path, response: Response, optics: CrystalOptics) -> None:
-    assert optics.dispersion is not None
-    figure, edge = Figure(figsize=(9, 3.6), layout="constrained"), EV_NANOMETRES / optics.dispersion.highest_ev
-    left, right = figure.subplots(1, 2)
-    lengths = np.geomspace(edge, min(max(2000, 5 * edge), EV_NANOMETRES / max(optics.dispersion.lowest_ev, 1e-3)), 200)
-    epsilons = optics.dispersion.epsilon(EV_NANOMETRES / lengths)
-    if optics.frame.optic_axes == 1:
+def _plot_tuning(path: str | Path, result: StoredResult) -> None:
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    epsilon_at = CubicSpline(result.dispersion_omega_ev, result.dispersion_epsilon)
+    optic_axes, (longest, edge) = (
+        optic_axes_of(result.standard_frame["point_group"]),
+        EV_NANOMETRES / epsilon_at.x[[0, -1]],
+    )
+    figure, lengths = Figure(figsize=(9, 3.6), layout="constrained"), np.geomspace(edge, longest, 200)
+    (left, right), epsilons = figure.subplots(1, 2), epsilon_at(EV_NANOMETRES / lengths)
+    if optic_axes == 1:
         indices = dict(zip(("$n_o$", "$n_e$"), np.sqrt(epsilons[:, [0, 2], [0, 2]]).T, strict=True))
     else:
         indices = dict(zip(("$n_x$", "$n_y$", "$n_z$"), np.sqrt(np.linalg.eigvalsh(epsilons)).T, strict=True))
     fundamentals = np.geomspace(2 * edge, lengths[-1], 120)
-    angles = _tuning_curves(optics, EV_NANOMETRES / fundamentals)
+    angles = _tuning_curves(epsilon_at, optic_axes, EV_NANOMETRES / fundamentals)
     for axes, x, curves in ((left, lengths, indices), (right, fundamentals, angles)):
         for label, values in curves.items():
             axes.plot(x, values, label=label)
@@ -76,41 +79,37 @@ def _plot_tuning(path: str | Path, response: Response, optics: CrystalOptics) ->
             axes.legend()
     if not angles:
         right.text(0.5, 0.5, "no phase matching", ha="center", transform=right.transAxes)
-    title = f"{response.ground.atoms.get_chemical_formula(empirical=True)}, {response.ground.settings.xc}"
-    left.set(xlabel="wavelength / nm", ylabel="refractive index", title=title)
+    left.set(xlabel="wavelength / nm", ylabel="refractive index", title=title_of(result, empirical=True))
     right.set(xlabel="fundamental wavelength / nm", ylabel="angle / °", xlim=fundamentals[[0, -1]], ylim=(0, 90))
-    right.set(title=f"second harmonic, with {'the modes' if optics.modes else 'clamped nuclei'}")
+    right.set(title=f"second harmonic, with {'the modes' if 'polarities_au' in result else 'clamped nuclei'}")
     save(figure, path)
 
 
-def _plot_spectrum(path: str | Path, response: Response) -> None:
+def _plot_spectrum(path: str | Path, result: StoredResult) -> None:
     """A crystal's refractive index and absorption; else the real and the imaginary part of α."""
-    assert response.alpha_dynamic is not None and response.omega_ev is not None
-    alpha_wa, index_wa = np.diagonal(response.alpha_dynamic, axis1=1, axis2=2), response.refractive_index
+    alpha_wa, index_wa = np.diagonal(result.alpha_dynamic, axis1=1, axis2=2), result.value("refractive_index")
     if index_wa is None:
-        panels = {"Re α / a.u.": alpha_wa.real, "Im α / a.u.": alpha_wa.imag if response.settings.broadening else None}
+        panels = {"Re α / a.u.": alpha_wa.real, "Im α / a.u.": alpha_wa.imag if np.iscomplexobj(alpha_wa) else None}
     else:
-        panels = {"refractive index n": index_wa.real, "absorption coefficient / cm⁻¹": response.absorption_per_cm}
+        panels = {"refractive index n": index_wa.real, "absorption coefficient / cm⁻¹": result.get("absorption_per_cm")}
     present = {label: values for label, values in panels.items() if values is not None}
-    figure, order = Figure(figsize=(6, 1 + 2.3 * len(present)), layout="constrained"), np.argsort(response.omega_ev)
+    figure, order = Figure(figsize=(6, 1 + 2.3 * len(present)), layout="constrained"), np.argsort(result.omega_ev)
     stack = figure.subplots(len(present), sharex=True, squeeze=False)[:, 0]
     for axes, (label, values_wa) in zip(stack, present.items(), strict=True):
         for axis, values, line in zip("xyz", values_wa[order].T, ("-", "--", ":"), strict=True):
-            axes.plot(
-                response.omega_ev[order], values, line, marker="." if len(order) < 20 else "", label=f"E ∥ {axis}"
-            )
+            axes.plot(result.omega_ev[order], values, line, marker="." if len(order) < 20 else "", label=f"E ∥ {axis}")
         axes.set(ylabel=label)
-    stack[0].set(title=f"{response.ground.atoms.get_chemical_formula()}, {response.ground.settings.xc}")
+    stack[0].set(title=title_of(result))
     stack[0].legend()
     stack[-1].set(xlabel="photon energy / eV")
     save(figure, path)
 
 
-def _plot_convergence(path: str | Path, histories: Mapping[str, Sequence[Cycle]]) -> None:
+def _plot_convergence(path: str | Path, histories: Mapping[str, Sequence[Mapping[str, float]]]) -> None:
     figure = Figure(figsize=(5.5, 3.6), layout="constrained")
     axes = figure.subplots()
     for label, history in histories.items():
-        axes.semilogy(range(1, len(history) + 1), [cycle.error or np.nan for cycle in history], ".-", label=label)
+        axes.semilogy(range(1, len(history) + 1), [cycle["error"] or np.nan for cycle in history], ".-", label=label)
     axes.set(xlabel="cycle", ylabel="error norm over all k points")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend()
@@ -118,7 +117,8 @@ def _plot_convergence(path: str | Path, histories: Mapping[str, Sequence[Cycle]]
 
 
 @on_one_rank
-def plot_relaxation(path: str | Path, energies: Sequence[float], forces: Sequence[float]) -> None:
+def plot_relaxation(path: str | Path, result: StoredResult) -> None:
+    energies, forces = result.relaxation_energies_ev, result.relaxation_forces_ev_per_angstrom
     figure = Figure(figsize=(7.5, 3.2), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.plot(np.subtract(energies, energies[-1]), ".-")
@@ -129,11 +129,34 @@ def plot_relaxation(path: str | Path, energies: Sequence[float], forces: Sequenc
     save(figure, path)
 
 
+def _band_structure(result: StoredResult) -> BandStructure:
+    atoms, labels = result.atoms, result.band_path
+    cell = atoms.cell.uncomplete(atoms.pbc)
+    points = result.get("band_special_points") or cell.bandpath(labels, npoints=2, pbc=atoms.pbc).special_points
+    return BandStructure(
+        BandPath(cell, result.band_kpoints, dict(points), labels), result.band_energies_ev, result.fermi_level_ev
+    )
+
+
+def _by_element(result: StoredResult) -> dict[str, Array]:
+    """The density of states [s, energy] of each element and shell, such as "Ni d"."""
+    symbols, parts_sale = np.array(symbols_of(result)), result.get("projected_dos_per_ev", np.zeros((0, 0, 0, 0)))
+    return {
+        f"{symbol} {name}": parts_sale[:, symbols == symbol, l].sum(axis=1)
+        for symbol in dict.fromkeys(symbols)
+        for l, name in enumerate(SHELL_NAMES[: parts_sale.shape[2]])
+    }
+
+
 @on_one_rank
-def plot_bands(
-    path: str | Path, bands: BandStructure, energies: Array, states_se: Array, parts: Mapping[str, Array], title: str
-) -> None:
+def plot_bands(path: str | Path, result: StoredResult) -> None:
     """The bands beside the density of states, both from the Fermi level. With two spins the minority's goes left."""
+    bands, parts, energies, states_se = (
+        _band_structure(result),
+        _by_element(result),
+        result.dos_energies_ev,
+        result.dos_per_ev,
+    )
     figure = Figure(figsize=(7.5, 4.5), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=(5, 2))
     distances, ticks, names = bands.get_labels()
@@ -160,7 +183,7 @@ def plot_bands(
         xlim=(0, max(distances[-1], *labels)),
         ylim=energies[[0, -1]] - bands.reference,
         ylabel="energy from the Fermi level / eV",
-        title=title,
+        title=title_of(result),
     )
     left.grid(axis="x")
     right.set(xlim=0 if len(states_se) == 1 else None, xlabel="states / (eV · cell)")

@@ -10,10 +10,11 @@ from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 
 from pbcscf.calculator import refine_mesh
-from pbcscf.errors import InputError
+from pbcscf.errors import DoesNotFitError
 from pbcscf.formats.structures.writing import write_structure
 from pbcscf.results.ground_state import solution_of
 from pbcscf.runtime.log import quiet_scf
+from pbcscf.runtime.warnings import warn
 
 _log = logging.getLogger(__name__)
 _MESH_ERROR, _HELD_BY_SYMMETRY = 0.03, 1e-7
@@ -37,7 +38,7 @@ class Relaxation:
     def run(self) -> bool:
         """Whether the structure is relaxed in the end."""
         _log.info("\n%6s %20s %22s %11s", "step", "free energy / eV", "largest force / (eV/Å)", "SCF cycles")
-        with quiet_scf(with_warnings=True):  # the tables of each SCF would bury the steps
+        with quiet_scf():  # the tables of each SCF would bury the steps
             self._descend()
             system = solution_of(self.atoms.calc.ground).given
             if system.is_solid and "mesh" in system.settings.left_open and max(self.forces) > _HELD_BY_SYMMETRY:
@@ -63,9 +64,13 @@ class Relaxation:
                 return
             try:
                 _log.info("       On the finer k mesh %s:", refine_mesh(self.atoms.calc))
-            except InputError as reason:
-                _log.warning("The forces could not be checked on a finer k mesh. %s", reason)
+            except DoesNotFitError as reason:
+                warn("memory-limit", "The forces could not be checked on a finer k mesh. %s", reason)
                 return
             if (force := self._descend()) < self.fmax + _MESH_ERROR:
                 return
-        _log.warning("The last refinement of the k mesh still gave a force of %.2f eV/Å. Give a denser kmesh.", force)
+        warn(
+            "mesh-error",
+            "The last refinement of the k mesh still gave a force of %.2f eV/Å. Give a denser kmesh.",
+            force,
+        )

@@ -7,13 +7,12 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
+from pbcscf.cli.derived import errors_of, rotations_of, symbols_of
 from pbcscf.cli.optics_report import optics_report
 from pbcscf.cli.report import table
-from pbcscf.properties.components import allowed_components, point_group_of
-from pbcscf.response.accuracy import Errors
-from pbcscf.results.excitations import Excitations
-from pbcscf.results.ground_state import solution_of
-from pbcscf.results.response import Response, optics_of
+from pbcscf.convergence.targets import Errors
+from pbcscf.properties.components import allowed_components
+from pbcscf.results.stored import StoredResult
 from pbcscf.system.tensors import VOIGT, keeping
 
 _PAIRS = ["xx", "yy", "zz", "yz", "xz", "xy"]
@@ -51,59 +50,50 @@ def _component_list(title: str, columns: dict[str, Array], rotations: Array) -> 
     return "\n".join(lines)
 
 
-def response_report(response: Response) -> str:
-    per = " a cell" if response.mesh_error or response.ground.atoms.pbc.any() else ""
-    scaled = response.per_length or response.per_area or {}
-    unit = "bohr" if response.per_length else "bohr²"
-
-    errors = Errors(response.mesh_error, response.basis_error, response.exchange_error)
-    of_alpha = errors.of("alpha")
-
-    parts = [] if response.converged else ["The response is NOT converged. Its last values follow."]
-    if optics := optics_of(response):
-        parts += optics_report(response, optics)
-    elif response.scissor_ev:
-        parts.append(f"With a scissor of {response.scissor_ev:.3f} eV")
-    parts.append(table(f"Uncoupled polarizability α₀ / a.u.{per}{of_alpha}", response.alpha_uncoupled))
-    parts.append(table(f"Polarizability α / a.u.{per}{of_alpha}", response.alpha))
-    if scaled:
-        parts.append(table(f"Polarizability α / a.u. a {unit}{of_alpha}", scaled["alpha"]))
-    if response.epsilon is not None and response.epsilon_uncoupled is not None:
-        parts.append(
-            table(f"Uncoupled dielectric tensor, without local fields (no unit){of_alpha}", response.epsilon_uncoupled)
-        )
-        parts.append(table(f"Dielectric tensor ε (no unit){of_alpha}", response.epsilon))
+def response_report(result: StoredResult) -> str:
+    dimension, errors = result["structure"]["pbc"].sum(), errors_of(result)
+    per, of_alpha = " a cell" * bool(dimension), errors.of("alpha")
+    measure, unit = ("length", "bohr") if dimension == 1 else ("area", "bohr²")
+    parts = [] if result.converged else ["The response is NOT converged. Its last values follow."]
+    if "standard_frame" in result:
+        parts += optics_report(result)
+    elif "scissor_ev" in result:
+        parts.append(f"With a scissor of {result.scissor_ev:.3f} eV")
+    titles = {
+        "alpha_uncoupled_au": f"Uncoupled polarizability α₀ / a.u.{per}",
+        "alpha_au": f"Polarizability α / a.u.{per}",
+        f"alpha_per_{measure}_au": f"Polarizability α / a.u. a {unit}",
+        "epsilon_uncoupled": "Uncoupled dielectric tensor, without local fields (no unit)",
+        "epsilon": "Dielectric tensor ε (no unit)",
+    }
+    parts += [table(title + of_alpha, result[key]) for key, title in titles.items() if key in result]
     higher = [
-        ("beta", "First hyperpolarizability", "β", "χ⁽²⁾ / (pm/V)", response.chi2_pm_per_v),
-        ("gamma", "Second hyperpolarizability", "γ", "χ⁽³⁾ / (m²/V²)", response.chi3_m2_per_v2),
+        ("beta", "First hyperpolarizability", "β", "χ⁽²⁾ / (pm/V)", "chi2_pm_per_v"),
+        ("gamma", "Second hyperpolarizability", "γ", "χ⁽³⁾ / (m²/V²)", "chi3_m2_per_v2"),
     ]
-    for name, title, symbol, si_name, si_tensor in higher:
-        columns = {
-            f"{symbol} / a.u.{per}": getattr(response, name),
-            si_name: si_tensor,
-            f"a.u. a {unit}": scaled.get(name),
-        }
-        if present := {heading: tensor for heading, tensor in columns.items() if tensor is not None}:
-            rotations = keeping(response.alpha, point_group_of(solution_of(response.ground).given))
-            parts.append(_component_list(f"{title} {symbol}{errors.of(name)}", present, rotations))
-        if name == "beta" and response.d_voigt_pm_per_v is not None and np.abs(response.d_voigt_pm_per_v).max() > 1e-6:
-            parts.append(table(f"d = χ⁽²⁾/2 / (pm/V){errors.of(name)}", response.d_voigt_pm_per_v, _PAIRS))
-    if response.averages:
-        rows = [f"  {_AVERAGES[name]:20}{value:15.7g}" for name, value in response.averages.items()]
+    for name, title, symbol, in_si, si_key in higher:
+        keys = {f"{symbol} / a.u.{per}": f"{name}_au", in_si: si_key, f"a.u. a {unit}": f"{name}_per_{measure}_au"}
+        if columns := {heading: result[key] for heading, key in keys.items() if key in result}:
+            rotations = keeping(result.alpha, rotations_of(result))
+            parts.append(_component_list(f"{title} {symbol}{errors.of(name)}", columns, rotations))
+        if name == "beta" and np.abs(result.get("d_voigt_pm_per_v", 0)).max() > 1e-6:
+            parts.append(table(f"d = χ⁽²⁾/2 / (pm/V){errors.of(name)}", result.d_voigt_pm_per_v, _PAIRS))
+    if "averages_au" in result:
+        rows = [f"  {_AVERAGES[name]:20}{value:15.7g}" for name, value in result.averages.items()]
         parts.append("\n".join(["Orientational averages / a.u.", *rows]))
-    return "\n\n".join([*parts, *_dynamic_tables(response, per, errors), *_nuclear_tables(response, errors)])
+    return "\n\n".join([*parts, *_dynamic_tables(result, per, errors), *_nuclear_tables(result, errors)])
 
 
-def _nuclear_tables(response: Response, errors: Errors) -> Iterator[str]:
+def _nuclear_tables(result: StoredResult, errors: Errors) -> Iterator[str]:
     """For one of each set of atoms that symmetry relates; the result file has all."""
-    system, left = solution_of(response.ground).given, response.sum_rule_error
-    atoms = np.unique(system.charge_symmetry.images_ga.min(axis=0))[:_MOST_ATOMS_LISTED]
-    rows = [f"{system.atoms.symbols[atom]}{atom + 1} {axis}" for atom in atoms for axis in "xyz"]
-    if (charges := response.born_charges_e) is not None:
+    symbols, left = symbols_of(result), result.get("sum_rule_error_au", {})
+    atoms = np.unique(result.get("equivalent_atoms", range(len(symbols))))[:_MOST_ATOMS_LISTED]
+    rows = [f"{symbols[atom]}{atom + 1} {axis}" for atom in atoms for axis in "xyz"]
+    if (charges := result.get("born_charges_e")) is not None:
         title = f"Born charges Z* / e, by the direction of the field{errors.of('born_charges')}"
         listing = table(title, charges[atoms].reshape(-1, 3), [f"u{axis}" for axis in "xyz"], rows)
         yield f"{listing}\n  The sum rule is imposed. It was missed by {left['born_charges']:.4f} e."
-    if (slopes := response.alpha_derivatives) is not None:
+    if (slopes := result.get("alpha_derivatives_au")) is not None:
         title = f"∂α/∂u / a.u., by the direction of the displacement{errors.of('alpha_derivatives')}"
         listing = table(title, slopes[atoms][..., VOIGT[0], VOIGT[1]].reshape(-1, 6), _PAIRS, rows)
         yield f"{listing}\n  The sum rule is imposed. It was missed by {left['alpha_derivatives']:.4f} a.u."
@@ -121,39 +111,37 @@ def _by_frequency(title: str, omega_ev: Array, tensors: Array, labels: list[str]
         yield table(title + name, values, shown[start : start + 6], [f"{omega:8.4f} eV" for omega in omega_ev])
 
 
-def _dynamic_tables(response: Response, per: str, errors: Errors) -> Iterator[str]:
+def _dynamic_tables(result: StoredResult, per: str, errors: Errors) -> Iterator[str]:
     pairs = _PAIRS
     first, last = [a + pair for a in "xyz" for pair in pairs], [pair + c for pair in pairs for c in "xyz"]
     tables = [
-        (f"Polarizability α(ω) / a.u.{per}", response.alpha_dynamic, pairs, "alpha_dynamic"),
-        ("Dielectric tensor ε(ω) (no unit)", response.epsilon_dynamic, pairs, "alpha_dynamic"),
-        ("Refractive index √ε, by polarisation (no unit)", response.refractive_index, list("xyz"), "alpha_dynamic"),
-        ("Absorption coefficient, by polarisation / cm⁻¹", response.absorption_per_cm, list("xyz"), "alpha_dynamic"),
-        (f"Second harmonic β(−2ω; ω, ω) / a.u.{per}", response.beta_shg, first, "beta_dynamic"),
-        ("Second harmonic χ⁽²⁾ / (pm/V)", response.chi2_shg_pm_per_v, first, "beta_dynamic"),
-        (f"Pockels β(−ω; ω, 0) / a.u.{per}", response.beta_pockels, last, "beta_dynamic"),
-        ("Pockels χ⁽²⁾ / (pm/V)", response.chi2_pockels_pm_per_v, last, "beta_dynamic"),
+        (f"Polarizability α(ω) / a.u.{per}", "alpha_dynamic_au", pairs, "alpha_dynamic"),
+        ("Dielectric tensor ε(ω) (no unit)", "epsilon_dynamic", pairs, "alpha_dynamic"),
+        ("Refractive index √ε, by polarisation (no unit)", "refractive_index", list("xyz"), "alpha_dynamic"),
+        ("Absorption coefficient, by polarisation / cm⁻¹", "absorption_per_cm", list("xyz"), "alpha_dynamic"),
+        (f"Second harmonic β(−2ω; ω, ω) / a.u.{per}", "beta_shg_au", first, "beta_dynamic"),
+        ("Second harmonic χ⁽²⁾ / (pm/V)", "chi2_shg_pm_per_v", first, "beta_dynamic"),
+        (f"Pockels β(−ω; ω, 0) / a.u.{per}", "beta_pockels_au", last, "beta_dynamic"),
+        ("Pockels χ⁽²⁾ / (pm/V)", "chi2_pockels_pm_per_v", last, "beta_dynamic"),
     ]
     fourth = [a * 4 for a in "xyz"] + [f for a, b in ("xy", "xz", "yz") for f in (a + a + b + b, a + b + b + a)]
-    tables += [
-        (f"{title} / a.u.{per}", getattr(response, name), fourth, "gamma_dynamic") for name, title in _GAMMAS.items()
-    ]
-    for title, tensors, labels, name in tables:
-        if tensors is not None and response.omega_ev is not None:
+    tables += [(f"{title} / a.u.{per}", f"{name}_au", fourth, "gamma_dynamic") for name, title in _GAMMAS.items()]
+    for title, key, labels, name in tables:
+        if (tensors := result.value(key)) is not None:
             known = np.isfinite(tensors).reshape(len(tensors), -1).all(axis=1)
             if known.any():
-                yield from _by_frequency(title + errors.of(name), response.omega_ev[known], tensors[known], labels)
+                yield from _by_frequency(title + errors.of(name), result.omega_ev[known], tensors[known], labels)
 
 
-def excitation_report(excitations: Excitations) -> str:
-    values = [excitations.energies * EV_PER_HARTREE, excitations.energies, excitations.oscillator_strengths]
+def excitation_report(result: StoredResult) -> str:
+    energies, errors = result.excitation_energies_ev, errors_of(result)
+    values = [energies, energies / EV_PER_HARTREE, result.oscillator_strengths]
     title, columns = "Excitations, with oscillator strengths f", ["energy / eV", "energy / Ha", "f"]
-    if excitations.dipoles is not None:
-        values += list(excitations.dipoles.T)
+    if "excited_dipoles_au" in result:
+        values += list(result.excited_dipoles.T)
         title, columns = f"{title} and relaxed dipoles", columns + [f"μ{axis} / a.u." for axis in "xyz"]
-    errors = Errors(excitations.mesh_error, excitations.basis_error, excitations.exchange_error)
     notes = [
         (label, errors.of(name)) for label, name in (("energies", "excitations"), ("sum of f", "oscillator_strengths"))
     ]
-    listing = table(title, np.transpose(values), columns, [str(n + 1) for n in range(len(excitations.energies))])
+    listing = table(title, np.transpose(values), columns, [str(n + 1) for n in range(len(energies))])
     return "\n".join([listing, *(f"  {label}:{text[1:]}" for label, text in notes if text)])

@@ -10,10 +10,11 @@ from pbcscf.errors import InputError
 from pbcscf.formats.adjustments import join, normalise_hydrogens, set_named_masses
 from pbcscf.formats.species.choice import resolve_species, without_diffuse
 from pbcscf.runtime.files import check_writable
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.functional.functional import resolve_functional
 from pbcscf.system.kpoints.irreducible import choose_mesh
 from pbcscf.system.settings import Settings, checked_atoms
-from pbcscf.system.species import GHOST, GthPotential
+from pbcscf.system.species import GHOST
 from pbcscf.system.structure import Structure
 from pbcscf.system.structure_checks import check_atoms
 from pbcscf.system.symmetry.primitive import primitive_atoms
@@ -33,7 +34,7 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
     species = resolve_species(structure.elements, settings.basis, settings.pseudo, lda=is_lda)
     if settings.least_exponent:
         species = {symbol: without_diffuse(entry, settings.least_exponent) for symbol, entry in species.items()}
-    others = [symbol for symbol, entry in species.items() if not isinstance(entry.core, GthPotential)]
+    others = [symbol for symbol, entry in species.items() if not entry.is_smooth]
     if structure.dimension and 0 < len(others) < len(species):
         raise InputError(
             f"{', '.join(others)} has no GTH potential while other elements do, and a periodic system cannot mix the "
@@ -52,11 +53,11 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
         )
     for name in ("exchange_range", "exchange_fit"):
         if settings[name] and not system.has_lattice_exchange:
-            _log.warning("%s is not used: it belongs to exact exchange in a periodic system.", name)
+            warn("option-unused", "%s is not used: it belongs to exact exchange in a periodic system.", name)
     if functional.follows_the_screening and structure.dimension < 3:
         raise InputError("sc-hybrid needs a crystal, as only that has an ε∞. Give a fixed share, such as pbe0's.")
     if absent := [symbol for symbol in settings.hubbard or () if symbol not in structure.symbols]:
-        _log.warning("There is no %s in the structure, so its U is not used.", ", ".join(absent))
+        warn("option-unused", "There is no %s in the structure, so its U is not used.", ", ".join(absent))
     if max(system.bands_s) > system.basis_size:
         raise InputError(
             f"The basis has {system.basis_size} functions, too few for {max(system.bands_s)} occupied orbitals. "
@@ -84,7 +85,9 @@ def _as_requested(atoms: Atoms, settings: Settings) -> Atoms:
     if settings.normalise_hydrogens:
         normalise_hydrogens(atoms)
     if not settings.charge and (atoms.info.get("charge") or abs(atoms.get_initial_charges().sum()) > 0.5):
-        _log.warning("The structure carries a charge of its own, which is not used. The charge option sets one.")
+        warn(
+            "input-ignored", "The structure carries a charge of its own, which is not used. The charge option sets one."
+        )
     if not settings.primitive:
         return atoms
     if settings.ghosts:
@@ -116,7 +119,10 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
     if settings.charge and structure.dimension in (1, 2):
         raise InputError("A charged chain or slab has an infinite energy. Give charge 0, and add counter-ions.")
     if settings.charge and structure.dimension == 3:
-        _log.warning("The cell is charged: a uniform background makes it neutral, and the energy depends on the cell.")
+        warn(
+            "charged-cell",
+            "The cell is charged: a uniform background makes it neutral, and the energy depends on the cell.",
+        )
     if settings.spin is None and not moments.any() and not settings.rohf and structure.dimension:
         return (total,)  # an odd count half fills a band
     # Opposed moments ask for an unrestricted state, and so does any moment that is free to grow.
@@ -132,7 +138,8 @@ def _electrons(structure: Structure, neutral: int, settings: Settings) -> tuple[
     if unpaired or ((is_opposed or may_grow) and not settings.rohf):
         return (total + unpaired) // 2, (total - unpaired) // 2
     if settings.spin is None and moments.any() and not is_opposed:
-        _log.warning(
+        warn(
+            "input-ignored",
             "The initial moments add up to %g, which with %d electrons is taken as no spin. The spin option sets one.",
             *(moments.sum(), total),
         )

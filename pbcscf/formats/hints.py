@@ -9,6 +9,7 @@ from ase.data import covalent_radii
 from ase.units import Bohr
 
 from pbcscf.formats.adjustments import NEUTRON_BONDS, hydrogen_bonds, neighbours, steps_that_join, widest_gap
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.symmetry.space_group import symmetrised
 from pbcscf.system.system import System
 
@@ -25,9 +26,12 @@ _WIDER_TOLERANCES = (0.003, 0.005, 0.01, 0.02)
 
 def warn_of_likely_mistakes(system: System) -> None:
     atoms = system.atoms[[not species.is_ghost for species in system.species_a]]
-    hints = [*_of_units(atoms)] or [*_of_hydrogens(atoms), *_of_the_box(system.atoms, system.settings.pbc is None)]
-    for hint in hints:
-        _log.warning("%s", hint)
+    for hint in (of_units := [*_of_units(atoms)]):
+        warn("likely-units", hint)
+    for hint in () if of_units else _of_hydrogens(atoms):
+        warn("x-ray-hydrogens", hint)
+    for hint in () if of_units else _of_the_box(system.atoms, system.settings.pbc is None):
+        warn("likely-pbc", hint)
     if _log.isEnabledFor(logging.INFO) and (hint := near_symmetry(system)):
         _log.info("%s", hint)
 
@@ -50,7 +54,7 @@ def near_symmetry(system: System) -> str:
 def warn_of_near_symmetry(system: System) -> None:
     """For a response, whose tensors are named by the class."""
     if hint := near_symmetry(system):
-        _log.warning("%s", hint)
+        warn("near-symmetry", hint)
 
 
 def _of_units(atoms: Atoms) -> Iterator[str]:

@@ -40,17 +40,17 @@ def read_text(path: str | Path, purpose: str) -> str:
     return text
 
 
-def read_bytes(path: str | Path, purpose: str) -> bytes:
+def read_bytes(path: str | Path, purpose: str, limit: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file, unpacked if it is compressed with gzip, bzip2 or xz."""
     file, subject = Path(path), f"The {purpose} file {path}"
-    too_large = f"{subject} is larger than the limit of {MAX_FILE_BYTES >> 20} MB. Keep only the {purpose} you need."
+    too_large = f"{subject} is larger than the limit of {limit >> 20} MB. Keep only the {purpose} you need."
     try:
         if file.is_dir():
             raise InputError(f"{subject} is a directory. Give a file inside it.")
-        if file.stat().st_size > MAX_FILE_BYTES:
+        if file.stat().st_size > limit:
             raise InputError(too_large)
         with file.open("rb") as stream:
-            content = stream.read(MAX_FILE_BYTES + 1)
+            content = stream.read(limit + 1)
     except InputError:
         raise
     except FileNotFoundError:
@@ -58,8 +58,8 @@ def read_bytes(path: str | Path, purpose: str) -> bytes:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{subject} cannot be opened ({cause}). Check the path and its permissions.") from None
-    content = _unpacked(content, subject)
-    if len(content) > MAX_FILE_BYTES:
+    content = _unpacked(content, subject, limit)
+    if len(content) > limit:
         raise InputError(too_large)
     if not content:
         raise InputError(f"{subject} is empty. Give a file that holds the {purpose}.")
@@ -88,12 +88,12 @@ def parse_number(word: str) -> float | None:
     return float(word.lower().replace("d", "e")) if _NUMBER.fullmatch(word) else None
 
 
-def _unpacked(content: bytes, subject: str) -> bytes:
+def _unpacked(content: bytes, subject: str, limit: int) -> bytes:
     for signature, module in _COMPRESSORS.items():
         if re.match(signature, content):
             try:
                 with import_module(module).open(BytesIO(content)) as stream:
-                    return stream.read(MAX_FILE_BYTES + 1)
+                    return stream.read(limit + 1)
             except Exception as error:  # Each compressor has its own errors.
                 raise InputError(f"{subject} is a damaged archive ({error}). Copy or compress it again.") from None
     return content

@@ -5,7 +5,7 @@ import logging
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.runtime.work import team, thread_count
 from pbcscf.system.symmetry.rods import order_of_the_axis
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _log = logging.getLogger(__name__)
 _KINDS = ("molecule", "chain", "slab", "crystal")
@@ -26,8 +26,8 @@ def announce_system(system: System) -> None:
         rows["completion"] = str(settings.basis_completion)
     if system.whole_atoms is not None:
         rows["cell"] = f"primitive; the results are for {system.structure.copies} of these, as the k mesh is"
-    spin = "restricted" if len(system.electrons_s) == 1 else "{:g} up and {:g} down".format(*system.electrons_s)
-    if len(system.electrons_s) == 2:
+    spin = "restricted" if system.spin is Spin.RESTRICTED else "{:g} up and {:g} down".format(*system.electrons_s)
+    if system.spin is not Spin.RESTRICTED:
         is_free = system.has_free_moment and (dimension or settings.smearing) and not settings.needs_a_gap
         spin = ("restricted, " if settings.rohf else "unrestricted, ") + ("free moment" if is_free else spin)
     rows["electrons"] = f"{sum(system.electrons_s):g}, {spin}; charge {settings.charge}"

@@ -18,6 +18,7 @@ from pbcscf.errors import InputError
 from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.lattice.adoption import Layout
 from pbcscf.runtime.files import exists_for_all, on_one_rank, replacing
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.kpoints.mesh import Mesh, as_rows
 from pbcscf.system.settings import Settings
 from pbcscf.system.species import Shell, Species
@@ -72,7 +73,7 @@ def _identity(system: System) -> dict[str, Array]:
         "cell": atoms.cell.array * atoms.pbc[:, None],
         "positions": atoms.positions,
         "basis": np.concatenate(numbers),
-        "spin_channels": np.array([len(system.electrons_s)]),
+        "spin_channels": np.array([system.channels]),
     }
 
 
@@ -227,7 +228,7 @@ class Checkpointer:
             try:
                 write_checkpoint(self._path, self._system, self._waiting)
             except InputError as error:
-                _log.warning("%s The run goes on without a checkpoint.", error)
+                warn("checkpoint", "%s The run goes on without a checkpoint.", error)
                 self._path = None
             self._waiting, self._next_write = None, started + (time.monotonic() - started) / _SHARE_OF_TIME
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
+from pbcscf.bands.kspace import KSpace
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot
-from pbcscf.ground.checks.collapse import has_collapsed
+from pbcscf.ground.checks.sense import has_collapsed
 from pbcscf.ground.degeneracy import with_levels_split
-from pbcscf.ground.extrapolation import extrapolated
 from pbcscf.ground.guess import starting_density
-from pbcscf.ground.kspace import KSpace
 from pbcscf.ground.memory import longest_history
+from pbcscf.ground.path.extrapolation import extrapolated
 from pbcscf.ground.problem import ScfProblem
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.summary import LEAST_GAP, summarise
@@ -27,7 +27,7 @@ from pbcscf.solvers.problem import Point
 from pbcscf.solvers.selection import SolverChoice, scf_steps
 from pbcscf.solvers.smearing import Smearing
 from pbcscf.solvers.stopping import Cycle, StoppingRule
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _log = logging.getLogger(__name__)
 _GAPLESS_CYCLES = 3
@@ -55,7 +55,7 @@ def steps_of(problem: ScfProblem, trial: Array) -> Generator[Point, None, None]:
         else 1.0,
         history=problem.history,
         # A closed-shell solid seldom has several solutions to choose from, and ADIIS only slows it down.
-        blend=BOLD if problem.system.is_solid and len(problem.bands_s) == 1 else CAUTIOUS,
+        blend=BOLD if problem.system.is_solid and problem.system.spin is Spin.RESTRICTED else CAUTIOUS,
         starts_near=settings.guess != "core",
     )
     return scf_steps(choice, problem, trial)
@@ -91,7 +91,7 @@ class Cycles:
         """The first trial."""
         _log.info("\nSCF (* marks a criterion that is met)\n%s", self.rule.header("free energy / Ha"))
         system, hamiltonian = self.problem.system, self.problem.hamiltonian
-        if previous is None or len(previous.density_sx) != len(system.electrons_s):
+        if previous is None or len(previous.density_sx) != system.channels:
             return self._from_the_guess()
         if len(previous.along_the_path) > 1:
             self._aim = self.rule.error * _AIM_ALONG_A_PATH

@@ -11,6 +11,7 @@ from pbcscf._units import EV_PER_HARTREE
 from pbcscf.ground.gap import direct_gap, gap_is_open
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.summary import LEAST_GAP
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.kpoints.from_width import mesh_from_width
 from pbcscf.system.kpoints.irreducible import DEFAULT_SUPERCELL_WIDTH
 from pbcscf.system.system import System
@@ -50,7 +51,9 @@ def on_the_mesh_for_its_gap(system: System, state: Solution) -> System | None:
     if not _is_left_open(state) or state.settings.rohf or is_a_metal(state):
         return None
     if not gap_is_open(state, LEAST_GAP)[0]:
-        _log.warning("The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing.")
+        warn(
+            "gap-closes", "The gap closes between the points of the k mesh: this is a metal. Give a mesh and smearing."
+        )
         return None
     wide = _WIDE_GAPS[dimension := system.structure.dimension] / EV_PER_HARTREE
     if (gap := direct_gap(state, wide / _WORTH_ANOTHER_SCF)) > wide / _WORTH_ANOTHER_SCF:

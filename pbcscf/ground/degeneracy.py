@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pbcscf._types import Array
-from pbcscf.ground.kspace import KSpace
+from pbcscf.bands.kspace import KSpace
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.integrals.turning import generators
 from pbcscf.hamiltonian.lattice.bloch import BlochSum

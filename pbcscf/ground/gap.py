@@ -13,7 +13,7 @@ from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kpoints.irreducible import choose_mesh
 from pbcscf.system.kpoints.point_lists import star_keys
 from pbcscf.system.settings import ResponseSettings
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _LARGE_CELL = 200
 """In basis functions. Each point is then dear, and the zone is small: one start and fewer directions will do."""
@@ -26,6 +26,7 @@ _FINEST_MESH = 1_441_440
 _MOST_HIDDEN = 2 / EV_PER_HARTREE
 """Of a gap, between the points of the usual mesh and beyond the widths of its two bands. A Dirac cone hides less."""
 _LEAST_FOR_RESPONSE = 0.02 / EV_PER_HARTREE
+"""A narrower gap is within the error of the bands, and the response diverges as it closes."""
 _NO_GAP = (
     "The band gap closes {}: this is a metal or a semimetal, in which a field drives a current. The response and the "
     "excitations need a gap. If you expect one, check the structure, or use a functional with a wider one."
@@ -51,7 +52,7 @@ class _Edges:
         """[edge, s, k]: minus the filled level, and the empty one. Their minima add up to the gap."""
         keys = self._keys(vectors_k)
         if new := {key: vector for key, vector in zip(keys, vectors_k, strict=True) if key not in self._known}:
-            self._known.update(zip(new, self._of(self.ground.levels_at(np.array(list(new.values())))), strict=True))
+            self._known.update(zip(new, self._of(self.ground.bands.levels(np.array(list(new.values())))), strict=True))
         return np.stack([self._known[key] for key in keys], axis=-1)
 
     def direct_heights(self, vectors_k: Array) -> Array:
@@ -99,7 +100,7 @@ def reported_gaps(ground: Solution) -> tuple[float | None, float | None]:
 
 
 def _require_own_orbitals(system: System) -> None:
-    if system.is_restricted_open_shell:
+    if system.spin is Spin.RESTRICTED_OPEN:
         raise InputError("There is no response for a restricted open shell. Drop rohf, for an unrestricted one.")
 
 

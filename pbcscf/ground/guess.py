@@ -10,7 +10,7 @@ from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.solvers.roothaan import dagger, weighted_projector
 from pbcscf.solvers.smearing import Smearing
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 
 def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
@@ -18,7 +18,7 @@ def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
     pairs, moments = hamiltonian.pairs, system.structure.moments
     atoms = np.arange(len(moments))
     moments = system.spin_direction * moments
-    signs = np.array([0.0] if len(system.electrons_s) == 1 else [1.0, -1.0])
+    signs = np.array([0.0] if system.spin is Spin.RESTRICTED else [1.0, -1.0])
     density_sx = np.zeros((len(signs), pairs.size))
     free = {species: free_atom(species) for species in system.species.values()}
     for pair, species, moment in zip(
@@ -44,7 +44,7 @@ def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
     values, vectors = np.linalg.eigh(overlap_kij)
     frame = vectors / np.sqrt(np.maximum(values, 1e-6))[:, None]
     levels, turned = np.linalg.eigh(dagger(frame) @ matrix_kij @ frame)
-    spins = len(system.electrons_s)
+    spins = system.channels
     # Slight smearing fills degenerate levels evenly.
     filling = Smearing("gaussian", 0.005).fill(np.array([levels] * spins), system.kpoints.weights, system.electrons_s)
     density_skmn = weighted_projector(np.array([orbitals_mi @ frame @ turned] * spins), filling.occupations_ski)
@@ -54,5 +54,5 @@ def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
 def starting_density(system: System, hamiltonian: Hamiltonian) -> Array:
     """The core guess starts from no density at all."""
     if system.settings.guess == "core":
-        return np.zeros((len(system.electrons_s), hamiltonian.pairs.size))
+        return np.zeros((system.channels, hamiltonian.pairs.size))
     return (huckel_density if system.settings.guess == "huckel" else atomic_density)(system, hamiltonian)

@@ -8,13 +8,10 @@ import math
 
 import numpy as np
 
-from pbcscf.errors import InputError
-from pbcscf.hamiltonian.assembly import recipes_for
+from pbcscf.errors import DoesNotFitError
+from pbcscf.hamiltonian.assembly import recipes_for, widest_extent
 from pbcscf.hamiltonian.exchange.kernel import kernel_radius, radius_of_the_mesh
-from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
-from pbcscf.hamiltonian.hubbard.projector import reach_with_projectors
-from pbcscf.hamiltonian.lattice.one_electron import overlap_reach
 from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.hamiltonian.recipe import Cure, Load
 from pbcscf.runtime.memory import available_memory
@@ -25,11 +22,14 @@ from pbcscf.system.system import System
 _PROGRAM = 0.4e9
 """With the freed memory that the allocator holds on to."""
 _SHORTEST_HISTORY = 6
+"""The cycles that DIIS must be able to keep for a job to count as fitting."""
 _AMPLE_HISTORY, _AMPLE_BYTES = 12, 1e9
 """A history longer than this gains little, so it is kept only if it takes less than that."""
 _MOST_K_IMAGES = 96
+"""Twice the order of the cubic group, for time reversal: a bound on what symmetry saves."""
 _MOST_PAIRS_TO_COUNT = 3e6
 _DIFFUSE = 0.05
+"""In 1/bohr². Such a function overlaps with hundreds of neighbours in a solid."""
 
 
 def _lattice_matrix_size(system: System) -> float:
@@ -45,8 +45,7 @@ def _lattice_matrix_size(system: System) -> float:
     sizes, symbols = system.sizes_a, np.array(structure.symbols)
     least_overlap = system.overlap_threshold if system.level else 1
     threshold = screening_threshold(system.settings.precision, least_overlap)
-    reach = reach_with_projectors(system, overlap_reach(system.species, threshold), threshold)
-    images = SupercellImages(system, threshold) if system.has_lattice_exchange else None
+    reach, images = widest_extent(system, threshold)
     total = 0.0
     for symbol, species in system.species.items():
         limits, atoms = np.array([reach[symbol, other] for other in symbols]), np.flatnonzero(symbols == symbol)
@@ -70,7 +69,7 @@ def _load(system: System, components: int, lattice_size: float | None = None) ->
 def _per_cycle(load: Load) -> float:
     """The bytes that a solver keeps of each cycle: the error, and two trials or one."""
     system, lattice_size, _, kpoints, components = load
-    spins, size = len(system.electrons_s), system.basis_size
+    spins, size = system.channels, system.basis_size
     if components > 1:
         return 32 * kpoints * size * components * sum(system.bands_s)
     trial = min(kpoints * size**2 * _block_bytes(system) / 2, 8 * lattice_size)
@@ -100,7 +99,7 @@ def _of_the_terms(load: Load) -> dict[Cure, float]:
 
 def _needs(load: Load) -> dict[Cure, float]:
     system, lattice_size, _, kpoints, components = load
-    spins, size, needs = len(system.electrons_s), system.basis_size, _of_the_terms(load)
+    spins, size, needs = system.channels, system.basis_size, _of_the_terms(load)
     of_the_points = Cure.MESH if kpoints > 1 else Cure.CELL
     if components == 1:
         blocks = kpoints * size**2 * _block_bytes(system) * (1 + 9 * spins)
@@ -116,7 +115,7 @@ def _needs(load: Load) -> dict[Cure, float]:
 
 
 def spare_memory(system: System, components: int = 1) -> float:
-    """The bytes left over. Raises InputError if the job does not fit.
+    """The bytes left over. Raises DoesNotFitError if the job does not fit.
 
     The first pass assumes the highest symmetry, so that a hopeless job does not wait for the search for it.
     """
@@ -129,7 +128,7 @@ def spare_beside(larger: System, held: System, components: int) -> float:
     """The bytes left over, or lacking, for one pass in a larger basis while a solution in a smaller one is held."""
 
     def one_pass(load: Load, matrices: int) -> float:
-        in_lattice = 8 * load.lattice_size * (6 + len(load.system.electrons_s) * (2 + matrices * components))
+        in_lattice = 8 * load.lattice_size * (6 + load.system.channels * (2 + matrices * components))
         return sum(_of_the_terms(load).values()) + in_lattice
 
     both = one_pass(_load(held, 1), 2) + one_pass(_load(larger, components), 4) + _workspace(larger, 2, components)
@@ -138,7 +137,7 @@ def spare_beside(larger: System, held: System, components: int) -> float:
 
 def share_for_solvers(system: System) -> float:
     """Of the spare memory. The rest may hold integrals."""
-    return 1.0 if system.has_gth and system.given_structure.dimension else 0.5
+    return 1.0 if system.has_smooth_density and system.given_structure.dimension else 0.5
 
 
 def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:
@@ -173,7 +172,7 @@ def _spare(load: Load) -> float:
     total = _PROGRAM + sum(needs.values())
     if total > available:
         cure = max(needs, key=lambda cure: needs[cure])
-        raise InputError(
+        raise DoesNotFitError(
             f"This job needs about {total / 1e9:.3g} GB of memory or more, and {available / 1e9:.3g} GB may be used. "
             f"Of that, {needs[cure] / 1e9:.3g} GB are for {_taker(cure, system)}. "
             f"Use {cure}, or give it more memory.{_diffuse_exponents(system)}"

@@ -19,7 +19,7 @@ from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap
 from pbcscf.solvers.problem import Point
 from pbcscf.solvers.roothaan import least_gap
 from pbcscf.solvers.smearing import Smearing
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _log = logging.getLogger(__name__)
 _SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)
@@ -48,7 +48,12 @@ def _has_gap(cycles: Cycles, levels_ski: Array) -> bool:
 def _would_close(cycles: Cycles, levels: Array, margin: float = 1) -> bool:
     """Whether the electrons that smearing lifts across the gap hold it open. Exchange, U and spin do the opposite."""
     system = cycles.problem.system
-    if system.functional.is_hybrid or system.hubbard or len(system.bands_s) > 1 or system.settings.needs_a_gap:
+    if (
+        system.functional.is_hybrid
+        or system.hubbard
+        or system.spin is not Spin.RESTRICTED
+        or system.settings.needs_a_gap
+    ):
         return False
     weights_k, (filled,) = system.kpoints.weights, system.bands_s
     lifted = weights_k @ _SMEARING.fill(levels, weights_k, system.electrons_s).occupations_ski[0, :, filled:].sum(
@@ -78,7 +83,7 @@ def _with_whole_bands(cycles: Cycles, start: Array, is_a_guess: bool) -> Point |
 def _require_that_smearing_is_allowed(system: System) -> None:
     if not (option := system.settings.needs_a_gap):
         return
-    if len(system.electrons_s) == 2:
+    if system.spin is not Spin.RESTRICTED:
         moment = system.electrons_s[0] - system.electrons_s[1]
         raise InputError(
             f"{option} needs a band gap, and with the spin held at {moment} there is none. "

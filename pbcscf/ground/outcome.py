@@ -1,12 +1,47 @@
 """The numbers that an SCF ends with. The working solution and the public result both have them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import numpy as np
+
 from pbcscf._types import Array
-from pbcscf.ground.immutable import Immutable
 from pbcscf.solvers.stopping import Cycle
+
+
+class _ReadOnly(Mapping[str, float]):
+    """Unlike MappingProxyType it can be copied, and sent between processes."""
+
+    def __init__(self, values: Mapping[str, float]) -> None:
+        self._values = dict(values)
+
+    def __getitem__(self, name: str) -> float:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+def frozen(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        value.flags.writeable = False
+    return _ReadOnly(value) if isinstance(value, dict) else value
+
+
+@dataclass(frozen=True, eq=False)
+class Immutable:
+    """A frozen result whose arrays and mappings are read-only too."""
+
+    def __post_init__(self) -> None:
+        for entry in fields(self):
+            object.__setattr__(self, entry.name, frozen(getattr(self, entry.name)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,20 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.bands.kspace import KSpace
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.degeneracy import FreeTurns
-from pbcscf.ground.kspace import KSpace
 from pbcscf.ground.preconditioner.screening import Screened, Screening
 from pbcscf.ground.preconditioner.sites import Sites
-from pbcscf.ground.preconditioner.susceptibility import Bands
+from pbcscf.ground.preconditioner.susceptibility import OccupiedBands
 from pbcscf.ground.trials import Trials
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.integrals.free_atom import free_atom
+from pbcscf.solvers.algebra.purification import purified_density
 from pbcscf.solvers.problem import Filled, Point
-from pbcscf.solvers.purification import purified_density
-from pbcscf.solvers.roothaan import dagger, least_gap, occupied_part, scf_error, weighted_projector, whole_occupations
+from pbcscf.solvers.roothaan import dagger, integer_occupations, least_gap, occupied_part, scf_error, weighted_projector
 from pbcscf.solvers.smearing import Filling, Smearing
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +54,12 @@ class ScfProblem:
         self.system, self.hamiltonian, self.space, self.smearing = system, hamiltonian, space, smearing
         self.division = space.division
         self.weights_k, self.occupation, self.bands_s = self.division.weights_k, system.occupation, system.bands_s
-        self.is_open_shell, self.is_smeared = system.is_restricted_open_shell, smearing is not None
+        self.is_open_shell, self.is_smeared = system.spin is Spin.RESTRICTED_OPEN, smearing is not None
         self.is_variational = smearing is None or smearing.is_monotonic
         has_open_atoms = any(
             free_atom(species).has_open_shell(l) for species in system.species.values() for l in (2, 3)
         )
-        self.has_soft_modes = self.is_smeared or len(self.bands_s) == 2 or has_open_atoms
+        self.has_soft_modes = self.is_smeared or system.spin is not Spin.RESTRICTED or has_open_atoms
         self.sites, self._turns = Sites(system, space), FreeTurns(system, space)
         may_screen = system.settings.solver == "auto" and not (system.settings.purification or self.is_open_shell)
         is_screened = may_screen and self.sites.count > 1
@@ -88,7 +88,7 @@ class ScfProblem:
         if self.system.settings.purification:
             return self.space.joined(lambda batch: self._purified(self.space.part(fock_skmn, batch)), "purifying")
         levels, orbitals = self.space.eigenpairs(fock_skmn, max(self.bands_s))
-        return self._density(orbitals, whole_occupations(levels.shape, self.bands_s))
+        return self._density(orbitals, integer_occupations(levels.shape, self.bands_s))
 
     def _purified(self, fock_skmn: Array) -> Array:
         density = purified_density(fock_skmn, self.bands_s)
@@ -101,14 +101,14 @@ class ScfProblem:
             lambda i: weighted_projector(self.space.part(orbitals, i), occupations[:, self.space.batches[i]])
         )
 
-    def bands_of(self, trial_skmn: Array) -> Bands:
+    def bands_of(self, trial_skmn: Array) -> OccupiedBands:
         count = self.screening.orbital_count if self.screening else max(self.bands_s) + 1
         if self.smearing is None:
             levels, orbitals = self.space.eigenpairs(trial_skmn, count)
-            return Bands(levels, orbitals, whole_occupations(levels.shape, self.bands_s))
+            return OccupiedBands(levels, orbitals, integer_occupations(levels.shape, self.bands_s))
         levels, orbitals = self.space.eigenpairs(trial_skmn)
         filling = self.filling(levels)
-        return Bands(
+        return OccupiedBands(
             levels,
             orbitals[..., : max(count, occupied_part(filling.occupations_ski))].copy(),
             filling.occupations_ski,
@@ -191,7 +191,7 @@ class ScfProblem:
 
         return Filled(dual if trial is None else trial, dual, build)
 
-    def _error(self, fock_skmn: Array, density_skmn: Array, bands: Bands | None) -> Array:
+    def _error(self, fock_skmn: Array, density_skmn: Array, bands: OccupiedBands | None) -> Array:
         """Products with the density go through the filled orbitals, which are few."""
         space = self.space
 

@@ -4,29 +4,29 @@ import logging
 from dataclasses import replace
 from functools import partial
 
-from pbcscf.errors import ConvergenceError, InputError
+from pbcscf.errors import ConvergenceError, DoesNotFitError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
-from pbcscf.ground.checks.collapse import has_collapsed, safer_threshold
 from pbcscf.ground.checks.failure import why_not_converged
-from pbcscf.ground.checks.sense import aufbau_doubts, without_meaning
+from pbcscf.ground.checks.orbital_order import with_ordered_orbitals
+from pbcscf.ground.checks.sense import aufbau_doubts, has_collapsed, safer_threshold, without_meaning
 from pbcscf.ground.checks.spin import spin_doubts
+from pbcscf.ground.checks.stability import stabilised
 from pbcscf.ground.cycles import Cycles
 from pbcscf.ground.default_mesh import lacks_a_metals_mesh, on_a_metals_mesh, on_the_mesh_for_its_gap
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.metals import converge_solid
-from pbcscf.ground.orbital_order import with_ordered_orbitals
 from pbcscf.ground.solution import Solution
-from pbcscf.ground.stability import stabilised
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.integrals.free_atom import has_only_in_the_core
 from pbcscf.runtime.files import exists_for_all
 from pbcscf.runtime.memory import release_freed_memory
+from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import require_one_job
 from pbcscf.solvers.problem import Point
 from pbcscf.system.species import SHELL_NAMES
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _log = logging.getLogger(__name__)
 
@@ -39,7 +39,8 @@ def ground_state(system: System) -> Solution:
         system = system.without_symmetry()
     for symbol, (l, _) in system.hubbard.items():
         if has_only_in_the_core(system.species[symbol], l):
-            _log.warning(
+            warn(
+                "hubbard-in-core",
                 "The %s electrons of %s lie in its core, so the U acts on the empty shell above them. To reach the "
                 "filled one, name a basis with more valence electrons.",
                 *(SHELL_NAMES[l], symbol),
@@ -54,8 +55,12 @@ def on_enough_points(system: System, state: Solution) -> Solution:
     while finer := on_the_mesh_for_its_gap(system, state):
         try:
             spare_memory(finer.reduced())
-        except InputError as reason:
-            _log.warning("The k mesh is too coarse for so narrow a gap, and the denser one does not fit. %s", reason)
+        except DoesNotFitError as reason:
+            warn(
+                "memory-limit",
+                "The k mesh is too coarse for so narrow a gap, and the denser one does not fit. %s",
+                reason,
+            )
             break
         system, state = finer, tentative_state(finer, state.snapshot(state.response_focks), checks_spin=True)
     if lacks_a_metals_mesh(state):
@@ -68,9 +73,10 @@ def concluded(system: System, state: Solution) -> Solution:
     settings = system.settings
     system = system.without_symmetry() if state.settings.no_symmetry > settings.no_symmetry else system
     state = on_enough_points(system, state)
-    if system.hubbard and state.gap == 0 and len(system.electrons_s) == 1 and settings.spin is None:
-        _log.warning(
-            "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms."
+    if system.hubbard and state.gap == 0 and system.spin is Spin.RESTRICTED and settings.spin is None:
+        warn(
+            "missing-spin",
+            "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms.",
         )
     if state.smearing and not settings.smearing:
         _log.info(
@@ -81,7 +87,7 @@ def concluded(system: System, state: Solution) -> Solution:
 
 def _with_its_doubts_told(state: Solution) -> Solution:
     for doubt in state.doubts:
-        _log.warning("%s", doubt)
+        warn(*doubt)
     return state
 
 

@@ -7,16 +7,31 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.bands.bands import Bands
 from pbcscf.ground.checkpoint import Snapshot
-from pbcscf.ground.orbitals import levels_at, orbitals_at
 from pbcscf.ground.outcome import Outcome
-from pbcscf.ground.trail import Trail
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.adoption import Layout
+from pbcscf.runtime.warnings import RunWarning
 from pbcscf.system.settings import Settings
+from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
 _Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Trail:
+    meshed: Structure
+    """Where the k mesh was chosen."""
+    checked: Structure
+    """Where a lower state was last looked for."""
+    least_gap: float
+    """The narrowest with which this state was found to be the lowest."""
+    meshed_gap: float
+    """The direct gap on the k mesh, when that was last found to be dense enough."""
+    earlier: tuple[Snapshot, ...] = ()
+    """This state at the geometries before, the latest first."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +52,7 @@ class Solution(Outcome):
     """The cell as given, if `system` is its primitive one."""
     scissor: float = 0.0
     """By how much a response raises the empty levels. The fields above know nothing of it."""
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[RunWarning, ...] = ()
     """The warnings that it calls for, if it is the state that is reported."""
     trail: Trail | None = None
     """If it was followed from another geometry."""
@@ -83,11 +98,9 @@ class Solution(Outcome):
     def spin_x(self) -> Array:
         return self.system.spin_direction * self.symmetrised(self.density_sx[0] - self.density_sx[-1])
 
-    def orbitals_at(self, vectors_k: Array, level: int | None = None) -> tuple[Array, Array]:
-        return orbitals_at(self.system, self.hamiltonian, self.fock_sx, vectors_k, level)
-
-    def levels_at(self, vectors_k: Array) -> Array:
-        return levels_at(self.hamiltonian, self.fock_sx, vectors_k, self.system.overlap_threshold)
+    @property
+    def bands(self) -> Bands:
+        return Bands(self.system, self.hamiltonian, self.fock_sx, self.scissor)
 
     def snapshot(self, response_focks: tuple[Array, ...] = ()) -> Snapshot:
         layout = Layout.of(self.hamiltonian.pairs)

@@ -4,11 +4,11 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
-from pbcscf.ground.orbitals import mark_dropped
+from pbcscf.bands.orthonormal import mark_dropped
 from pbcscf.ground.problem import ScfProblem
 from pbcscf.ground.solution import Solution
 from pbcscf.solvers.problem import Point, trace
-from pbcscf.solvers.roothaan import band_edges, least_gap, whole_occupations
+from pbcscf.solvers.roothaan import band_edges, integer_occupations, least_gap
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.system import System
 
@@ -52,7 +52,7 @@ def summarise(
         filling, energies["−TS"] = problem.filling(levels), point.entropy_term
         occupations, fermi_level = filling.occupations_ski, float(filling.fermi_levels_s.max())
     else:
-        occupations = whole_occupations(levels.shape, problem.bands_s)
+        occupations = integer_occupations(levels.shape, problem.bands_s)
         if len(levels) == 2:
             spin = abs(problem.bands_s[0] - problem.bands_s[1]) / 2
             spin_squared = spin * (spin + 1) + min(problem.bands_s) - trace(problem, *point.density_skmn[:, None])

@@ -9,19 +9,19 @@ With the preconditioner, the potentials v of Σ v_f Q_f are appended, and the ch
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.kspace import KSpace
+from pbcscf.bands.kspace import KSpace
 from pbcscf.ground.preconditioner.sites import Sites
 from pbcscf.solvers.roothaan import open_shell_operator
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 
 class Trials:
     def __init__(self, system: System, space: KSpace, lattice_size: int, sites: Sites | None) -> None:
         self._space, self._sites, size = space, sites, system.basis_size
-        self._shape = (len(system.electrons_s), len(space.division.points), size, size)
+        self._shape = (system.channels, len(space.division.points), size, size)
         self._upper = np.triu(np.ones((size, size), dtype=bool)) if space.is_real else None
         self._weights_k = system.occupation * space.division.weights_k
-        self.is_open_shell = system.is_restricted_open_shell
+        self.is_open_shell = system.spin is Spin.RESTRICTED_OPEN
         per_point = size * (size + 1) // 2 if space.is_real else size**2
         self._in_blocks = len(system.kpoints) * per_point <= lattice_size
         self._holders = space.division.over_points(1.0)

@@ -1,4 +1,4 @@
-"""The choice of terms for a system. Nothing after this step asks whether the system is periodic."""
+"""The choice of terms for a system."""
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from pbcscf.hamiltonian.electrostatics.compact_density import COULOMB_WITH_CORES
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.exchange.term import LATTICE_EXCHANGE
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
-from pbcscf.hamiltonian.hubbard.projector import reach_with_projectors
 from pbcscf.hamiltonian.hubbard.term import HUBBARD
 from pbcscf.hamiltonian.kinetic import KINETIC
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
@@ -21,7 +20,7 @@ from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.molecule.recipe import MOLECULE
 from pbcscf.hamiltonian.narrowing import Narrowing
 from pbcscf.hamiltonian.precision import screening_threshold
-from pbcscf.hamiltonian.recipe import Recipe, Setup
+from pbcscf.hamiltonian.recipe import Extent, Recipe, Setup
 from pbcscf.hamiltonian.valence import SMOOTH_VALENCE
 from pbcscf.hamiltonian.xc.cell_partition import XC_WITH_CORES
 from pbcscf.runtime.memory import release_freed_memory
@@ -46,6 +45,14 @@ def recipes_for(system: System) -> list[Recipe]:
     return [recipe for recipe in RECIPES if recipe.applies(system)]
 
 
+def widest_extent(system: System, threshold: float) -> Extent:
+    """The pairs of a solid's atoms that any of its terms couples."""
+    extent = Extent(overlap_reach(system.species, threshold))
+    for recipe in recipes_for(system):
+        extent = recipe.extent(system, extent, threshold) if recipe.extent else extent
+    return extent
+
+
 def assemble(
     system: System,
     spare_memory: float,
@@ -64,20 +71,15 @@ def assemble(
     threshold = screening_threshold(system.settings.precision, anchor.least_overlap)
     reach = overlap_reach(system.species, threshold)
     unique = wide = _unique_pairs(system, reach if system.is_solid else dict.fromkeys(reach, np.inf))
-    if system.has_lattice_exchange or (system.hubbard and system.is_solid):
-        images = SupercellImages(system, threshold) if system.has_lattice_exchange else None
-        wide = (
-            earlier.unique
-            if earlier
-            else _unique_pairs(system, reach_with_projectors(system, reach, threshold), images)
-        )
+    if system.is_solid and any(recipe.extent for recipe in recipes_for(system)):
+        wide = earlier.unique if earlier else _unique_pairs(system, *widest_extent(system, threshold))
     setup = Setup(system, unique, wide, threshold, anchor, spare_memory)
     setup.earlier_terms = earlier.terms if earlier else ()
     setup.description["screening"] = f"{threshold:.0e}; {sum(len(g.pairs) for g in unique.groups)} unique atom pairs"
     parts, narrowing = [], None if wide is unique else Narrowing(unique.pairs, wide.pairs)
     for recipe in recipes_for(system):
         part = recipe.build(setup)
-        parts.append(narrowing.widened(part) if narrowing and not recipe.is_wide else part)
+        parts.append(narrowing.widened(part) if narrowing and not recipe.extent else part)
         release_freed_memory()
     overlap_x = two_centre_matrix("int1e_ovlp", unique)[0]
     return Hamiltonian(
@@ -88,7 +90,7 @@ def assemble(
         [part.gradient for part in parts],
         anchor,
         setup.grid_shape,
-        next((part.rougher for part in parts if part.rougher), None),
+        next((part.coarser_fit for part in parts if part.coarser_fit), None),
         UniquePairs(wide.pairs, system.charge_symmetry) if system.charge_symmetry.flips_g.any() else None,
     )
 

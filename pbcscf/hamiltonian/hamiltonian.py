@@ -83,7 +83,7 @@ class Hamiltonian:
     """Together they give that of all terms."""
     anchor: Anchor
     grid_shape: tuple[int, ...]
-    rougher: Callable[[], LinearMap] | None = None
+    coarser_fit: Callable[[], LinearMap] | None = None
     """That of the part which has one."""
     with_flips: UniquePairs | None = None
     """Of an antiferromagnet: the same pairs under its whole group, half of which exchanges the spins."""

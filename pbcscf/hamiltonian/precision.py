@@ -79,7 +79,7 @@ class CellAccuracy:
     double_precision_range: float = 14.0
     tails: float = 10.0
 
-    def rougher(self) -> "CellAccuracy":
+    def coarser_fit(self) -> "CellAccuracy":
         """With about three times the error."""
         return replace(
             self,
@@ -126,7 +126,7 @@ def _atomic_cutoff(species: Species, precision: float) -> float:
 def density_cutoff(system: System) -> float:
     """The largest |G|, in 1/bohr."""
     precision = system.settings.precision
-    if system.has_gth:
+    if system.has_smooth_density:
         # Below 1e-6 the quadrature of the functional sets the error, and that falls only as the eighth power.
         finer = system.cutoff_share * max(1e-6 / precision, 1) ** (1 / 8)
         finer *= _FOR_TAU if system.functional.has_tau else 1
@@ -163,5 +163,5 @@ def _grid_points(system: System) -> float:
 
 def grid_bytes(system: System, components: int) -> float:
     """Of the fields and potentials on those points."""
-    variables = len(system.electrons_s) * system.functional.variables
+    variables = system.channels * system.functional.variables
     return 8 * _grid_points(system) * (56 + variables * (variables + 3 * components))

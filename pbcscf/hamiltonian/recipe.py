@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.anchor import Anchor
+from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.gradient import GradientOf
+from pbcscf.hamiltonian.lattice.pairs import Reach
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.hamiltonian.term import Term
@@ -43,8 +45,8 @@ class Part(NamedTuple):
     terms: Sequence[Term]
     gradient: GradientOf
     """Of all these terms."""
-    rougher: Callable[[], LinearMap] | None = None
-    """For an approximation that needs an estimate: it builds the change of F = K D that a rougher one would make."""
+    coarser_fit: Callable[[], LinearMap] | None = None
+    """For an approximation that needs an estimate: it builds the change of F = K D that a coarser one would make."""
 
 
 class Cure(StrEnum):
@@ -74,6 +76,14 @@ class Load(NamedTuple):
         return screening_threshold(self.system.settings.precision, 1e-5)
 
 
+class Extent(NamedTuple):
+    """Which pairs of atoms a lattice matrix holds."""
+
+    reach: Reach
+    images: SupercellImages | None = None
+    """Further ones, within the supercell of the k mesh."""
+
+
 @dataclass(frozen=True)
 class Recipe:
     applies: Callable[[System], bool]
@@ -82,5 +92,6 @@ class Recipe:
     """The bytes that the terms hold, beyond a few lattice matrices."""
     workspace: Callable[[Load], float] = lambda _: 0
     """The bytes that they take only while they are built."""
-    is_wide: bool = False
-    """Whether the terms take lattice matrices on the `wide` pairs."""
+    extent: Callable[[System, Extent, float], Extent] | None = None
+    """For terms that couple atoms whose functions do not overlap: it widens the pairs, at a screening threshold. They
+    then take lattice matrices on the `wide` pairs."""

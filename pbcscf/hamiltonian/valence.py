@@ -1,4 +1,4 @@
-"""The Hartree and exchange-correlation terms of a solid with GTH potentials, which share one set of plane waves."""
+"""The Hartree and exchange-correlation terms of a smooth density, by the Gaussian and plane-wave (GPW) method."""
 
 from functools import partial
 
@@ -49,4 +49,4 @@ def _build(setup: Setup) -> Part:
     return Part([hartree, xc], partial(_gradient, hartree, xc, quadrature))
 
 
-SMOOTH_VALENCE = Recipe(lambda system: system.is_solid and system.has_gth, _build, plane_wave_memory)
+SMOOTH_VALENCE = Recipe(lambda system: system.is_solid and system.has_smooth_density, _build, plane_wave_memory)

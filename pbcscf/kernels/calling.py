@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.runtime.warnings import warn
 
 _log = logging.getLogger(__name__)
 _HOMES = ("collocation", "blocks", "polynomials")
@@ -112,7 +113,8 @@ def _store(path: Path, code: bytes) -> None:
             file.write(hashlib.sha256(code).digest() + code)
         os.replace(file.name, path)
     except OSError as error:
-        _log.warning(
+        warn(
+            "kernel-cache",
             "The compiled kernels cannot be kept (%s), so each run is slow to start. Set PBCSCF_CACHE to a "
             "folder that you may write to.",
             error,

@@ -1,18 +1,17 @@
 """One branch of a cell's dipole, which is only defined modulo a lattice vector, from geometry to geometry."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.continuation import is_the_same_material
 from pbcscf.ground.moments import mulliken_populations
+from pbcscf.ground.path.continuation import is_the_same_material
 from pbcscf.ground.solution import Solution
 from pbcscf.properties.polarization import cell_dipole
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.system import System
 
-_log = logging.getLogger(__name__)
 _MOST_SAFE_CHANGE = 0.25
 """In quanta. At a half, two branches are equally near."""
 
@@ -44,8 +43,9 @@ def followed_dipole(ground: Solution, last: DipoleBranch | None) -> DipoleBranch
     by_the_ions = charges_a @ (moves - np.rint(moves))
     missing = last.dipole @ carried + by_the_ions - dipole @ to_quanta
     if np.abs([by_the_ions, missing - np.rint(missing)]).max() > _MOST_SAFE_CHANGE:
-        _log.warning(
+        warn(
+            "dipole-branch",
             "The dipole has changed by over a quarter of its quantum since it was last asked for, so its branch is "
-            "in doubt. Ask for it at geometries in between."
+            "in doubt. Ask for it at geometries in between.",
         )
     return DipoleBranch(system, dipole + np.rint(missing) @ lattice)

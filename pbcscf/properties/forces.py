@@ -1,6 +1,5 @@
 """Forces and stress. At self-consistency they are the derivatives of E[D] − Tr(W S) at fixed D and W."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +11,9 @@ from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import in_the_given_cell
 from pbcscf.hamiltonian.gradient import Gradient, two_centre_gradient
+from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import agreed
 
-_log = logging.getLogger(__name__)
 _LEAST_NOISE, _MOST_NOISE = 5e-5, 0.05
 """The first is in Ha/bohr, and the second a share of the largest force."""
 
@@ -47,7 +46,8 @@ def forces_and_stress(ground: Solution, forces: bool) -> dict[str, Array]:
     ground = in_the_given_cell(ground)
     gradient, atoms, results = _energy_gradient(ground), ground.system.atoms, {}
     if forces and gradient.from_the_grid > max(_LEAST_NOISE, _MOST_NOISE * np.abs(gradient.atoms_ax).max()):
-        _log.warning(
+        warn(
+            "grid-noise",
             "The grid makes more than %g %% of these small forces, as it can when a nucleus lies beside one of its "
             "points. Use a tighter precision or larger displacements. run_vibrations is free of this error.",
             100 * _MOST_NOISE,

@@ -6,15 +6,16 @@ from itertools import product
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.bands.orthonormal import k_batches
 from pbcscf.errors import InputError
 from pbcscf.ground.moments import open_dipole
-from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import in_the_given_cell
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.hamiltonian.lattice.one_electron import wave_matrices
 from pbcscf.runtime.work import map_over
 from pbcscf.solvers.roothaan import dagger
+from pbcscf.system.system import Spin
 
 _LEAST_STRING_STEPS = 8
 
@@ -28,7 +29,7 @@ def _string_phases(
     """
     hamiltonian, system = ground.hamiltonian, ground.system
     vectors = start + np.outer(np.arange(2 * steps), reciprocal / (2 * steps))
-    orbitals = ground.orbitals_at(vectors, level)[1]
+    orbitals = ground.bands.orbitals(vectors, level)[1]
     places = np.repeat(system.structure.positions, hamiltonian.pairs.sizes_a, axis=0)
     phases = []
     for stride, wave in enumerate(waves, 1):
@@ -49,7 +50,7 @@ def _open_dipole_at(ground: Solution, level: int) -> Array:
 
     def of_batch(index: int) -> tuple[BlochSum, Array, Array]:
         vectors, weights = kpoints.vectors[batches[index]], kpoints.weights[batches[index]]
-        orbitals = ground.orbitals_at(vectors, level)[1]
+        orbitals = ground.bands.orbitals(vectors, level)[1]
         filled = [spin[..., :bands] for spin, bands in zip(orbitals, system.bands_s, strict=True)]
         return (
             BlochSum(hamiltonian.pairs, vectors),
@@ -67,7 +68,7 @@ def require_polarization(ground: Solution) -> None:
         return
     if ground.is_partly_filled:
         raise InputError("A metal has no polarization or Born charges. They need a gap, and whole occupations.")
-    if system.settings.charge or system.is_restricted_open_shell:
+    if system.settings.charge or system.spin is Spin.RESTRICTED_OPEN:
         raise InputError("The polarization needs a neutral cell, and no rohf.")
 
 

@@ -14,8 +14,8 @@ from scipy.linalg import block_diag
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf.bands.orthonormal import k_batches
 from pbcscf.errors import ConvergenceError
-from pbcscf.ground.orbitals import k_batches
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
 from pbcscf.hamiltonian.integrals.free_atom import free_atom
@@ -125,7 +125,7 @@ def _counts(ground: Solution) -> Array:
     filled = np.abs(occupations_skn).max(axis=(0, 1)) > _EMPTY
 
     def of_batch(points: slice) -> Array:
-        shares_skin = projection.shares(vectors_k[points], ground.orbitals_at(vectors_k[points])[1][..., filled])
+        shares_skin = projection.shares(vectors_k[points], ground.bands.orbitals(vectors_k[points])[1][..., filled])
         return np.einsum("skin,skn->si", shares_skin, electrons_skn[:, points][..., filled])
 
     work = k_batches(len(vectors_k), system.basis_size, int(on_mesh[: system.kpoints.real_count].sum()))

@@ -21,6 +21,7 @@ from pbcscf.system.system import System
 
 _MOST_POINTS = 1e8
 _BYTES_A_POINT, _PROGRAM = 110, 0.25e9
+"""The density takes about 100 bytes a point at its peak, for the waves and the transforms."""
 _DECAY_AT_CUTOFF = 9.0
 """A Gaussian counts as resolved if its transform is down by so many powers of e at the cutoff."""
 

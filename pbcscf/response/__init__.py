@@ -1,1 +1,1 @@
-"""Coupled-perturbed HF and KS (DFPT): the response of a solution to an electric field, and its excitations."""
+"""Coupled-perturbed HF and KS (DFPT): the equations and formulas of the response, on one mesh and in one basis."""

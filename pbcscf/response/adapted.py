@@ -9,17 +9,17 @@ from functools import cache
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.bands.frame import Frames
 from pbcscf.ground.solution import Solution
-from pbcscf.hamiltonian.lattice.little_group import little_group
-from pbcscf.response.frame import Frames
-from pbcscf.solvers.irreps import IrrepBlock, irrep_blocks
+from pbcscf.hamiltonian.lattice.unique_pairs import little_group
+from pbcscf.solvers.algebra.irreps import IrrepBlock, irrep_blocks
 from pbcscf.solvers.roothaan import dagger
 
 
 class SymmetryAdapted:
     def __init__(self, ground: Solution, frames: Frames, rank: int) -> None:
         self._ground, self._mixing = ground, ground.system.symmetry.representation(rank)
-        spins = len(ground.system.bands_s)
+        spins = ground.system.channels
         by_spin = [
             [(frame, row) for frame in frames[spin::spins] for row in range(len(frame.weights_k))]
             for spin in range(spins)

@@ -10,13 +10,15 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import ConvergenceError, InputError
-from pbcscf.response.cubic import PROCESSES
+from pbcscf.response.band_terms import band_betas, frequencies_of
+from pbcscf.response.casida import CasidaOperator
 from pbcscf.response.dynamic_gamma import DynamicGamma
 from pbcscf.response.field import FieldCoupling
-from pbcscf.response.quadratic import Wave, band_term, xc_potential
+from pbcscf.response.fourth_order import PROCESSES
 from pbcscf.response.roots import edge_on_the_mesh, first_excitation
 from pbcscf.response.static import StaticResponse
-from pbcscf.response.transitions import Transitions
+from pbcscf.response.third_order import Wave, xc_potential
+from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import sum_over
 from pbcscf.solvers.paired import Solutions
 from pbcscf.system.settings import TENSORS, ResponseSettings
@@ -29,6 +31,7 @@ _STATIONARY = 100
 _SCAN = np.sqrt(np.linspace(0, 1, 13)[1:]) * 0.9
 """The frequencies of a dispersion curve, as shares of the absorption edge."""
 _SCAN_TOLERANCE = 1e-2
+"""α is stationary, so this residual leaves about 10⁻⁴ in it."""
 _MARGIN = 1e-6 / EV_PER_HARTREE
 
 
@@ -37,26 +40,6 @@ class Dispersion(NamedTuple):
 
     frequencies: Array
     alphas: Array
-
-
-def frequencies_of(settings: ResponseSettings) -> Array:
-    """In Ha; complex with a broadening."""
-    omega = np.array(settings.omega or ())
-    return (omega + 1j * settings.broadening if settings.broadening else omega) / EV_PER_HARTREE
-
-
-def band_betas(coupling: FieldCoupling, static: Wave, single: Wave, double: Wave) -> Array:
-    """[2, a, b, c]: one frame's part of β(−2ω; ω, ω) and β(−ω; ω, 0)."""
-
-    def at_k(*waves: Wave) -> Array:
-        frame = coupling.frame
-        zero, up, down, twice_down = (coupling.first_order(w.frequency, w.focks_pasx[:, :, frame.spin]) for w in waves)
-        return -np.array([band_term(frame, (twice_down, up, up)), band_term(frame, (down, up, zero))])
-
-    waves = (static, single, single.reversed(), double.reversed())
-    if not np.iscomplexobj(single.frequency):
-        return at_k(*waves).real
-    return (at_k(*waves) + at_k(*(wave.conjugated() for wave in waves)).conj()) / 2
 
 
 def _require_transparency(first: float, highest: float, with_beta: bool) -> None:
@@ -79,7 +62,7 @@ def _alpha(sources_ax: Array, solutions: Solutions) -> Array:
 
 
 def _betas(
-    transitions: Transitions, static: StaticResponse, waves: Mapping[int, Wave], densities: Mapping[int, Array]
+    transitions: CasidaOperator, static: StaticResponse, waves: Mapping[int, Wave], densities: Mapping[int, Array]
 ) -> Array:
     ground, three = transitions.ground, [waves[n] for n in range(3)]
     betas = sum_over(lambda frame: band_betas(FieldCoupling(ground, frame), *three), transitions.frames, "β")
@@ -99,11 +82,11 @@ def _gammas(solver: DynamicGamma, waves: Mapping[int, Wave], densities: Mapping[
             waves, densities, [name for name, fields in PROCESSES.items() if -fields[0] in waves]
         )
     except (ConvergenceError, InputError) as error:
-        _log.warning("γ at %.4f eV is left out. %s", omega, error)
+        warn("result-left-out", "γ at %.4f eV is left out. %s", omega, error)
         return missing
 
 
-def _dispersion(transitions: Transitions, static: StaticResponse) -> Dispersion | None:
+def _dispersion(transitions: CasidaOperator, static: StaticResponse) -> Dispersion | None:
     """The trial vectors that are there already do most of this."""
     _log.info("\nThe dispersion")
     transitions.stop_keeping_focks()
@@ -112,24 +95,25 @@ def _dispersion(transitions: Transitions, static: StaticResponse) -> Dispersion 
         for index, solutions in transitions.subspace.solve(transitions.sources, frequencies, _SCAN_TOLERANCE):
             alphas[index] = group_average(_alpha(transitions.sources_ax, solutions), static.ground.system.point_group)
     except (ConvergenceError, InputError) as error:
-        _log.warning("The dispersion is left out. %s", error)
+        warn("result-left-out", "The dispersion is left out. %s", error)
         return None
     return Dispersion(np.append(0, frequencies), np.array([static.tensors["alpha"], *alphas]))
 
 
-def _harmonics(transitions: Transitions, settings: ResponseSettings) -> list[tuple[int, int]]:
+def _harmonics(transitions: CasidaOperator, settings: ResponseSettings) -> list[tuple[int, int]]:
     """The index and the multiple of each frequency at which the first order is needed, and can be had."""
     frequencies, highest = frequencies_of(settings), TENSORS.index(settings.upto) + 1
     if settings.broadening:
         if not transitions.ground.system.is_solid:
             first_excitation(transitions, np.inf)  # it refuses an unstable state
         if highest == 3:
-            _log.warning("With a broadening γ is static only. For γ at a frequency, drop it.")
+            warn("result-left-out", "With a broadening γ is static only. For γ at a frequency, drop it.")
         return list(product(range(len(frequencies)), range(1, min(highest, 2) + 1)))
     first = first_excitation(transitions, highest * frequencies.max())
     _require_transparency(first, frequencies.max(), highest > 1)
     if highest == 3 and 3 * frequencies.max() > first - _MARGIN:
-        _log.warning(
+        warn(
+            "result-left-out",
             "The third harmonic is left out above %.4f eV, where it would pass the first excitation, %.4f eV.",
             *(first / 3 * EV_PER_HARTREE, first * EV_PER_HARTREE),
         )
@@ -154,7 +138,7 @@ def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> tuple[d
     is_birefringent = system.structure.dimension == 3 and standard_frame(system).optic_axes > 0
     scans = with_beta and is_birefringent and not settings.broadening
     count = max(len(frequencies) * (TENSORS.index(settings.upto) + 1), scans * len(_SCAN))
-    transitions = Transitions(static.ground, static.kernel, with_beta, count)
+    transitions = CasidaOperator(static.ground, static.kernel, with_beta, count)
     if not transitions.count:
         return tensors, None
     harmonics, kept = _harmonics(transitions, settings), {}

@@ -8,27 +8,23 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
+from pbcscf.bands.frame import Frame
 from pbcscf.errors import ConvergenceError
-from pbcscf.response.cubic import PROCESSES, Mixing, Two, joined, ways_of
-from pbcscf.response.equations import Equation, Order, lattice_trace, solve
+from pbcscf.response.band_terms import nine_pairs
 from pbcscf.response.field import FieldCoupling
-from pbcscf.response.frame import Frame
-from pbcscf.response.quadratic import Wave
+from pbcscf.response.fourth_order import PROCESSES, Mixing, Two, joined, pairings_of
 from pbcscf.response.static import StaticResponse
+from pbcscf.response.sternheimer import Order, SternheimerEquation, lattice_trace, solve_sternheimer
+from pbcscf.response.third_order import Wave
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.settings import ResponseSettings
-from pbcscf.system.tensors import ANY_PAIR, unpack_pairs
+from pbcscf.system.tensors import ANY_PAIR
 
 _log = logging.getLogger(__name__)
 
 
-def nine_pairs(taylor_dsx: Array) -> Array:
-    """A second derivative, from the Taylor coefficient as packed pairs."""
-    return 2 * unpack_pairs(taylor_dsx).reshape(9, *taylor_dsx.shape[1:])
-
-
 @dataclass(frozen=True, eq=False)
-class _TwoFields(Equation):
+class _TwoFields(SternheimerEquation[Order]):
     """(Δ ∓ ω) X± + M± + F± = 0. The sources hold M+ and then M−.
 
     Lattice matrices hold the nine Hermitian parts; and with exact exchange, the anti-Hermitian ones after them.
@@ -61,10 +57,7 @@ class _TwoFields(Equation):
         fock_csx = self.kernel.linear(density_csx := density(1), self.rank) + self.fixed_fock_csx
         if len(fixed_pcsx) > 1:
             fock_csx = np.concatenate([fock_csx, self.kernel.anti_hermitian(density(-1), self.rank)])
-        return Order((), density_csx, fock_csx, self.fixed_energy_cc)
-
-    def mean_tensor(self, energy_cc: Array) -> float:
-        return 0.0
+        return Order(density_csx, fock_csx)
 
 
 def _parts(array_c: Array) -> Array:
@@ -78,7 +71,7 @@ class DynamicGamma:
         self._static, self._settings, self._ground = static, settings, static.ground
         assert static.frames is not None
         self._frames = static.frames
-        self._parities = (1, -1) if static.ground.system.feels_currents else (1,)
+        self._parities = (1, -1) if static.ground.system.has_nonlocal_kernel else (1,)
         self._starts: dict[Two, Array] = {}
 
     def _second_order(self, two: Two, waves: Mapping[int, Wave], potential_csx: Array) -> tuple[Array, Array]:
@@ -99,12 +92,10 @@ class DynamicGamma:
 
         sources, fixed_csx = frames.map(source, "second-order source"), np.vstack([*map(squared, self._parities)])
         frequency = sum(two) * waves[1].frequency.real
-        equation = _TwoFields(
-            ANY_PAIR, static.kernel, frames, sources, fixed_csx, potential_csx, np.zeros(0), frequency
-        )
+        equation = _TwoFields(ANY_PAIR, static.kernel, frames, sources, fixed_csx, potential_csx, frequency)
         if two not in self._starts:
             self._starts[two] = np.vstack([nine_pairs(static.focks[1]) * (parity > 0) for parity in self._parities])
-        order, history, converged = solve(equation, self._ground, self._settings, self._starts[two])
+        order, history, converged = solve_sternheimer(equation, self._ground, self._settings, self._starts[two])
         _log.info("  second order at %.4f eV: %d cycles", frequency * EV_PER_HARTREE, len(history))
         if not converged:
             raise ConvergenceError(f"The second order did not converge in {len(history)} cycles. Raise max_cycles.")
@@ -113,18 +104,18 @@ class DynamicGamma:
 
     def at(self, waves: Mapping[int, Wave], densities: Mapping[int, Array], names: Sequence[str]) -> dict[str, Array]:
         """From the first order at the multiples of one frequency. The sums are over the irreducible k points."""
-        kernel, ways = self._static.kernel, ways_of(names)
+        kernel, pairings = self._static.kernel, pairings_of(names)
 
         def potential(two: Two) -> Array:
             return kernel.quadratic(*(densities[abs(field)] for field in two))
 
-        solved = {two: self._second_order(two, waves, potential(two)) for two in dict.fromkeys(i for i, _ in ways)}
+        solved = {two: self._second_order(two, waves, potential(two)) for two in dict.fromkeys(i for i, _ in pairings)}
         focks = {two: fock for two, (fock, _) in solved.items()}
 
         def energies(frame: Frame) -> Array:
-            return Mixing(FieldCoupling(self._ground, frame), waves).energies(ways, focks)
+            return Mixing(FieldCoupling(self._ground, frame), waves).energies(pairings, focks)
 
-        parts = dict(zip(ways, self._frames.sum(energies, phase="γ"), strict=True))
+        parts = dict(zip(pairings, self._frames.sum(energies, phase="γ"), strict=True))
         parts = {(i, j): part + lattice_trace(solved[i][1], potential(j)) for (i, j), part in parts.items()}
         return {
             name: -joined(name, parts) - kernel.quartic([densities[abs(n)] for n in PROCESSES[name]]) for name in names

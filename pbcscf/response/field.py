@@ -12,10 +12,10 @@ from itertools import chain
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.division import AmongRanks
+from pbcscf.bands.division import AmongRanks
+from pbcscf.bands.frame import Frame, Frames, applied, projected
 from pbcscf.ground.solution import Solution
-from pbcscf.response.frame import Frame, Frames, applied, frames_from, projected
-from pbcscf.response.quadratic import FirstOrder
+from pbcscf.response.third_order import FirstOrder
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.kpoints.irreducible import KPoints
 from pbcscf.system.tensors import pack_pairs, unpack_pairs
@@ -84,10 +84,14 @@ class FieldCoupling:
         """[a, k, v, o]: R0 = i P_k + [A, P0] given A, or with F1 as well given their sum."""
         return 1j * self._p_k + self.frame.block(total_ax)
 
+    def _first_density(self, total_akno: Array, frequency: complex = 0) -> Array:
+        """[a, k, v, o]: P1 = −(i P_k + A + F1)/(ε_v − ε_o − ω), from the occupied columns of A + F1."""
+        return -(1j * self._p_k + self.frame.vo(total_akno)) / (self.frame.excitations - frequency)
+
     def first_columns(self, total_ax: Array) -> tuple[Array, Array]:
         """P1, and the occupied columns of A + F1 + i S_k/2, which the forces in a field need."""
-        frame, total = self.frame, self.frame.columns(total_ax)
-        return -(1j * self._p_k + frame.vo(total)) / frame.excitations, total + 0.5j * self._s_columns
+        total = self.frame.columns(total_ax)
+        return self._first_density(total), total + 0.5j * self._s_columns
 
     def second_columns(self, total_ax: Array) -> tuple[Array, Array, Array]:
         """What `second_source` gives, and all of A + F1 + i S_k/2."""
@@ -123,7 +127,7 @@ class FieldCoupling:
             np.array([frame.bloch.to_k(total_x, self._step_ap) @ frame.occupied for total_x in total_ax])
         )
         total = self._columns(total_akmn := frame.bloch.to_k(total_ax))
-        p1 = -(1j * self._p_k + frame.vo(total)) / frame.excitations
+        p1 = self._first_density(total)
         inner = -(self._padded(p1) * self._levels_kn1 + total) / 2
         first, inner = applied(frame.orbitals_kmn, np.array([self._padded(p1), inner]))
         # P1_k = off([H_k, P1] + [A + F1, P_k] + [(A + F1)_k, P0] + 2i P_kk)
@@ -149,7 +153,7 @@ class FieldCoupling:
         frame, s_k, p_k, filled = self.frame, self._s_k[:, None], self._p_k, self.frame.filled
         even_ax, odd_ax = self._hamiltonian.position_ax + focks_pax[0], focks_pax[1]
         total = frame.whole(even_ax) + (frame.whole(odd_ax, parity=-1) if odd_ax.any() else 0)
-        raising = -(1j * p_k + frame.vo(total)) / (frame.excitations - frequency)
+        raising = self._first_density(total, frequency)
         lowering = -(dagger(1j * p_k) + total[..., :filled, filled:]) / (frame.excitations + frequency).swapaxes(1, 2)
         if not self._step_ap.any():
             return FirstOrder(total, raising, lowering)
@@ -169,11 +173,11 @@ def frames_with_sources(ground: Solution, kpoints: KPoints, may_divide: bool = T
     position_ax = ground.hamiltonian.with_position()[:, 0]
 
     def prepare(points: slice) -> tuple[tuple[Array, Array], list[Array]]:
-        orbitals = ground.orbitals_at(kpoints.vectors[points])
+        orbitals = ground.bands.orbitals(kpoints.vectors[points])
         return orbitals, [FieldCoupling(ground, frame).first_source(position_ax) for frame in frames(points, orbitals)]
 
     def frames(points: slice, orbitals: tuple[Array, Array]) -> list[Frame]:
-        return frames_from(ground, kpoints.vectors[points], kpoints.weights[points], *orbitals)
+        return ground.bands.frames_of(kpoints.vectors[points], kpoints.weights[points], *orbitals)
 
     division = AmongRanks(kpoints, size := ground.system.basis_size, may_divide)
     orbitals, sources = zip(*division.spread.map(prepare, division.batches, "orbitals", size), strict=True)

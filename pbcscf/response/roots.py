@@ -1,13 +1,17 @@
-"""The search for the lowest roots of the response equations."""
+"""The lowest roots of the Casida equation, and how they change in a static field."""
 
 import logging
 
 import numpy as np
 
+from pbcscf._types import Array
 from pbcscf.ground.gap import direct_gap
-from pbcscf.response.transitions import Transitions
+from pbcscf.response.casida import CasidaOperator
+from pbcscf.response.field import FieldCoupling
+from pbcscf.response.third_order import FirstOrder, band_term, xc_potential
 from pbcscf.runtime.work import agreed
 from pbcscf.solvers.paired import Solutions
+from pbcscf.solvers.roothaan import dagger
 
 _log = logging.getLogger(__name__)
 _TOLERANCE = 1e-6
@@ -17,7 +21,7 @@ SPARE_ROOTS = 4
 """A state that starts high, as a valence state among Rydberg states does, may end up among the lowest."""
 
 
-def _start(transitions: Transitions, count: int) -> None:
+def _start(transitions: CasidaOperator, count: int) -> None:
     """The lowest transitions, each with a little of all others, so that no symmetry is left out."""
     diagonal = transitions.diagonal
     lowest = np.argsort(diagonal, kind="stable")[: min(2 * count, transitions.count)]
@@ -28,13 +32,13 @@ def _start(transitions: Transitions, count: int) -> None:
 
 
 @agreed
-def lowest_roots(transitions: Transitions, count: int) -> tuple[Solutions, int]:
+def lowest_roots(transitions: CasidaOperator, count: int) -> tuple[Solutions, int]:
     """And the number of zero modes below them."""
     _start(transitions, count + SPARE_ROOTS)
     return transitions.subspace.lowest(count, SPARE_ROOTS, _TOLERANCE)
 
 
-def first_excitation(transitions: Transitions, ceiling: float) -> float:
+def first_excitation(transitions: CasidaOperator, ceiling: float) -> float:
     """Its energy, if that is at most `ceiling`; else some energy above that.
 
     In a solid it is where absorption begins: the least direct gap, or an exciton below it that light can reach.
@@ -47,20 +51,47 @@ def first_excitation(transitions: Transitions, ceiling: float) -> float:
             transitions.subspace.lowest(1, SPARE_ROOTS, 10 * _TOLERANCE, ceiling)[0].frequency.min(initial=np.inf)
         )
     gap = direct_gap(ground, ceiling)
-    if ceiling < _CLEAR_OF_THE_GAP * gap and not ground.system.feels_currents:
+    if ceiling < _CLEAR_OF_THE_GAP * gap and not ground.system.has_nonlocal_kernel:
         return gap
     return _lowest_that_light_reaches(transitions, gap, min(gap, ceiling), 100 * _TOLERANCE)
 
 
-def edge_on_the_mesh(transitions: Transitions) -> float:
+def edge_on_the_mesh(transitions: CasidaOperator) -> float:
     """Roughly where a solid's absorption begins, without a search between the k points."""
     gap = float(transitions.diagonal.min())
-    return _lowest_that_light_reaches(transitions, gap, gap, 1e-2) if transitions.ground.system.feels_currents else gap
+    return (
+        _lowest_that_light_reaches(transitions, gap, gap, 1e-2)
+        if transitions.ground.system.has_nonlocal_kernel
+        else gap
+    )
 
 
-def _lowest_that_light_reaches(transitions: Transitions, gap: float, ceiling: float, tolerance: float) -> float:
+def _lowest_that_light_reaches(transitions: CasidaOperator, gap: float, ceiling: float, tolerance: float) -> float:
     _log.info("\nThe first excitation")
     diagonal = transitions.diagonal
     vectors = np.vstack([transitions.sources / (diagonal - share * diagonal.min()) ** 2 for share in (0.5, 0.95)])
     transitions.subspace.extend(vectors, vectors)
     return float(transitions.subspace.lowest(1, 0, tolerance, ceiling)[0].frequency.min(initial=gap))
+
+
+def field_slopes(transitions: CasidaOperator, roots: Solutions) -> Array:
+    """[state, a]: dω/dE with relaxed orbitals. One static response does the work of all states' multipliers."""
+    _log.info("\nRelaxation of the orbitals in a field")
+    ((_, static),) = transitions.subspace.solve(transitions.sources, np.zeros(1), _TOLERANCE)
+    static_focks, static_density = transitions.focks(static.coefficients), transitions.density(static.vectors[0])
+    fields = [
+        FieldCoupling(transitions.ground, f).first_order(0, static_focks[:, :, f.spin]) for f in transitions.frames
+    ]
+    slopes = []
+    for state in range(len(roots.frequency)):
+        root = roots[state : state + 1]
+        focks, density = transitions.focks(root.coefficients) / 2, transitions.density(root.vectors[0]) / 2
+        potential = xc_potential(transitions.kernel, np.repeat(density, 3, axis=0))[0, 0]
+        slope = np.tensordot(static_density, potential, axes=2)
+        for index, frame in enumerate(transitions.frames):
+            u, v = (transitions.block(index, vectors) / 2 for vectors in root.vectors)
+            even, odd = frame.whole(focks[0, :, frame.spin]), frame.whole(focks[1, :, frame.spin], parity=-1)
+            up, down = (FirstOrder(even + s * odd, u + s * v, dagger(u - s * v)) for s in (1, -1))
+            slope += band_term(frame, (fields[index], up, down))[:, 0, 0].real
+        slopes.append(slope)
+    return np.array(slopes)

@@ -12,10 +12,12 @@ from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.gap import fundamental_gap, gap_is_open
 from pbcscf.ground.solution import Solution
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.settings import ResponseSettings
 
 _log = logging.getLogger(__name__)
 _LEAST_GAP = 0.04 / EV_PER_HARTREE
+"""That a negative scissor must leave: twice what a response needs."""
 
 
 def with_scissor(ground: Solution, settings: ResponseSettings, is_rough: bool = False) -> Solution:
@@ -29,7 +31,10 @@ def with_scissor(ground: Solution, settings: ResponseSettings, is_rough: bool = 
         if not is_rough:
             _log.info("\nThe gap is %.3f eV, so the scissor is %.3f eV.", gap * EV_PER_HARTREE, shift * EV_PER_HARTREE)
         if not is_rough and shift < 0:
-            _log.warning("target_gap lies below the computed gap, so the scissor is negative. Check its value.")
+            warn(
+                "negative-scissor",
+                "target_gap lies below the computed gap, so the scissor is negative. Check its value.",
+            )
     elif shift < 0 and not gap_is_open(ground, _LEAST_GAP - shift)[0]:
         raise InputError(f"A scissor of {settings.scissor:g} eV closes the gap. Give a larger one, or a target_gap.")
     return replace(ground, scissor=shift)

@@ -1,17 +1,19 @@
-"""α, β and γ on one k mesh, by the 2n+1 rule. With E(F) = Σ E_n Fⁿ, α = −2 E₂, β = −6 E₃ and γ = −24 E₄."""
+"""The static α, β and γ on one k mesh, from first- and second-order CPKS by the 2n+1 rule, in atomic units.
+
+With E(F) = Σ E_n Fⁿ, α = −2 E₂, β = −6 E₃ and γ = −24 E₄.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from pbcscf._types import Array
+from pbcscf.bands.frame import Frame, Frames
 from pbcscf.ground.checkpoint import Checkpointer
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
-from pbcscf.response.equations import Equation, Order, lattice_trace, solve, unpack_both
+from pbcscf.response.band_terms import alpha_term, beta_term
 from pbcscf.response.field import FieldCoupling, frames_with_sources, squared_density, squared_energy
-from pbcscf.response.frame import Frame, Frames
+from pbcscf.response.sternheimer import StaticEquation, StaticOrder, lattice_trace, solve_sternheimer, unpack_both
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import symmetrise, unpack_pairs
@@ -41,7 +43,7 @@ class StaticResponse:
         """Sums over irreducible k points become sums over the mesh when the tensor is averaged over the group."""
         self.tensors[name] = symmetrise(tensor, self.ground.system.point_group)
 
-    def solve(self, equation: Equation, settings: ResponseSettings) -> Order:
+    def solve(self, equation: StaticEquation, settings: ResponseSettings) -> StaticOrder:
         starts = self.ground.response_focks
         snapshot = self.ground.snapshot() if self.ground.settings.checkpoint else None
         with Checkpointer(self.ground.system) as checkpointer:
@@ -53,7 +55,7 @@ class StaticResponse:
                     )
 
             start = starts[equation.rank - 1] if len(starts) >= equation.rank else equation.fixed_fock_csx
-            solution, history, self.converged = solve(equation, self.ground, settings, start, keep)
+            solution, history, self.converged = solve_sternheimer(equation, self.ground, settings, start, keep)
         self.focks.append(solution.fock_csx)
         self.densities.append(solution.density_csx)
         self.histories.append(history)
@@ -73,26 +75,23 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     kernel = ground.hamiltonian.linearise(ground.density_sx)
     frames, sources = frames_with_sources(ground, ground.system.kpoints)
     result = StaticResponse(ground, kernel, frames if settings.omega and settings.upto == "gamma" else None)
-    first = result.solve(Equation(1, kernel, frames, sources, None, None, np.zeros((3, 3))), settings)
+    first = result.solve(StaticEquation(1, kernel, frames, sources), settings)
     result.store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, first.fock_csx, 1)
-    result.store("alpha_uncoupled", 2 * frames.sum(lambda frame, r0: frame.trace(r0, r0 / frame.excitations), sources))
+    result.store("alpha_uncoupled", frames.sum(lambda frame, r0: alpha_term(frame, r0 / frame.excitations), sources))
     if settings.upto == "alpha" or not result.converged:
         return result
 
     blocks, second_sources = _second_sources(ground, frames, first.fock_csx)
-    # E₃ = ⟨P1, [F1, P1] + R1⟩ + ∫ k_xc ρ1³/6
-    driven = frames.trace(second_sources, blocks)
-    result.store("beta", -6 * unpack_pairs(driven + kernel.cubic(first.density_csx) / 3))
-    alpha = 2 * frames.sum(lambda frame, p1: frame.trace(p1, frame.excitations * p1), blocks)
-    result.band_sums = {"alpha": alpha, "beta": -6 * unpack_pairs(driven)}
+    result.band_sums = {"alpha": frames.sum(alpha_term, blocks), "beta": frames.sum(beta_term, blocks, second_sources)}
+    result.store("beta", result.band_sums["beta"] - 2 * unpack_pairs(kernel.cubic(first.density_csx)))
     if settings.upto == "beta" and not settings.raman:
         return result
 
     xc_source = kernel.quadratic(first.density_csx)
     squared = frames.density(lambda i: squared_density(frames[i], blocks[i]))
     fixed_energy = frames.sum(squared_energy, blocks, phase="second order")
-    equation = Equation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
+    equation = StaticEquation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
     second = result.solve(equation, settings)
     if settings.upto == "beta":
         return result
@@ -101,5 +100,6 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     result.truncation_errors["gamma"] = -24 * unpack_both(truncated)
     # β = −2 Tr(R0 [P0, P2]) − Tr(R1 [P0, P1]) checks the second order against the first.
     mixed = frames.trace(second.blocks, sources)
-    result.store("beta_second_order", unpack_pairs(-4 * mixed - 2 * (driven - lattice_trace(squared, first.fock_csx))))
+    of_the_second = unpack_pairs(2 * lattice_trace(squared, first.fock_csx) - 4 * mixed)
+    result.store("beta_second_order", of_the_second + result.band_sums["beta"] / 3)
     return result

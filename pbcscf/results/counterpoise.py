@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from pbcscf.results.ground_state import GroundState
+from pbcscf.runtime.warnings import RunWarning, collected
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,8 @@ class Counterpoise:
     """Of the fragment and of the other atoms, each in its own basis."""
     energies_with_ghosts: tuple[float, ...]
     """The same, in the basis of the whole."""
+    warnings: tuple[RunWarning, ...] = field(default_factory=collected, repr=False)
+    """Those of the whole run up to this result, each with a stable `code` and its `message`."""
 
     @property
     def interaction_energy(self) -> float:

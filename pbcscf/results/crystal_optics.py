@@ -7,19 +7,20 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import ELECTRON_MASSES_PER_AMU, EV_PER_HARTREE, SIEMENS_OF_VACUUM, VOLT_PER_METRE
-from pbcscf.properties.optics.coefficients import named_coefficients
+from pbcscf.properties.components import named_coefficients
 from pbcscf.properties.optics.dispersion import DispersionCurve
-from pbcscf.properties.optics.indices import principal_axes, principal_indices
+from pbcscf.properties.optics.indices import axes_of_the_angles, principal_axes, principal_indices
 from pbcscf.properties.optics.phase_matching import Match, SecondHarmonic
 from pbcscf.properties.vibrations.coupling import Oscillators
-from pbcscf.response.driver import Tensors
-from pbcscf.response.dynamic import frequencies_of
+from pbcscf.response.band_terms import frequencies_of
 from pbcscf.system.symmetry.standard_frame import standard_frame
 from pbcscf.system.tensors import VOIGT, group_average, rotate
+from pbcscf.workflows.field_response import Tensors
 
 PER_VOLUME = {"alpha": 4 * np.pi, "beta": 2 * np.pi * 1e12 / VOLT_PER_METRE, "gamma": 2 * np.pi / 3 / VOLT_PER_METRE**2}
 """To ε − 1, χ⁽²⁾ in pm/V and χ⁽³⁾ in m²/V²."""
-_CLEAR_OF_THE_MODES = 1.5
+_START_OF_THE_CURVE = 1.5
+"""A dispersion curve begins at this multiple of the highest LO frequency, as the modes are not damped."""
 _USUAL_BORN_CHARGE, _SMALL_ANGLE = 2.0, 1.0
 """In e, and in degrees."""
 
@@ -77,6 +78,7 @@ class CrystalOptics:
                 table[f"{prefix}_voigt_pm_per_v"] = chi[..., VOIGT[0], VOIGT[1]] / 2
                 table[f"{prefix}_named_pm_per_v"] = named_coefficients(self.frame, chi / 2, name == "beta")
         table |= {"chi3_m2_per_v2": self.susceptibility("gamma"), "epsilon_dynamic": self.epsilon("alpha_dynamic")}
+        table |= {"epsilon_harmonic": self.epsilon("alpha_harmonic"), "rotations": self.frame.rotations.round(12) + 0.0}
         if self.modes is not None:
             table["epsilon_static"] = table["epsilon"] + self._of_the_modes(np.zeros(1))[0]
         if self.modes is not None and self.modes.raman_mab is not None:
@@ -92,9 +94,6 @@ class CrystalOptics:
         along = np.einsum("wabcd,wia,wib,wic,wid->wi", kerr, *[axes] * 4)
         return 3 * along / (4 * np.square(self.indices("alpha_dynamic")) * SIEMENS_OF_VACUUM)  # type: ignore[arg-type]
 
-    def axes_of_the_angles(self, epsilon: Array) -> Array:
-        return principal_axes(epsilon) if self.frame.optic_axes == 2 else np.eye(3)
-
     @cached_property
     def matches(self) -> tuple[tuple[Match, ...], ...] | None:
         if "beta_shg" not in self._found.by_name or self._found.settings.broadening:
@@ -102,7 +101,10 @@ class CrystalOptics:
         tensors = (self.epsilon("alpha_dynamic"), self.epsilon("alpha_harmonic"), self.susceptibility("beta_shg") / 2)
         if not self.frame.optic_axes or np.isclose(self.frame.rotations, -np.eye(3), atol=0.05).all(axis=(1, 2)).any():
             return ((),) * len(tensors[0])
-        turned = ([rotate(t, self.axes_of_the_angles(three[0])) for t in three] for three in zip(*tensors, strict=True))
+        turned = (
+            [rotate(t, axes_of_the_angles(three[0], self.frame.optic_axes)) for t in three]
+            for three in zip(*tensors, strict=True)
+        )
         return tuple(
             tuple(SecondHarmonic(*three).directions(self.frame.optic_axes == 2))
             if np.linalg.eigvalsh(three[:2]).min() > 0  # among the modes no wave may travel
@@ -141,7 +143,7 @@ class CrystalOptics:
         epsilons = np.eye(3) + per_alpha * np.array([self._turned(alpha) for alpha in scan.alphas])
         if self.modes is None:
             return DispersionCurve(scan.frequencies * EV_PER_HARTREE, epsilons)
-        lowest = _CLEAR_OF_THE_MODES * self.modes.highest_frequency(rotate(epsilons[0], self.frame.axes.T))
+        lowest = _START_OF_THE_CURVE * self.modes.highest_frequency(rotate(epsilons[0], self.frame.axes.T))
         if 2 * lowest >= scan.frequencies[-1]:
             return None
         return DispersionCurve(

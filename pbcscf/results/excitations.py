@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
-from pbcscf.ground.immutable import Immutable
-from pbcscf.response.excitations import Roots
+from pbcscf.ground.outcome import Immutable
 from pbcscf.results.ground_state import GroundState, as_ground_state
+from pbcscf.runtime.warnings import RunWarning, collected
+from pbcscf.workflows.excitations import Roots
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Excitations(Immutable):
     scissor_ev: float = 0.0
     """The one that was applied."""
     exchange_error: Mapping[str, float] = field(default_factory=dict)
+    warnings: tuple[RunWarning, ...] = field(default_factory=collected, repr=False)
+    """Those of the whole run up to this result, each with a stable `code` and its `message`."""
 
 
 def as_excitations(roots: Roots, given: GroundState) -> Excitations:

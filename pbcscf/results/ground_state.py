@@ -10,15 +10,16 @@ from ase import Atoms
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.ground import moments
+from pbcscf.ground.checks.orbital_order import shell_occupations
 from pbcscf.ground.checks.sense import checked_exchange_errors
 from pbcscf.ground.gap import reported_gaps
-from pbcscf.ground.orbital_order import shell_occupations
 from pbcscf.ground.outcome import Outcome
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom, given_outcome
 from pbcscf.properties.populations import projected_populations
 from pbcscf.runtime.ranks import alone
 from pbcscf.runtime.threads import blas_threads
+from pbcscf.runtime.warnings import RunWarning, collected
 from pbcscf.system.settings import Settings
 from pbcscf.system.system import System
 
@@ -30,6 +31,8 @@ class GroundState(Outcome):
     _solution: Solution = field(repr=False)
     exchange_error: Mapping[str, float] = field(default_factory=dict, repr=False)
     """The estimated error of the "energy" and the "gap", where periodic exact exchange is fitted by cells."""
+    warnings: tuple[RunWarning, ...] = field(default_factory=collected, repr=False)
+    """Those of the whole run up to this result, each with a stable `code` and its `message`."""
 
     @property
     def exact_exchange_share(self) -> float | None:

@@ -13,8 +13,8 @@ from pyscf.pbc import scf as periodic_scf
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
+from pbcscf.bands.orthonormal import DROPPED_LEVEL
 from pbcscf.errors import ConvergenceError, InputError
-from pbcscf.ground.orbitals import DROPPED_LEVEL
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import in_the_given_cell
 from pbcscf.hamiltonian import precision
@@ -23,7 +23,7 @@ from pbcscf.hamiltonian.plane_waves.waves import enclosing_box
 from pbcscf.system.kpoints.irreducible import Mesh, whole_mesh
 from pbcscf.system.species import GthPotential
 from pbcscf.system.structure import Structure
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _log = logging.getLogger(__name__)
 _SMEARINGS = {"fermi-dirac": "fermi", "gaussian": "gauss"}
@@ -65,14 +65,14 @@ def _model(system: System) -> Any:
         return gto.Mole().build(False, False, **keywords)
     cell = periodic_gto.Cell(a=_lattice(system), dimension=structure.dimension)
     cell.low_dim_ft_type = "inf_vacuum" if structure.dimension == 1 else None
-    cell.ke_cutoff = precision.density_cutoff(system) ** 2 / 2 if system.has_gth else None
+    cell.ke_cutoff = precision.density_cutoff(system) ** 2 / 2 if system.has_smooth_density else None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Electron number")  # it compares the spin of the mesh with one cell's count
         return cell.build(False, False, **keywords)
 
 
 def _is_fitted(system: System) -> bool:
-    return system.structure.dimension == 1 or (system.structure.dimension > 1 and not system.has_gth)
+    return system.structure.dimension == 1 or (system.structure.dimension > 1 and not system.has_smooth_density)
 
 
 def _unsolved(ground: Solution, vectors_k: Array) -> Any:
@@ -81,7 +81,7 @@ def _unsolved(ground: Solution, vectors_k: Array) -> Any:
             "PySCF puts its U on other projectors, so this state would not be its own. Run without hubbard."
         )
     system, model = ground.system, _model(ground.system)
-    kind = "R" if len(system.electrons_s) == 1 else "RO" if system.settings.rohf else "U"
+    kind = "R" if system.spin is Spin.RESTRICTED else "RO" if system.settings.rohf else "U"
     is_hf, dimension = system.functional.libxc_code == "hf", system.structure.dimension
     if dimension:
         field = getattr(periodic_scf if is_hf else periodic_dft, f"K{kind}{'HF' if is_hf else 'KS'}")(model, vectors_k)
@@ -118,9 +118,9 @@ def mean_field(ground: Solution, refine: bool) -> Any:
         order = np.lexsort((fractions % 1).T[::-1])
         fractions, owners = fractions[order][:, list(structure.periodic_axes)] % 1, owners[order]
         vectors_k = fractions @ np.linalg.pinv(structure.given_cell @ structure.lattice).T * 2 * np.pi
-    field, (levels, orbitals) = _unsolved(ground, vectors_k), ground.orbitals_at(vectors_k)
+    field, (levels, orbitals) = _unsolved(ground, vectors_k), ground.bands.orbitals(vectors_k)
     occupations = ground.occupations[:, owners]
-    if system.is_restricted_open_shell:
+    if system.spin is Spin.RESTRICTED_OPEN:
         levels, orbitals, occupations = levels[:1], orbitals[:1], occupations.sum(axis=0, keepdims=True)
     for name, values in (("mo_energy", levels), ("mo_coeff", orbitals), ("mo_occ", occupations)):
         kept: Any = [

@@ -1,6 +1,5 @@
 """The result of a response to an electric field."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -10,19 +9,19 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE, SPEED_OF_LIGHT
-from pbcscf.ground.immutable import Immutable
+from pbcscf.ground.outcome import Immutable
 from pbcscf.properties.optics.indices import optic_sign_and_angle, principal_axes
 from pbcscf.properties.vibrations.coupling import Oscillators
-from pbcscf.response.cubic import PROCESSES
-from pbcscf.response.driver import Tensors
-from pbcscf.response.dynamic import frequencies_of
+from pbcscf.response.band_terms import frequencies_of
+from pbcscf.response.fourth_order import PROCESSES
 from pbcscf.results.crystal_optics import PER_VOLUME, CrystalOptics
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
+from pbcscf.runtime.warnings import RunWarning, collected, warn
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import EV_NANOMETRES, TENSORS, ResponseSettings
 from pbcscf.system.tensors import VOIGT
+from pbcscf.workflows.field_response import Tensors
 
-_log = logging.getLogger(__name__)
 DYNAMIC_TENSORS = ("alpha_dynamic", "beta_shg", "beta_pockels", *PROCESSES)
 
 
@@ -69,6 +68,8 @@ class Response(Immutable):
     alpha_derivatives: Array | None = field(default=None, repr=False)
     """[atom, displacement, a, b]: ∂α/∂u."""
     _modes: Oscillators | None = field(default=None, repr=False)
+    warnings: tuple[RunWarning, ...] = field(default_factory=collected, repr=False)
+    """Those of the whole run up to this result, each with a stable `code` and its `message`."""
 
     @property
     def exchange_error(self) -> Mapping[str, float]:
@@ -279,6 +280,7 @@ def as_response(found: Tensors, given: GroundState | None = None, modes: Oscilla
         born_charges_e=tensors.get("born_charges"),
         _found=found,
         _modes=modes,
+        warnings=collected(),
         **{name: tensors.get(name) for name in optional},
     )
 
@@ -286,7 +288,8 @@ def as_response(found: Tensors, given: GroundState | None = None, modes: Oscilla
 def with_clamped_nuclei(found: Tensors, given: GroundState | None = None) -> Response:
     response = as_response(found, given)
     if (optics := optics_of(response)) and (doubt := optics.doubt_of_the_angles()):
-        _log.warning("%s", doubt)
+        warn("clamped-angles", doubt)
+        object.__setattr__(response, "warnings", collected())
     return response
 
 

@@ -1,7 +1,7 @@
 """The JSON result file. docs/reference/results.md lists its keys."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -12,14 +12,17 @@ import numpy as np
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
+from pbcscf.properties.components import point_group_of
 from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations
 from pbcscf.results.ground_state import GroundState, solution_of
-from pbcscf.results.response import DYNAMIC_TENSORS, Response, as_response, tensors_of
+from pbcscf.results.response import DYNAMIC_TENSORS, Response, as_response, optics_of, tensors_of
+from pbcscf.results.stored import FORMAT_VERSION, StoredResult, plain_entries
 from pbcscf.results.vibrations import Vibrations
 from pbcscf.runtime.files import on_one_rank, replacing
+from pbcscf.runtime.warnings import RunWarning, collected
 
-FORMAT_VERSION = 1
+_ERRORS = ("kmesh_error", "basis_error", "exchange_error")
 
 
 def _settings(ground: GroundState) -> dict[str, Any]:
@@ -116,6 +119,13 @@ def _response_entries(response: Response) -> dict[str, Any]:
     entries |= {f"chi3_{name}_m2_per_v2": chi for name, chi in (response.chi3_dynamic_m2_per_v2 or {}).items()}
     if response.standard_frame:
         entries["standard_frame"] = _with_real_values(response.standard_frame)
+    if (optics := optics_of(response)) and optics.dispersion:
+        entries["dispersion_omega_ev"], entries["dispersion_epsilon"] = optics.dispersion.table()
+    system = solution_of(response.ground).given
+    if response.beta is not None:
+        entries["point_group_rotations"] = point_group_of(system).round(12) + 0.0
+    if response.born_charges_e is not None:
+        entries["equivalent_atoms"] = system.charge_symmetry.images_ga.min(axis=0)
     return entries | {"chi3_m2_per_v2": response.chi3_m2_per_v2, "scissor_ev": response.scissor_ev or None}
 
 
@@ -129,12 +139,8 @@ def _with_real_values(table: Mapping[str, Any]) -> dict[str, Any]:
     return entries
 
 
-def _error_entries(*results: Response | Excitations) -> dict[str, Any]:
-    return {
-        "kmesh_error": {name: error for result in results for name, error in result.mesh_error.items()} or None,
-        "basis_error": {name: error for result in results for name, error in result.basis_error.items()} or None,
-        "exchange_error": {name: e for result in results for name, e in result.exchange_error.items()} or None,
-    }
+def _error_entries(result: Response | Excitations) -> dict[str, Any]:
+    return dict(zip(_ERRORS, (result.mesh_error, result.basis_error, result.exchange_error), strict=True))
 
 
 def _parts(name: str, unit: str, tensor: Any) -> dict[str, Any]:
@@ -144,8 +150,8 @@ def _parts(name: str, unit: str, tensor: Any) -> dict[str, Any]:
     return {name + unit: tensor}
 
 
-def excitation_entries(excitations: Excitations, *beside: Response) -> dict[str, Any]:
-    return _error_entries(*beside, excitations) | {
+def excitation_entries(excitations: Excitations) -> dict[str, Any]:
+    return _error_entries(excitations) | {
         "excitation_energies_ev": excitations.energies * EV_PER_HARTREE,
         "oscillator_strengths": excitations.oscillator_strengths,
         "transition_dipoles_au": excitations.transition_dipoles,
@@ -165,7 +171,7 @@ def vibration_entries(vibrations: Vibrations) -> dict[str, Any]:
         clamped = as_response(tensors_of(vibrations.response), vibrations.ground)
         entries |= {f"{name}_clamped": getattr(clamped, name) for name in ("principal_indices", "phase_matching")}
     entries |= {
-        "basis_error": vibrations.basis_error or None,
+        "basis_error": vibrations.basis_error,
         "force_constants_completion": vibrations.basis_completion,
     }
     return entries | {"masses_amu": vibrations.ground.atoms.get_masses()}
@@ -186,56 +192,64 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else list(value)
 
 
-def write_json(path: str | Path, result: GroundState | Response | Excitations | Vibrations | Counterpoise) -> None:
-    """Writes a result with its ground state. An existing file is replaced atomically."""
-    if isinstance(result, Excitations):
-        write_result(path, result.ground, excitation_entries(result))
-    elif isinstance(result, Vibrations):
-        write_result(path, result.response or result.ground, vibration_entries(result))
-    elif isinstance(result, Counterpoise):
-        write_result(path, result.ground, _counterpoise_entries(result))
-    elif isinstance(result, GroundState | Response):
-        write_result(path, result, {})
-    else:
-        raise InputError(f"write_json cannot write a {type(result).__name__}. Pass the result of a run_ function.")
+def stored(result: GroundState | Response, *more: Mapping[str, Any]) -> StoredResult:
+    """As its file would give it back. The `more` entries come on top, and add to the errors that are there."""
+    parts = (
+        [_ground_entries(result.ground), _response_entries(result)]
+        if isinstance(result, Response)
+        else [_ground_entries(result)]
+    )
+    entries = {key: value for part in (*parts, *more) for key, value in part.items()}
+    for key in _ERRORS:
+        entries[key] = {name: error for part in (*parts, *more) for name, error in part.get(key, {}).items()} or None
+    entries = {key: value for key, value in entries.items() if value is not None}
+    return StoredResult(json.loads(json.dumps(entries, default=_plain)))
+
+
+def _warning_entries(warnings: Iterable[RunWarning]) -> dict[str, Any]:
+    return {"warnings": [warning._asdict() for warning in warnings]}
 
 
 @on_one_rank
-def write_result(path: str | Path, result: GroundState | Response, more: Mapping[str, Any]) -> None:
-    _write_lines(path, _lines(result, more))
+def write_json(
+    path: str | Path, result: GroundState | Response | Excitations | Vibrations | Counterpoise | StoredResult
+) -> None:
+    """Writes a result with its ground state. An existing file is replaced atomically."""
+    if isinstance(result, StoredResult):
+        return _write(path, plain_entries(result))
+    if isinstance(result, Excitations):
+        whole = stored(result.ground, excitation_entries(result))
+    elif isinstance(result, Vibrations):
+        whole = stored(result.response or result.ground, vibration_entries(result))
+    elif isinstance(result, Counterpoise):
+        whole = stored(result.ground, _counterpoise_entries(result))
+    elif isinstance(result, GroundState | Response):
+        whole = stored(result)
+    else:
+        raise InputError(f"write_json cannot write a {type(result).__name__}. Pass the result of a run_ function.")
+    _write(path, plain_entries(whole) | _warning_entries(result.warnings))
 
 
 class GrowingFile:
-    """The result file of a run with several parts. Until `finish` it says that it is partial."""
+    """The result file of a run with several parts, with its warnings so far. Until `finish` it says it is partial."""
 
     def __init__(self, path: str | Path) -> None:
-        self._path, self._lines = path, [""]
+        self._path = path
+        self._entries: dict[str, Any] = {}
 
     @on_one_rank
-    def update(self, result: GroundState | Response, more: Mapping[str, Any]) -> None:
+    def update(self, result: StoredResult) -> None:
         """If the file cannot be written, the run goes on to its report."""
-        self._lines = _lines(result, more)
+        self._entries = plain_entries(result)
         with suppress(InputError):
-            _write_lines(self._path, [' "partial": true', *self._lines])
+            _write(self._path, {"partial": True} | self._entries | _warning_entries(collected()))
 
     @on_one_rank
     def finish(self) -> None:
-        _write_lines(self._path, self._lines)
+        _write(self._path, self._entries | _warning_entries(collected()))
 
 
-def _lines(result: GroundState | Response, more: Mapping[str, Any]) -> list[str]:
-    if isinstance(result, Response):
-        entries = _ground_entries(result.ground) | _response_entries(result)
-    else:
-        entries = _ground_entries(result)
-    entries |= more
-    return [
-        f" {json.dumps(key)}: {json.dumps(value, default=_plain)}"
-        for key, value in entries.items()
-        if value is not None
-    ]
-
-
-def _write_lines(path: str | Path, lines: list[str]) -> None:
+def _write(path: str | Path, entries: Mapping[str, Any]) -> None:
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
     with replacing(path) as temporary:
         temporary.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")

@@ -11,19 +11,18 @@ from numpy.typing import ArrayLike
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, ELECTRON_MASSES_PER_AMU, EV_PER_HARTREE, PER_CM_PER_HARTREE
 from pbcscf.errors import InputError
-from pbcscf.ground.immutable import Immutable
-from pbcscf.properties.vibrations.coupling import raman_activities
-from pbcscf.properties.vibrations.driver import Vibrating
-from pbcscf.results import mode_files
+from pbcscf.ground.outcome import Immutable
+from pbcscf.properties.vibrations.coupling import raman_activities, stokes_intensities
+from pbcscf.results import viewer_files
 from pbcscf.results.crystal_optics import as_electro_optic_table
 from pbcscf.results.ground_state import GroundState, as_ground_state
 from pbcscf.results.response import Response, as_response
+from pbcscf.runtime.warnings import RunWarning, collected
 from pbcscf.system.settings import COMPLETIONS, SpectrumSettings
+from pbcscf.workflows.vibrations import Vibrating
 
 _KM_PER_MOL = 974.8801
 """For 1 e²/amu: N_A e²/(12 ε₀ c²)."""
-_KELVIN_PER_WAVENUMBER = 1.438777
-"""hc/k, for 1 cm⁻¹."""
 
 
 def _in_angstrom4_per_amu(tensors_mab: Array | None) -> Array | None:
@@ -59,6 +58,8 @@ class Vibrations(Immutable):
     response: Response | None = field(repr=False)
     """To a field, with the errors of its tensors. Its ε(ω), indices and phase matching hold the modes' part."""
     _found: Vibrating = field(repr=False)
+    warnings: tuple[RunWarning, ...] = field(default_factory=collected, repr=False)
+    """Those of the whole run up to this result, each with a stable `code` and its `message`."""
 
     @property
     def basis_completion(self) -> str:
@@ -171,21 +172,17 @@ class Vibrations(Immutable):
         """The Stokes line of each mode in a powder, relative to the strongest: activity × (ν_L − ν)⁴ (n + 1)/ν."""
         if (activities := self.raman_activities_angstrom4_per_amu) is None:
             raise InputError("There are no Raman tensors. They need a gap, and raman=True.")
-        settings = SpectrumSettings(temperature=temperature_k, laser=laser_nm)
-        shifts = np.where(self.frequencies_per_cm > 0, self.frequencies_per_cm, np.inf)
-        thermal = -1 / np.expm1(-_KELVIN_PER_WAVENUMBER * shifts / max(settings.temperature, 1e-9))
-        lines = activities * (activities > 1e-9) * np.maximum(1e7 / settings.laser - shifts, 0) ** 4 * thermal / shifts
-        return lines / (lines.max() or 1)
+        return stokes_intensities(self.frequencies_per_cm, activities, SpectrumSettings(temperature_k, laser_nm))
 
     def write_phonopy_born(self, path: str | Path) -> None:
         """Writes a crystal's ε∞ and Born charges as phonopy's BORN file, for forces in eV/Å."""
         if self._epsilon is None or self.born_charges_e is None:
             raise InputError("A BORN file needs a crystal with a gap.")
-        mode_files.write_born(path, self._found.ground.given, self._epsilon, self.born_charges_e)
+        viewer_files.write_born(path, self._found.ground.given, self._epsilon, self.born_charges_e)
 
     def write_modes(self, path: str | Path) -> None:
         """Writes one frame of extended XYZ for each mode, with the vectors that Jmol animates."""
-        mode_files.write_modes(path, self.ground.atoms, self.frequencies_per_cm, self.irreps, self.displacements)
+        viewer_files.write_modes(path, self.ground.atoms, self.frequencies_per_cm, self.irreps, self.displacements)
 
 
 def as_vibrations(found: Vibrating, given: GroundState | None = None) -> Vibrations:

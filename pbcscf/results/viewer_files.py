@@ -1,12 +1,14 @@
-"""Files for viewers: Gaussian cubes, and Molden's format."""
+"""Files for other programs: Gaussian cubes, Molden's format, the modes as XYZ, and phonopy's BORN."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from ase import Atoms
 
 from pbcscf._types import Array
-from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import in_the_given_cell
@@ -20,6 +22,7 @@ from pbcscf.results.response import Response, tensors_of
 from pbcscf.runtime.files import check_writable, on_one_rank, replacing
 from pbcscf.runtime.threads import blas_threads
 from pbcscf.system.settings import checked_number
+from pbcscf.system.symmetry.space_group import find_symmetry
 from pbcscf.system.system import System
 
 Result = GroundState | Response | Excitations
@@ -51,7 +54,7 @@ def _values(grid: Grid, result: Result, ground: Solution, kind: CubeKind) -> Arr
     if not kind.is_orbital:
         return grid.density(ground.total_x if kind.name == "density" else ground.spin_x)
     spin = int(kind.is_down == (direction > 0)) % len(ground.eigenvalues)
-    levels_n, orbitals_mn = (array[spin, 0] for array in ground.orbitals_at(np.zeros((1, 3))))
+    levels_n, orbitals_mn = (array[spin, 0] for array in ground.bands.orbitals(np.zeros((1, 3))))
     index = orbital_index(kind, ground.system, spin)
     if ground.gap == 0 and kind.name != "orbital":
         index += int((levels_n < ground.fermi_level).sum()) - ground.system.bands_s[spin]
@@ -122,3 +125,29 @@ def write_molden(path: str | Path, result: Result) -> None:
         molden.from_scf(field, str(temporary))
         text = temporary.read_text(encoding="utf-8")
         temporary.write_text(text.replace("[GTO]", _core_sections(system) + "[GTO]", 1), encoding="utf-8")
+
+
+@on_one_rank
+def write_born(path: str | Path, system: System, epsilon: Array, charges: Array) -> None:
+    """The unit e²/4πε₀, then ε∞, then Z* of the first of each set of atoms that symmetry relates."""
+    # phonopy finds the symmetry itself, whichever we used.
+    symmetry = find_symmetry(system.structure, system.settings.symmetry_tolerance / ANGSTROM_PER_BOHR)[1]
+    tensors = [epsilon, *charges[np.unique(symmetry.images_ga.min(axis=0))]]
+    rows = [" ".join(f"{value:13.8f}" for value in tensor.ravel().round(8) + 0.0) for tensor in tensors]
+    with replacing(path) as temporary:
+        temporary.write_text("\n".join([f"{EV_PER_HARTREE * ANGSTROM_PER_BOHR:.6f}", *rows, ""]), encoding="utf-8")
+
+
+@on_one_rank
+def write_modes(path: str | Path, atoms: Atoms, frequencies: Array, labels: Sequence[str], patterns: Array) -> None:
+    """The longest vector of each mode is 1 Å."""
+    import ase.io
+
+    frames = []
+    for frequency, label, pattern in zip(frequencies, labels, patterns, strict=True):
+        frame = Atoms(atoms.symbols, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+        frame.info = {"frequency_per_cm": round(float(frequency), 2), "irrep": label}
+        frame.new_array("mode", pattern / np.linalg.norm(pattern, axis=1).max())
+        frames.append(frame)
+    with replacing(path) as temporary:
+        ase.io.write(temporary, frames, format="extxyz", parallel=False)

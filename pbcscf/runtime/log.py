@@ -5,8 +5,8 @@ import os
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -103,34 +103,18 @@ def logged_warnings_as_warnings() -> Iterator[None]:
 
 
 @contextmanager
-def _filtered(part: str, keeps: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
-    """For the records that this thread makes in that part of the package."""
-    here = threading.get_ident()
-    loggers = [logging.getLogger(name) for name in list(logging.root.manager.loggerDict) if name.startswith(part)]
+def quiet_scf() -> Iterator[None]:
+    """Leaves out the tables of this thread's SCFs. Their warnings still come through."""
+    here, names = threading.get_ident(), list(logging.root.manager.loggerDict)
+    loggers = [logging.getLogger(name) for name in names if name.startswith(("pbcscf.ground", "pbcscf.bands"))]
 
-    def is_kept(record: logging.LogRecord) -> bool:
-        return record.thread != here or keeps(record)
+    def is_of_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != here
 
     for logger in loggers:
-        logger.addFilter(is_kept)
+        logger.addFilter(is_of_another_thread)
     try:
         yield
     finally:
         for logger in loggers:
-            logger.removeFilter(is_kept)
-
-
-def quiet_scf(with_warnings: bool = False) -> AbstractContextManager[None]:
-    return _filtered("pbcscf.ground", lambda record: with_warnings and record.levelno >= logging.WARNING)
-
-
-def warnings_as_information() -> AbstractContextManager[None]:
-    """For a first pass whose doubts the next one will raise again if they hold."""
-
-    def demoted(record: logging.LogRecord) -> bool:
-        if record.levelno != logging.WARNING:
-            return True
-        record.levelno, record.levelname = logging.INFO, "INFO"
-        return logging.getLogger(record.name).isEnabledFor(logging.INFO)
-
-    return _filtered("pbcscf.", demoted)
+            logger.removeFilter(is_of_another_thread)

@@ -6,10 +6,10 @@ from collections.abc import Callable, Generator, Iterator
 from itertools import islice
 
 from pbcscf._types import Array
-from pbcscf.solvers.arh import arh
 from pbcscf.solvers.descent import descend
 from pbcscf.solvers.iteration import Mixer
 from pbcscf.solvers.problem import Filled, Point, Problem, dot, is_lower
+from pbcscf.solvers.rotating.arh import arh
 
 _log = logging.getLogger(__name__)
 _PATIENCE = 4

@@ -1,4 +1,8 @@
-"""The reciprocal-space error vectors of periodic DIIS (Maschio 2018, doi:10.1007/s00214-018-2238-8)."""
+"""The reciprocal-space error vectors of periodic DIIS (Maschio 2018, doi:10.1007/s00214-018-2238-8).
+
+They choose and weight the k points. The error at each is FD − DF from `scf_error` in roothaan.py, or in a response the
+residual of the Sternheimer equation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

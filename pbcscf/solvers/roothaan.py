@@ -22,7 +22,7 @@ def weighted_projector(orbitals_skmi: Array, occupations_ski: Array) -> Array:
     return orbitals_skmi[..., :used] * occupations_ski[:, :, None, :used] @ dagger(orbitals_skmi[..., :used])
 
 
-def whole_occupations(shape_ski: tuple[int, ...], bands_s: Sequence[int]) -> Array:
+def integer_occupations(shape_ski: tuple[int, ...], bands_s: Sequence[int]) -> Array:
     """An insulator fills the same number of bands at every k point."""
     return np.broadcast_to(np.arange(shape_ski[-1]) < np.array(bands_s)[:, None, None], shape_ski).astype(float)
 

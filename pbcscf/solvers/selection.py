@@ -4,17 +4,17 @@ from collections.abc import Generator
 from dataclasses import dataclass
 
 from pbcscf._types import Array
-from pbcscf.solvers.arh import arh
 from pbcscf.solvers.auto import automatic
 from pbcscf.solvers.damping import DampedStart, Damping
 from pbcscf.solvers.diis import LONGEST_HISTORY, Diis
 from pbcscf.solvers.energy_diis import CAUTIOUS, EnergyDiis
 from pbcscf.solvers.error_vectors import ErrorVector
 from pbcscf.solvers.iteration import Mixer, Step, iterate
-from pbcscf.solvers.level_shift import level_shifted
 from pbcscf.solvers.oda import OptimalDamping
 from pbcscf.solvers.problem import Point, Problem
-from pbcscf.solvers.trscf import trscf
+from pbcscf.solvers.rotating.arh import arh
+from pbcscf.solvers.rotating.level_shift import level_shifted
+from pbcscf.solvers.rotating.trscf import trscf
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Basis completion: the diffuse and polarisation functions that bring any basis near its limit for a response.
 
 Each element has a ladder of exponents, set by its size. A level names some rungs for each angular momentum, and adds
-one Gaussian for each that the basis cannot represent yet. docs/how-to/basis-limit.md gives the reasons and the errors.
+one Gaussian for each that the basis cannot represent yet. docs/how-to/basis-limit.md gives the reasons.
 """
 
 from collections.abc import Mapping
@@ -41,14 +41,14 @@ _LEAST_NEW = 2e-3
 _OUT_OF_REACH = 5.0
 """A Gaussian does not serve a void at whose centre it is down by so many powers of e."""
 _OPEN_SPACE = 17.0
-"""In bohr. More room counts as this much."""
+"""In bohr. A wider void counts as this much."""
 
 
-def room_around(structure: Structure) -> dict[str, float]:
+def void_radii_of(structure: Structure) -> dict[str, float]:
     """For each element, how far the deepest void beside one of its atoms is: the furthest corner of a Voronoi cell."""
     from scipy.spatial import ConvexHull, QhullError
 
-    def room(position: Array) -> float:
+    def void_radius(position: Array) -> float:
         vectors = structure.sites_near(position, 2 * _OPEN_SPACE)[2]
         vectors = vectors[np.linalg.norm(vectors, axis=1) > 1e-8]
         # The cell is the set of x with x·u ≤ 1 for all u = 2v/v², so each face of the hull of the u gives a corner.
@@ -58,16 +58,16 @@ def room_around(structure: Structure) -> dict[str, float]:
             return _OPEN_SPACE
         return 1 / max(-faces[:, 3].max(), 1 / _OPEN_SPACE)
 
-    rooms = dict.fromkeys(structure.elements, 0.0 if structure.dimension == 3 else _OPEN_SPACE)
+    void_radii = dict.fromkeys(structure.elements, 0.0 if structure.dimension == 3 else _OPEN_SPACE)
     for symbol, position in zip(structure.elements, structure.positions, strict=True):
-        if rooms[symbol] < _OPEN_SPACE:
-            rooms[symbol] = max(rooms[symbol], room(position))
-    return rooms
+        if void_radii[symbol] < _OPEN_SPACE:
+            void_radii[symbol] = max(void_radii[symbol], void_radius(position))
+    return void_radii
 
 
-def completed(species: Mapping[str, Species], level: int, rooms: Mapping[str, float]) -> dict[str, Species]:
+def completed(species: Mapping[str, Species], level: int, void_radii: Mapping[str, float]) -> dict[str, Species]:
     """The elements at this level, whichever they were at."""
-    return {symbol: _completed(entry.up_to(0), level, rooms[entry.element]) for symbol, entry in species.items()}
+    return {symbol: _completed(entry.up_to(0), level, void_radii[entry.element]) for symbol, entry in species.items()}
 
 
 @lru_cache(maxsize=1024)
@@ -77,12 +77,12 @@ def _added(l: int, exponent: float, level: int) -> Shell:
 
 
 @lru_cache(maxsize=256)
-def _completed(species: Species, highest: int, room: float) -> Species:
+def _completed(species: Species, highest: int, void_radius: float) -> Species:
     shells, own = list(species.shells), np.concatenate([shell.exponents for shell in species.shells])
     has_s_only = species.atomic_number <= 2
     middle = 0.11 if has_s_only else min(0.12 / covalent_radii[species.atomic_number] ** 0.6, 0.17)
     for level, (everywhere, into_voids) in enumerate(_LEVELS[:highest], 1):
-        needed = [(l, n) for l, n in into_voids if middle * _RATIO ** min(n + 1, 0) * room**2 > _OUT_OF_REACH]
+        needed = [(l, n) for l, n in into_voids if middle * _RATIO ** min(n + 1, 0) * void_radius**2 > _OUT_OF_REACH]
         for l, rung in [*everywhere, *needed]:
             # What d and f do for a p shell, p and d do for an s shell.
             l, exponent = l - (has_s_only and l > _P), middle * _RATIO**rung

@@ -3,11 +3,11 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -33,8 +33,15 @@ def _option(default: Any, text: str, **rules: Any) -> Any:
     return field(default=default, metadata={"help": text, **rules})
 
 
+class _LeftOpen(float):
+    """A default that the user did not name. So `**settings` leaves open what the first run did."""
+
+
 @dataclass(frozen=True)
 class _Options:
+    _named: ClassVar[frozenset[str]] = frozenset()
+    """The keywords that the user gave. It is no field, so that the fields are the options and nothing else."""
+
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         known = [option.name for option in fields(cls)]
@@ -42,14 +49,32 @@ class _Options:
             close = difflib.get_close_matches(name, known, n=1)
             cure = f"Did you mean {close[0]!r}?" if close else f"The options are {', '.join(known)}."
             raise InputError(f"There is no option {name!r}. {cure}")
-        return cls(**keywords)
+        is_a_repeat = len(keywords) == len(known)  # False cannot carry the mark of a float
+        unnamed = {
+            n for n, value in keywords.items() if isinstance(value, _LeftOpen) or (is_a_repeat and value is False)
+        }
+        object.__setattr__(options := cls(**keywords), "_named", frozenset(keywords.keys() - unnamed))
+        return options
+
+    def changed(self, **options: Any) -> Self:
+        """By the program. It still knows what the user named."""
+        object.__setattr__(other := replace(self, **options), "_named", self._named)
+        return other
+
+    def chosen(self, **options: Any) -> Self:
+        """With those of these values that take the place of a default. One that the user named stays, at any value."""
+        return self.changed(**{name: value for name, value in options.items() if self._is_open(name)})
+
+    def _is_open(self, name: str) -> bool:
+        return name not in self._named and getattr(self, name) == getattr(type(self), name)
 
     def keys(self) -> list[str]:
         """With __getitem__, this lets `**settings` repeat a run."""
         return [option.name for option in fields(self)]
 
     def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
+        value = getattr(self, name)
+        return _LeftOpen(value) if isinstance(value, float) and self._is_open(name) else value
 
     def __post_init__(self) -> None:
         for option in fields(self):
@@ -190,7 +215,10 @@ class Settings(_Options):
     guess: str = _option("atomic", "the starting density", choices=("atomic", "core", "huckel"))
     max_cycles: int = _option(100, "the most Fock builds in the SCF, and in each response", kind=int, bounds=(1, 1e5))
     precision: float = _option(
-        1e-6, "the aim for the error from grids and screening, in Ha an atom", kind=float, bounds=(1e-10, 1e-3)
+        1e-6,
+        "the aim for the error from the grids' cutoff and screening, in Ha an atom",
+        kind=float,
+        bounds=(1e-10, 1e-3),
     )
     scf_tolerance: float = _option(1e-10, "the SCF's convergence, in Ha", kind=float, bounds=(1e-13, 1e-3))
     overlap_threshold: float | None = _option(

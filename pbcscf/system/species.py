@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import ClassVar
 
 import numpy as np
 
@@ -48,6 +49,16 @@ class GthPotential:
     local_coefficients: tuple[float, ...]
     channels: tuple[GthChannel, ...]
     """Only those that have projectors."""
+    is_smooth: ClassVar[bool] = True
+    """Whether the valence density that it leaves fits on a uniform grid, as the GPW method needs."""
+
+    @property
+    def charge_exponent(self) -> float:
+        """Of the ion's Gaussian charge, 1/(2 r_loc²), in 1/bohr². 0 stands for a point charge."""
+        return 0.5 / self.local_radius**2
+
+    def valence(self, atomic_number: int) -> int:
+        return sum(self.electrons_l)
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,11 @@ class Ecp:
     name: str
     core_electrons: int
     terms: tuple[EcpTerm, ...]
+    is_smooth: ClassVar[bool] = False
+    charge_exponent: ClassVar[float] = 0.0
+
+    def valence(self, atomic_number: int) -> int:
+        return atomic_number - self.core_electrons
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +144,15 @@ class Species:
         """The charge of the nucleus with its core, which is the number of electrons treated."""
         if self.is_ghost:
             return 0
-        if isinstance(self.core, GthPotential):
-            return sum(self.core.electrons_l)
-        return self.atomic_number - (self.core.core_electrons if self.core else 0)
+        return self.core.valence(self.atomic_number) if self.core else self.atomic_number
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.core is not None and self.core.is_smooth
+
+    @property
+    def charge_exponent(self) -> float:
+        return self.core.charge_exponent if self.core else 0.0
 
 
 @lru_cache(maxsize=256)

@@ -14,6 +14,7 @@ from pbcscf.errors import InputError
 
 MAX_ATOMS = 10_000
 MIN_DISTANCE = 0.4
+"""In Å: about half the shortest bond, that of H₂."""
 MAX_LENGTH = 1e6
 OCCUPANCY_TOLERANCE = 1e-3
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +12,11 @@ from ase import Atoms
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from pbcscf.system.completion import completed, room_around
+from pbcscf.system.completion import completed, void_radii_of
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.kpoints.irreducible import KPoints, Mesh, irreducible_points, mesh_subgroup
 from pbcscf.system.settings import COMPLETIONS, Settings
-from pbcscf.system.species import SHELL_NAMES, GthPotential, Species
+from pbcscf.system.species import SHELL_NAMES, Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry, find_symmetry
 from pbcscf.system.symmetry.sublattice import integer_basis
@@ -26,6 +27,14 @@ _LEAST_OVERLAP_WHEN_COMPLETED = 1e-5
 """A completed basis is always nearly dependent in a solid, and smaller eigenvalues would cost much and add little."""
 _LEAST_OVERLAP_FOR_COMPLETED_PAIRS = 2e-4
 """With 1e-5 the fit by pairs lets an empty orbital of AlP collapse."""
+
+
+class Spin(Enum):
+    RESTRICTED = "restricted"
+    """One set of orbitals and one matrix, for both spins together."""
+    UNRESTRICTED = "unrestricted"
+    RESTRICTED_OPEN = "restricted open-shell"
+    """One set of orbitals, and a density and a Fock matrix for each spin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +57,12 @@ class System:
     """A point in space that the FFT grid passes through. Without one, the grid moves with the first atom."""
     cutoff_share: float = 1.0
     """Of the cutoff that `precision` asks for. Less will do where only a difference in one potential is wanted."""
-    rooms: Mapping[str, float] | None = None
+    void_radii: Mapping[str, float] | None = None
     """Around each element, once the basis has been completed. A later geometry keeps them, and so its basis."""
     chosen: frozenset[str] = frozenset()
     """Which of "basis", "mesh" and "exchange_range" stand in the settings only because a response chose them."""
     is_refined: bool = False
-    """Whether a response has changed either."""
+    """Whether a response has changed the level of completion or the mesh."""
     whole_atoms: Atoms | None = None
     """The cell as given, if this is its primitive one."""
     parent: "System | None" = None
@@ -77,7 +86,7 @@ class System:
     @property
     def full_charge_symmetry(self) -> Symmetry:
         """Those that keep the total density. In an antiferromagnet, half of them exchange the spins."""
-        is_compensated = len(self.electrons_s) == 2 and self.electrons_s[0] == self.electrons_s[1]
+        is_compensated = self.spin is not Spin.RESTRICTED and self.electrons_s[0] == self.electrons_s[1]
         return self._symmetrised[1] if is_compensated else self.full_symmetry
 
     @cached_property
@@ -146,7 +155,7 @@ class System:
         return {s: (SHELL_NAMES.index(name), u / EV_PER_HARTREE) for s, (name, u) in shells if s in self.species}
 
     @property
-    def feels_currents(self) -> bool:
+    def has_nonlocal_kernel(self) -> bool:
         """Whether an anti-Hermitian density has a Fock matrix."""
         return self.functional.is_hybrid or bool(self.hubbard)
 
@@ -155,8 +164,8 @@ class System:
         return self.settings.exchange_fit or ("cells" if self.level else "pairs")
 
     @property
-    def room_by_element(self) -> Mapping[str, float]:
-        return self.rooms or room_around(self.given_structure)
+    def void_radii_by_element(self) -> Mapping[str, float]:
+        return self.void_radii or void_radii_of(self.given_structure)
 
     @property
     def overlap_threshold(self) -> float:
@@ -171,8 +180,9 @@ class System:
         return self.settings.completion_level
 
     @property
-    def has_gth(self) -> bool:
-        return any(isinstance(species.core, GthPotential) for species in self.species.values())
+    def has_smooth_density(self) -> bool:
+        """Whether no atom has a core or a cusp that a uniform grid would miss. A solid cannot mix the two kinds."""
+        return any(species.is_smooth for species in self.species.values())
 
     @property
     def charges_a(self) -> Array:
@@ -183,9 +193,20 @@ class System:
         return int(self.sizes_a.sum())
 
     @property
+    def channels(self) -> int:
+        """The length of the axis s of every matrix."""
+        return len(self.electrons_s)
+
+    @property
+    def spin(self) -> Spin:
+        if self.channels == 1:
+            return Spin.RESTRICTED
+        return Spin.RESTRICTED_OPEN if self.settings.rohf else Spin.UNRESTRICTED
+
+    @property
     def occupation(self) -> int:
         """The electrons in one filled orbital."""
-        return 2 // len(self.electrons_s)
+        return 2 // self.channels
 
     @property
     def bands_s(self) -> tuple[int, ...]:
@@ -193,13 +214,9 @@ class System:
         return tuple(math.ceil(electrons / self.occupation) for electrons in self.electrons_s)
 
     @property
-    def is_restricted_open_shell(self) -> bool:
-        return self.settings.rohf and len(self.electrons_s) == 2
-
-    @property
     def has_free_moment(self) -> bool:
         """Whether smearing may move electrons from one spin to the other."""
-        return len(self.electrons_s) == 2 and self.settings.spin is None
+        return self.spin is not Spin.RESTRICTED and self.settings.spin is None
 
     @property
     def spin_direction(self) -> int:
@@ -207,7 +224,7 @@ class System:
         return -1 if self.given_structure.moments.sum() < -1e-9 else 1
 
     def without_symmetry(self) -> "System":
-        settings = replace(self.settings, no_symmetry=True)
+        settings = self.settings.changed(no_symmetry=True)
         return replace(self, given_structure=self.structure, settings=settings, parent=self)
 
     def displaced(self, atom: int, move: Array) -> "System":
@@ -234,11 +251,15 @@ class System:
         return self.changed(mesh=mesh)
 
     def with_options(self, **options: Any) -> "System":
-        return self.changed(settings=replace(self.settings, **options))
+        return self.changed(settings=self.settings.changed(**options))
+
+    def with_defaults(self, **options: Any) -> "System":
+        """For those of these options that the user left open."""
+        return self.changed(settings=self.settings.chosen(**options))
 
     def at_level(self, level: int) -> "System":
-        rooms = self.room_by_element
-        other = self.changed(species=completed(self.species, level, rooms), rooms=rooms)
+        void_radii = self.void_radii_by_element
+        other = self.changed(species=completed(self.species, level, void_radii), void_radii=void_radii)
         return other.with_options(basis_completion=COMPLETIONS[level])
 
     def changed(self, **changes: Any) -> "System":

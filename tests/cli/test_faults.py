@@ -21,7 +21,7 @@ import pbcscf
 from pbcscf.cli import commands, main
 from pbcscf.formats.build_system import build_system
 from pbcscf.formats.hints import warn_of_likely_mistakes
-from pbcscf.properties.bands import band_path
+from pbcscf.properties.band_structure import band_path
 from pbcscf.system.constraints import fixed_axes
 from pbcscf.system.settings import Settings
 

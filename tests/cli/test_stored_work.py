@@ -18,7 +18,7 @@ from ase import Atoms
 import pbcscf
 from pbcscf.cli import main, relaxation
 from pbcscf.ground import checkpoint
-from pbcscf.properties.vibrations.driver import vibrate
+from pbcscf.workflows.vibrations import vibrate
 
 HF = {"xc": "hf", "basis": "6-31g"}
 WATER = [str(cases.STRUCTURES / "water.xyz"), "--xc", "hf", "--basis", "6-31g"]

@@ -11,8 +11,8 @@ from ase.build import bulk, molecule
 
 from pbcscf import ConvergenceError, InputError, run_scf
 from pbcscf.ground.checks import sense
-from pbcscf.ground.checks.collapse import has_collapsed
 from pbcscf.ground.checks.failure import why_not_converged
+from pbcscf.ground.checks.sense import has_collapsed
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.results.ground_state import solution_of
 from pbcscf.solvers.stopping import Cycle, StoppingRule

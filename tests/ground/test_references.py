@@ -91,4 +91,7 @@ def test_molecules_equal_pyscf(atoms, xc, basis, core, charge):
 def test_direct_integrals_equal_stored_ones():
     options = {"xc": "hse06", "basis": "cc-pvtz", "precision": 1e-3}
     stored = run_scf(cases.water(), **options)
-    assert run_scf(cases.water(), memory=0.47, **options).energy == pytest.approx(stored.energy, abs=1e-9)
+    direct = run_scf(cases.water(), memory=0.47, **options)
+    assert direct.energy == pytest.approx(stored.energy, abs=1e-9)
+    terms = [next(t for t in g._solution.hamiltonian.terms if t.name == "electron repulsion") for g in (stored, direct)]
+    assert [(bool(term._stored), bool(term._screening)) for term in terms] == [(True, False), (False, True)]

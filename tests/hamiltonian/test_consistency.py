@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
+from pbcscf.bands.orthonormal import OrthonormalBasis
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.guess import atomic_density
-from pbcscf.ground.orbitals import OrthonormalBasis
 from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.xc.derivatives import XcDerivatives
 from pbcscf.system.functional.functional import resolve_functional

@@ -90,6 +90,7 @@ def rattled_silicon(repeat):
         (rattled_silicon(2), "--basis gth-dzvp --kmesh 1 1 1", 3.2),
         (rattled_silicon(1), "--basis gth-dzvp --kmesh 6 6 6 --response alpha", 1.2),
         (bulk("UO2", "fluorite", a=5.47), "--basis U=lanl2dz O=6-31g --kmesh 2 2 2", 1.5),
+        (bulk("AgCl", "rocksalt", a=5.55), "--basis Ag=lanl2dz Cl=6-31g --kmesh 2 2 2 --least-exponent 0.06", 0.7),
     ],
 )
 def test_a_job_stays_within_its_memory_limit(tmp_path, atoms, options, limit):

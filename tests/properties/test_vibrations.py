@@ -25,9 +25,9 @@ from scipy.spatial.transform import Rotation
 from pbcscf import PBCSCF, InputError, read_structure, run_scf, run_vibrations, write_json
 from pbcscf.cli import main
 from pbcscf.formats.build_system import build_system
-from pbcscf.properties.displacements import Displacer
 from pbcscf.properties.vibrations.irreps import irrep_projectors
 from pbcscf.system.settings import Settings
+from pbcscf.workflows.displacements import Displacer
 
 slow = pytest.mark.slow
 SMALL = {"xc": "lda", "basis": "gth-szv", "precision": 1e-4}
@@ -280,5 +280,6 @@ def test_soft_modes_get_a_larger_basis_than_the_response_and_an_error_bar():
     """Plane waves give 386.7 cm⁻¹ (Petretto and others, Scientific Data 5, 180065)."""
     found = run_vibrations(run_scf(bulk("MgO", "rocksalt", a=4.21376), xc="pbesol"))
     assert (found.ground.settings.basis_completion, found.basis_completion) == ("light", "standard")
+    assert found.frequencies_per_cm[-1] == pytest.approx(386.7, rel=0.02)  # the target of the refinement
     assert 0.5 < (found.frequencies_per_cm[-1] - 386.7) / found.frequency_basis_error_per_cm[-1] < 2
     assert found.basis_error["frequencies"] < 0.02 and found.basis_error["epsilon_static"] < 0.05

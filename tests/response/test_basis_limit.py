@@ -12,10 +12,10 @@ from ase.build import bulk, molecule
 
 from pbcscf import PBCSCF, read_structure, run_excitations, run_response, run_scf, write_json
 from pbcscf.cli import main
+from pbcscf.convergence import basis_error, targets
 from pbcscf.formats.species.choice import DEFAULT_BASIS
-from pbcscf.ground import basis_probe, checkpoint
+from pbcscf.ground import checkpoint
 from pbcscf.hamiltonian.molecule import fit as molecule_fit
-from pbcscf.response import accuracy
 from pbcscf.system.settings import COMPLETIONS, TENSORS
 
 SAMPLES = Path(__file__).parent.parent / "ground"
@@ -41,7 +41,7 @@ def solid_hydrogen():
 
 @pytest.fixture
 def never_good_enough(monkeypatch):
-    monkeypatch.setitem(accuracy.RESULTS, "alpha", accuracy.RESULTS["alpha"]._replace(basis=1e-9))
+    monkeypatch.setitem(targets.RESULTS, "alpha", targets.RESULTS["alpha"]._replace(basis=1e-9))
 
 
 def test_a_crystal_with_no_options_reaches_plane_waves_and_its_settings_repeat_it(caplog, tmp_path):
@@ -146,7 +146,7 @@ def test_a_level_that_does_not_fit_is_left_with_a_warning(never_good_enough, cap
 
 
 def test_with_no_memory_for_an_estimate_the_error_is_called_unknown(monkeypatch, caplog):
-    monkeypatch.setattr(basis_probe, "spare_beside", lambda *_: -1.0)
+    monkeypatch.setattr(basis_error, "spare_beside", lambda *_: -1.0)
     assert not run_response(run_scf(hydrogen(), xc="hf", basis="6-31g")).basis_error
     assert "basis error is unknown" in caplog.text
 
@@ -251,7 +251,7 @@ def test_a_conventional_cell_resumes_on_its_refined_mesh(tmp_path):
 def test_the_calculator_keeps_its_level_and_its_own_basis_for_the_energy(monkeypatch):
     atoms = Atoms(hydrogen(), calculator=PBCSCF(xc="hf"))
     first = atoms.calc.get_response(atoms)
-    monkeypatch.setitem(accuracy.RESULTS, "alpha", accuracy.RESULTS["alpha"]._replace(basis=1e-9))
+    monkeypatch.setitem(targets.RESULTS, "alpha", targets.RESULTS["alpha"]._replace(basis=1e-9))
     atoms.positions[1, 2] += 0.01
     second = atoms.calc.get_response(atoms)
     assert first.ground.settings.basis_completion == second.ground.settings.basis_completion == "light"

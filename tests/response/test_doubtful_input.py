@@ -12,6 +12,7 @@ import pbcscf
 from pbcscf.cli.response_report import response_report
 from pbcscf.formats.species.choice import resolve_species
 from pbcscf.formats.species.library_gth import _data_directory
+from pbcscf.results.result_file import stored
 
 QUICK = {"xc": "lda", "basis": "gth-szv", "precision": 1e-4}
 
@@ -55,7 +56,7 @@ def test_the_doubt_of_a_clamped_angle_grows_with_the_wavelength(caplog):
 def test_class_mm2_gets_both_names_of_its_coefficients():
     atoms = Atoms("LiH", [(0, 0, 0), (0, 0, 1.6)], cell=[4.5, 3.5, 4.2], pbc=True)
     response = cases.respond(pbcscf.run_scf(atoms, kmesh=(2, 2, 2), **QUICK), "beta")
-    row = next(row for row in response_report(response).splitlines() if "(d31 if x ∥ Y)" in row)
+    row = next(row for row in response_report(stored(response)).splitlines() if "(d31 if x ∥ Y)" in row)
     assert abs(float(row.split(")")[1].split()[0])) == pytest.approx(abs(response.d_pm_per_v[2, 0, 0]), abs=1e-4)
 
 

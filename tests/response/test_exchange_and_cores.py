@@ -118,7 +118,7 @@ def test_exchange_converges_fast_with_the_mesh_and_gives_bands_off_it():
     """With a probe charge the error would fall only as 1/N_k. The 7³ mesh shares only Γ with the 6³ one."""
     coarse, middle, fine = (run_scf(cases.lithium_hydride(), xc="hf", basis=POB, kmesh=(n,) * 3) for n in (3, 6, 7))
     assert abs(middle.energy - fine.energy) < abs(coarse.energy - fine.energy) / 30
-    assert np.abs(middle._solution.levels_at(fine.kpoints) - fine.eigenvalues)[..., :4].max() < 2e-3
+    assert np.abs(middle._solution.bands.levels(fine.kpoints) - fine.eigenvalues)[..., :4].max() < 2e-3
 
 
 def test_a_valence_basis_without_its_core_is_refused():

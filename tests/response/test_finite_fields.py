@@ -1,12 +1,14 @@
 """Analytic tensors against finite fields, oligomers and growing boxes."""
 
 from dataclasses import replace
+from functools import reduce
 
 import cases
 import numpy as np
 import pytest
 from ase.build import molecule
 from ase.units import Bohr
+from oracles import berry_phase_field
 from pyscf import dft, gto
 
 from pbcscf import run_scf
@@ -144,3 +146,18 @@ def test_a_molecule_in_a_growing_box_tends_to_molecular_mode(xc):
     limit = (errors[1] * sides[1] ** 5 - errors[0] * sides[0] ** 5) / (sides[1] ** 5 - sides[0] ** 5)
     assert np.all(np.abs(errors[1][1:]) < np.abs(errors[0][1:]) / 3)
     assert np.all(np.abs(limit) < [5e-6, 1e-4, 1e-4, 1e-4])
+
+
+@pytest.mark.slow
+def test_a_crystal_equals_finite_fields_on_its_berry_phase():
+    """Along [111] in AlP. The strings are extrapolated from 48 and 96 points."""
+    atoms, fields = cases.aluminium_phosphide(), 1e-4 * np.array([-2, -1, 1, 2])
+    options = {"xc": "lda", "basis": "gth-szv", "scf_tolerance": 1e-12}
+    coarse, fine = (berry_phase_field.dipoles(atoms, (2, 2, count), fields, **options) for count in (48, 96))
+    series = np.linalg.solve(fields[:, None] ** np.arange(1, 5) / [1, 2, 6, 24], (4 * fine - coarse) / 3)
+    response, along = cases.respond(run_scf(atoms, kmesh=(2, 2, 48), **options), "gamma"), atoms.cell.reciprocal()[2]
+    for tensor, expected, bound in zip(
+        (response.alpha, response.beta, response.gamma), series, (1e-3, 0.01, 0.02), strict=False
+    ):
+        found = reduce(np.dot, [along / np.linalg.norm(along)] * tensor.ndim, tensor)
+        assert found == pytest.approx(expected, rel=bound)

@@ -13,7 +13,6 @@ from scipy.spatial.transform import Rotation
 
 from pbcscf import ConvergenceError, InputError, run_scf
 from pbcscf.response.field import FieldCoupling
-from pbcscf.response.frame import frames_at
 from pbcscf.solvers.roothaan import dagger
 
 SMALL = {"xc": "lda", "basis": "gth-szv", "precision": 1e-4}
@@ -107,7 +106,7 @@ def test_the_slope_of_a_first_order_density_is_its_covariant_derivative():
     places = np.repeat(ground.system.structure.positions, hamiltonian.pairs.sizes_a, axis=0)
 
     def at(vector):
-        (frame,) = frames_at(ground, vector[None], np.ones(1))
+        (frame,) = ground.bands.frames(vector[None], np.ones(1))
         first, phases = FieldCoupling(ground, frame).first_order(0.05, none), np.exp(-1j * places @ vector)
         density = frame.virtual @ first.raising_ckvo @ dagger(frame.occupied)
         overlap, position = (frame.bloch.to_k(m) for m in (hamiltonian.overlap_x, hamiltonian.position_ax))
@@ -178,7 +177,7 @@ def test_absorbed_light_is_refused_with_the_first_excitation(water):
 
 def test_a_crystal_absorbs_from_its_direct_gap_even_if_the_mesh_misses_that():
     ground = run_scf(cases.aluminium_phosphide(), kpts=(2, 2, 2), no_symmetry=True, **SMALL | {"basis": "gth-dzvp"})
-    at_gamma = np.diff(ground._solution.levels_at(np.zeros((1, 3)))[0, 0, 3:5])[0] * Hartree
+    at_gamma = np.diff(ground._solution.bands.levels(np.zeros((1, 3)))[0, 0, 3:5])[0] * Hartree
     assert np.diff(ground.eigenvalues[0, :, 3:5]).min() * Hartree > at_gamma + 0.2
     with pytest.raises(InputError, match="first excitation") as refusal:
         cases.respond(ground, omega=at_gamma + 0.1)

@@ -186,7 +186,9 @@ def test_results_are_stable_against_the_threshold_for_dependent_functions(caplog
     assert "nearly dependent" in caplog.text
     assert len(set(np.isinf(loose.ground.eigenvalues).sum(axis=-1).ravel())) > 1
     assert loose.ground.energy > tight.ground.energy  # a smaller basis
+    # The two bases differ, and γ feels a change of the basis several times as much as α does.
     assert_same(loose, tight, energy=2e-4, tensors=5e-3)
+    assert cases.relative_error(loose.alpha, tight.alpha) < 2e-3
 
 
 @pytest.mark.parametrize("xc", ["lda", "pbe"])

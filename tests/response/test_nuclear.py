@@ -12,8 +12,8 @@ from scipy.spatial.transform import Rotation
 
 from pbcscf import PBCSCF, run_response, run_scf
 from pbcscf.api import calculating
-from pbcscf.properties.born_charges import by_differences
 from pbcscf.properties.polarization import cell_dipole
+from pbcscf.workflows.born_charges import by_differences
 
 slow = pytest.mark.slow
 SMALL = {"xc": "lda", "basis": "gth-szv", "precision": 1e-4}

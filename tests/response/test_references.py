@@ -6,7 +6,8 @@ import pytest
 
 from pbcscf import read_structure, run_scf
 
-# From a separate NumPy program with the same equations, which finite fields on oligomers had checked. LDA.
+# From a separate NumPy program with the same equations, in the LDA. Finite fields on a crystal check those
+# equations in test_finite_fields.py.
 # Mesh, uncoupled α, α, ε, β_111, γ_xxxx, γ_111; 111 is the component along the cube diagonal.
 slow = pytest.mark.slow
 CRYSTALS = [
@@ -52,6 +53,8 @@ def test_a_larger_basis_with_dropped_functions_nears_plane_waves():
     assert np.isinf(optics.ground.eigenvalues).any()
     assert optics.epsilon[0, 0] == pytest.approx(8.529, abs=2e-3)
     assert optics.d_voigt_pm_per_v == pytest.approx(22.1 * np.eye(3, 6, 3), abs=0.1)
+    # The double-zeta basis above is 1.9 % short of plane waves in ε. A third zeta must halve that.
+    assert 0 < 8.606 - optics.epsilon[0, 0] < (8.606 - 8.44132) / 2
 
 
 def test_hydrogen_chain_lda():
@@ -76,17 +79,17 @@ def test_sf6_needs_no_more_cycles_than_derivative_diis(monkeypatch):
 
     Its criterion is that no element of the perturbed density matrix moves by more than 1e-4.
     """
-    from pbcscf.response.equations import Equation
+    from pbcscf.response.sternheimer import StaticEquation
     from pbcscf.system.tensors import unpack_pairs
 
-    densities, answer = {1: [], 2: []}, Equation.answer
+    densities, answer = {1: [], 2: []}, StaticEquation.answer
 
     def recording(self, potentials):
         order = answer(self, potentials)
         densities[self.rank].append(order.density_csx if self.rank == 1 else 2 * unpack_pairs(order.density_csx))
         return order
 
-    monkeypatch.setattr(Equation, "answer", recording)
+    monkeypatch.setattr(StaticEquation, "answer", recording)
     cases.respond(
         run_scf(read_structure(cases.STRUCTURES / "SF6.xyz"), xc="hf", basis="6-31g"), "gamma", response_tolerance=1e-8
     )

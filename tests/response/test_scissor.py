@@ -51,7 +51,7 @@ def test_excitations_and_alpha_at_a_frequency_equal_those_of_shifted_matrices():
 def test_the_target_is_the_gap_between_the_mesh_points():
     ground = run_scf(cases.silicon(), kmesh=(3, 3, 3), **SMALL | {"basis": "gth-dzvp"})
     along_delta = np.outer(np.linspace(0, 1, 200), [2 * np.pi * 0.529177 / 5.43, 0, 0])
-    levels = ground._solution.levels_at(along_delta)[0] * Hartree
+    levels = ground._solution.bands.levels(along_delta)[0] * Hartree
     gap = levels[:, 4].min() - levels[:, 3].max()
     optics = cases.respond(ground, target_gap=1.17)
     assert ground.gap * Hartree > gap + 0.03 and optics.scissor_ev == pytest.approx(1.17 - gap, abs=3e-3)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pbcscf.kernels import calling
-from pbcscf.solvers.eigenvectors import eigenvectors
+from pbcscf.solvers.algebra.eigenvectors import eigenvectors
 
 COPY = """
 import sys, numpy as np

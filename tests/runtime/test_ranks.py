@@ -160,7 +160,10 @@ def test_an_error_on_all_ranks_is_said_once(tmp_path, options, status, message):
         ("sys.exit(0)", "must make the same calls"),
         ("atoms.positions[1, 0] += 0.1", "different structures or options"),
         ("options['pseudo'] = 'gth-pbe'", "different structures or options"),
-        ("import pbcscf.ground.orbitals as o; o.OrthonormalBasis.fock_blocks = lambda *_: 1 / 0", "ZeroDivisionError"),
+        (
+            "import pbcscf.bands.orthonormal as o; o.OrthonormalBasis.fock_blocks = lambda *_: 1 / 0",
+            "ZeroDivisionError",
+        ),
         (
             "import pbcscf.hamiltonian.electrostatics.hartree as h; h.Hartree.evaluate = lambda *_: 1 / 0",
             "ZeroDivisionError",

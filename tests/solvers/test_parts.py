@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, strategies
 from scipy.linalg import expm
 
-from pbcscf.solvers.davidson import lowest_eigenpair
+from pbcscf.solvers.algebra.davidson import lowest_eigenpair
+from pbcscf.solvers.algebra.purification import purified_density
 from pbcscf.solvers.energy_diis import least_on_simplex
-from pbcscf.solvers.purification import purified_density
 from pbcscf.solvers.roothaan import scf_error
-from pbcscf.solvers.rotations import Rotations
+from pbcscf.solvers.rotating.rotations import Rotations
 from pbcscf.solvers.smearing import Smearing
 from pbcscf.system.settings import SMEARINGS
 

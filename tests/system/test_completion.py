@@ -15,7 +15,7 @@ from pbcscf import InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.formats.species.choice import DEFAULT_BASIS, resolve_species
 from pbcscf.hamiltonian.integrals.libcint import two_centre
-from pbcscf.system.completion import completed, room_around
+from pbcscf.system.completion import completed, void_radii_of
 from pbcscf.system.kpoints.irreducible import folded_onto
 from pbcscf.system.settings import Settings
 from pbcscf.system.structure import Structure
@@ -63,8 +63,8 @@ def test_each_level_holds_the_last_and_adds_only_what_is_new(basis, numbers, roo
 @given(MATRICES, st.integers(0, 1000))
 def test_the_room_in_rock_salt_is_that_of_its_cubic_hole_in_any_cell(matrix, seed):
     atoms = cases.turned(make_supercell(cases.lithium_hydride(), matrix), Rotation.random(rng=seed).as_matrix())
-    rooms = room_around(Structure.from_atoms(atoms))
-    assert list(rooms.values()) == pytest.approx([4.084 * np.sqrt(3) / 4 / Bohr] * 2, rel=1e-6)
+    void_radii = void_radii_of(Structure.from_atoms(atoms))
+    assert list(void_radii.values()) == pytest.approx([4.084 * np.sqrt(3) / 4 / Bohr] * 2, rel=1e-6)
 
 
 def test_vacuum_gets_diffuse_functions_whether_or_not_it_is_periodic():

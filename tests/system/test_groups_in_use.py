@@ -18,7 +18,7 @@ import pbcscf
 from pbcscf.cli import main
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.announce import announce_system
-from pbcscf.results.mode_files import write_born
+from pbcscf.results.viewer_files import write_born
 from pbcscf.system.settings import Settings
 from pbcscf.system.symmetry.standard_frame import standard_frame
 

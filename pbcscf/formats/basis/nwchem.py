@@ -1,6 +1,5 @@
 """NWChem's format for basis sets and ECPs, as the Basis Set Exchange writes it."""
 
-import logging
 import re
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,9 +19,8 @@ from pbcscf.formats.basis.data import (
 )
 from pbcscf.formats.elements import element_symbol
 from pbcscf.formats.text_files import parse_number
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.species import Ecp, EcpTerm, Shell
-
-_log = logging.getLogger(__name__)
 
 _SHELL_TYPES = {*ANGULAR_LETTERS, "sp", "l"}
 _BLOCK_KINDS = ("basis", "ecp", "so")
@@ -66,7 +64,7 @@ def nwchem_entries(lines: list[Line], symbol: str, name: str) -> ElementEntries:
     if has_spin_orbit and not entries.potentials:
         raise DataError("it has spin-orbit terms (SO) without a scalar ECP, which is not supported")
     if has_spin_orbit:
-        _log.warning("%s: the spin-orbit terms of %s are ignored.", name, symbol)
+        warn("input-ignored", "%s: the spin-orbit terms of %s are ignored.", name, symbol)
     return entries
 
 
@@ -130,7 +128,7 @@ def _basis(groups: list[_Group], opening: Line | None, name: str) -> Basis:
     if len(contents) < len(shells):
         raise DataError("it gives the same shell twice")
     if opening and "cartesian" in map(str.lower, opening.words) and any(shell.l > 1 for shell in shells):
-        _log.warning("%s asks for Cartesian functions; spherical ones are used.", name)
+        warn("input-ignored", "%s asks for Cartesian functions; spherical ones are used.", name)
     return Basis(name, sorted_shells(shells))
 
 
@@ -165,7 +163,7 @@ def _ecp(groups: list[_Group], name: str) -> Ecp:
     if {term.power for term in terms if term.coefficient} == {0}:
         raise DataError("all terms of its ECP have the power 0, which means r^-2 here; CRYSTAL's powers need 2 added")
     if any(len(line.words) == 4 for _, lines in groups for line in lines):
-        _log.warning("%s: the spin-orbit terms of %s are ignored.", name, groups[0][0].words[0])
+        warn("input-ignored", "%s: the spin-orbit terms of %s are ignored.", name, groups[0][0].words[0])
     return make_ecp(name, core_electrons, terms)
 
 

@@ -1,6 +1,5 @@
 """From the user's choice of basis and potential to the species of a calculation."""
 
-import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,10 +16,10 @@ from pbcscf.formats.species.core_potentials import choose_potential
 from pbcscf.formats.species.library_gth import gth_basis, gth_basis_names, is_gth_name
 from pbcscf.formats.species.library_hints import coverage_hint, spelling_hint
 from pbcscf.formats.species.library_molecular import is_molecular_name, molecular_basis, molecular_names
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.settings import DEFAULT_BASIS
 from pbcscf.system.species import Shell, Species
 
-_log = logging.getLogger(__name__)
 _DEFAULT_KEY = "default"
 
 
@@ -41,7 +40,8 @@ def resolve_species(
     symbols, species = list(dict.fromkeys(symbols)), {}
     absent = sorted(bases.keys() - {*symbols, _DEFAULT_KEY})
     if absent and (unnamed := [symbol for symbol in symbols if not bases.keys() & {symbol, _DEFAULT_KEY}]):
-        _log.warning(
+        warn(
+            "option-unused",
             "There is no %s in the structure, and no basis is named for %s, which gets %s.",
             *(", ".join(absent), ", ".join(unnamed), DEFAULT_BASIS),
         )

@@ -1,6 +1,5 @@
 """Choosing the core potential of an element, and making sure that the basis was made for that core."""
 
-import logging
 import re
 from pathlib import Path
 
@@ -13,9 +12,8 @@ from pbcscf.formats.species.core_region import describes_core
 from pbcscf.formats.species.library_gth import gth_basis, gth_potential, gth_potential_names, is_gth_name
 from pbcscf.formats.species.library_hints import coverage_hint, spelling_hint
 from pbcscf.formats.species.library_molecular import is_molecular_name, molecular_ecp, molecular_names
-from pbcscf.system.species import GthPotential
+from pbcscf.runtime.warnings import warn
 
-_log = logging.getLogger(__name__)
 _RELATIVISTIC = re.compile(r"dkh|dk[23]?\b|x2c|zora|rcc|dyall|sarc|^ano$|ano-r\b|seg-?dk")
 _LAST_LIGHT_ELEMENT = 18
 
@@ -41,7 +39,8 @@ def choose_potential(symbol: str, basis: Basis, choice: str | Path | None, *, ld
 def _usual_family(symbol: str, basis: Basis) -> str:
     """For a set from a file. The library's own sets are known to go with it."""
     if not any(gth_basis(label, symbol) for label in basis.labels):
-        _log.warning(
+        warn(
+            "potential-guessed",
             "The basis %s does not say which potential it was made for, so %s gets GTH-PBE. Name one with pseudo.",
             *(basis.name, symbol),
         )
@@ -51,7 +50,8 @@ def _usual_family(symbol: str, basis: Basis) -> str:
 def _warn_of_relativity(symbol: str, basis: Basis) -> None:
     names = " ".join([Path(basis.name).name, *basis.labels]).lower()
     if atomic_numbers[symbol] > _LAST_LIGHT_ELEMENT and _RELATIVISTIC.search(names):
-        _log.warning(
+        warn(
+            "relativistic-basis",
             "The basis %s is contracted for a relativistic Hamiltonian, and all electrons are treated without one. "
             "The levels of %s can then be off by an eV or more. Use a basis with an ECP or a GTH potential.",
             *(basis.name, symbol),
@@ -77,7 +77,7 @@ def _load(symbol: str, basis: Basis, choice: str | Path) -> Potential | None:
             "or leave pseudo out to get the one that the basis was made for."
         )
     if potential is None:
-        _log.warning("%s has no potential for %s, which keeps all its electrons.", name, symbol)
+        warn("potential-missing", "%s has no potential for %s, which keeps all its electrons.", name, symbol)
     return potential
 
 
@@ -89,14 +89,10 @@ def _unknown_name(name: str) -> InputError:
     )
 
 
-def _valence(symbol: str, potential: Potential) -> int:
-    if isinstance(potential, GthPotential):
-        return sum(potential.electrons_l)
-    return atomic_numbers[symbol] - potential.core_electrons
-
-
 def _basis_valence(symbol: str, basis: Basis) -> int | None:
-    return _valence(symbol, basis.potential) if basis.valence is None and basis.potential else basis.valence
+    return (
+        basis.potential.valence(atomic_numbers[symbol]) if basis.valence is None and basis.potential else basis.valence
+    )
 
 
 def _needs_potential(symbol: str, basis: Basis) -> bool:
@@ -124,7 +120,7 @@ def _check_all_electron(symbol: str, basis: Basis) -> None:
 
 def _check_fit(symbol: str, basis: Basis, potential: Potential) -> None:
     atomic_number = atomic_numbers[symbol]
-    valence, expected = _valence(symbol, potential), _basis_valence(symbol, basis)
+    valence, expected = potential.valence(atomic_number), _basis_valence(symbol, basis)
     if not 0 < valence <= atomic_number:
         raise InputError(
             f"The potential {potential.name} leaves {symbol} (Z = {atomic_number}) with {valence} electrons. "

@@ -17,6 +17,7 @@ from pbcscf.formats.structures.poscar import looks_like_poscar, parse_poscar
 from pbcscf.formats.structures.through_ase import read_with_ase
 from pbcscf.formats.structures.xyz import looks_like_xyz, parse_xyz
 from pbcscf.formats.text_files import decode_text, read_bytes
+from pbcscf.runtime.warnings import warn
 
 _log = logging.getLogger(__name__)
 
@@ -63,9 +64,9 @@ def read_structure(path: str | Path, *, sites_as_given: bool = False) -> Atoms:
         ) from error
     for warning in caught:
         if issubclass(warning.category, UserWarning):
-            _log.warning("%s: %s", path, warning.message)
+            warn("doubtful-file", "%s: %s", path, warning.message)
     if frame_count > 1:
-        _log.warning("%s holds %d structures; the last one is used.", path, frame_count)
+        warn("input-ignored", "%s holds %d structures; the last one is used.", path, frame_count)
     return atoms
 
 

@@ -1,14 +1,13 @@
 """Writing a structure, and saying what its format cannot hold."""
 
-import logging
 from pathlib import Path
 
 from ase import Atoms
 
 from pbcscf.runtime.files import on_one_rank, replacing
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.structure import RELAXED_FROM
 
-_log = logging.getLogger(__name__)
 FORMATS = {".xyz": "extxyz", ".extxyz": "extxyz", ".cif": "cif", ".vasp": "vasp"}
 _CONSTRAINTS_HELD = {
     "extxyz": {"FixAtoms", "FixCartesian"},
@@ -25,7 +24,7 @@ def warn_of_losses(path: str | Path, atoms: Atoms) -> None:
     lost += ["constraints"] * (not kinds <= _CONSTRAINTS_HELD[kind])
     if lost:
         cure = "Set them again when you read it." if kind == "extxyz" else "A name that ends in .xyz keeps more."
-        _log.warning("%s cannot hold the %s of this structure. %s", path, " and ".join(lost), cure)
+        warn("output-left-out", "%s cannot hold the %s of this structure. %s", path, " and ".join(lost), cure)
 
 
 @on_one_rank

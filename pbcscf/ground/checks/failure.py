@@ -13,6 +13,7 @@ _RECENT = 12
 _STEADY = 3.0
 """By so much the least error must fall from the first half of those to the second."""
 _NARROW_GAP = 0.5 / EV_PER_HARTREE
+"""Below it, levels swap between cycles, and smearing is the likely cure."""
 _NOISE = 1e-7
 """An error so small, if it stalls, is that of the integrals or of rounding."""
 

@@ -13,14 +13,15 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
-from pbcscf.errors import InputError
+from pbcscf.errors import DoesNotFitError
 from pbcscf.ground.cycles import Cycles, steps_of
 from pbcscf.ground.memory import longest_history
-from pbcscf.ground.preconditioner.susceptibility import Bands
+from pbcscf.ground.preconditioner.susceptibility import OccupiedBands
 from pbcscf.ground.problem import ScfProblem
 from pbcscf.hamiltonian.integrals.one_centre import stoner_parameter
+from pbcscf.runtime.warnings import RunWarning
 from pbcscf.solvers.problem import Point
-from pbcscf.solvers.roothaan import whole_occupations
+from pbcscf.solvers.roothaan import integer_occupations
 from pbcscf.solvers.smearing import Smearing
 
 _log = logging.getLogger(__name__)
@@ -37,6 +38,7 @@ _MOST_WIDENING = 0.7
 _RELAXATION = 1 / EV_PER_HARTREE
 """What whole orbitals may gain at least as they relax."""
 _MOST_CYCLES, _SETTLED = 10, 3e-4
+"""The trial need only show a lower energy, and an error of this size leaves about its square in that."""
 _LEAST_GAIN = 1e-4
 """In Ha."""
 
@@ -55,7 +57,7 @@ class _Flip(NamedTuple):
         return self.gain - self.cost if self.gain > self.cost else 1 - self.cost / self.gain
 
 
-def spin_doubts(cycles: Cycles, point: Point) -> tuple[str, ...]:
+def spin_doubts(cycles: Cycles, point: Point) -> tuple[RunWarning, ...]:
     """For the converged point of these cycles."""
     problem, system = cycles.problem, cycles.problem.system
     if system.settings.spin is not None or system.given_structure.moments.any():
@@ -67,9 +69,9 @@ def spin_doubts(cycles: Cycles, point: Point) -> tuple[str, ...]:
     polarised = system.changed(electrons_s=flip.electrons_s).with_options(solver="auto", purification=False)
     try:
         history = longest_history(polarised, problem.hamiltonian)
-    except InputError:
+    except DoesNotFitError:
         doubt = "By Stoner's criterion a magnetic state lies lower, but two spins do not fit in the memory."
-        return (f"{doubt} A spin of 0 keeps this one.",) * (flip.gain > flip.cost)
+        return (RunWarning("missing-spin", f"{doubt} A spin of 0 keeps this one."),) * (flip.gain > flip.cost)
     probe = ScfProblem(polarised, problem.hamiltonian, problem.space, flip.smearing, history)
     fock_sx = problem.latest.fock_sx + flip.splitting / 2 * np.outer([-1, 1], problem.hamiltonian.overlap_x)
     allowance = max((1 - _DOUBTFUL_WHEN_BUILT) * flip.cost, 0 if flip.smearing else _RELAXATION)
@@ -78,7 +80,8 @@ def spin_doubts(cycles: Cycles, point: Point) -> tuple[str, ...]:
         _log.info("  A trial with more spin found no lower state.")
         return ()
     kept = 0 if problem.smearing else sum(system.electrons_s) % 2
-    return (f"{_advice(probe, lowest, flip.to_beat - lowest.energy)} A spin of {kept} keeps this one.",)
+    advice = _advice(probe, lowest, flip.to_beat - lowest.energy)
+    return (RunWarning("missing-spin", f"{advice} A spin of {kept} keeps this one."),)
 
 
 def _widening(cycles: Cycles, gap: float) -> float:
@@ -117,11 +120,11 @@ def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
     first = 0 if smearing and up > down else 1
     for count in range(first, min(_MOST_TURNED, down, bands.orbitals_skmi.shape[-1] - up) + 1):
         electrons_s, further_cost = (up + count, down - count), point.energy - point.entropy_term - energy
-        after = whole_occupations(levels.shape, electrons_s)
+        after = integer_occupations(levels.shape, electrons_s)
         yield _Flip(electrons_s, None, 0.0, energy, *cost_and_gain(after, further_cost - (0 if smearing else widening)))
 
 
-def _stoner_gain(problem: ScfProblem, bands: Bands, changes_ski: Array) -> float:
+def _stoner_gain(problem: ScfProblem, bands: OccupiedBands, changes_ski: Array) -> float:
     """Σ I m²/4 over the atoms, for the changes of the two spins' occupations."""
     orbitals, sites = bands.orbitals_skmi, problem.sites.each
     changes_ski = changes_ski[..., : orbitals.shape[-1]] * np.array([[[1]], [[-1]]])

@@ -8,6 +8,7 @@ and in a long cell or a flat band these differ by whole electrons. So the matrix
 To first order this is Newton's step (1 − K χ₀)⁻¹, with the model as the kernel K. Where first order fails, as when a
 level crosses the Fermi level, the equation is solved by iteration. It is the maximum of a concave function, the band
 energy of T less v·p + ½ v·γ⁻¹v, and takes no Fock build.
+Kerker's preconditioner is the same step with the χ₀ of jellium.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,9 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.ground.kspace import KSpace
+from pbcscf.bands.kspace import KSpace
 from pbcscf.ground.preconditioner.sites import Sites
-from pbcscf.ground.preconditioner.susceptibility import Bands, Susceptibility
+from pbcscf.ground.preconditioner.susceptibility import OccupiedBands, Susceptibility
 from pbcscf.runtime.work import agreed
 from pbcscf.system.system import System
 
@@ -38,7 +39,7 @@ _LEAST_STIFFNESS = 0.07
 
 
 class Screened(NamedTuple):
-    bands: Bands
+    bands: OccupiedBands
     charges_sf: Array
     potentials_f: Array
 
@@ -75,7 +76,7 @@ class Screening:
         self.orbital_count = min(max(int(_ORBITALS_BY_FILLED * filled), filled + polarising) + 4, system.basis_size)
 
     def screened(
-        self, fill: Callable[[Array], Bands], trial_skmn: Array, presumed_f: Array, near: Screened | None
+        self, fill: Callable[[Array], OccupiedBands], trial_skmn: Array, presumed_f: Array, near: Screened | None
     ) -> Screened:
         """The bands of T, for X and p; with no p, those of X. A trial `near` it gives the first estimate."""
         gamma, weights_k = self._sites.gamma, self._system.occupation * self._system.kpoints.weights
@@ -130,7 +131,7 @@ class Screening:
     def _newton_step(self, response: Array, missed_f: Array) -> Array:
         return np.linalg.solve(np.eye(len(missed_f)) - response[:-1, :-1] @ self._sites.gamma, missed_f)
 
-    def answers(self, bands: Bands) -> tuple[Array, Array]:
+    def answers(self, bands: OccupiedBands) -> tuple[Array, Array]:
         """[sf, sf]: two linear maps from the charges that a step moves to potentials that make it Newton's.
 
         The first adds exchange to a screened step, which lengthens it where an f shell turns. The second adds both

@@ -17,7 +17,7 @@ from scipy.special import erf
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
-from pbcscf.ground.kspace import KSpace
+from pbcscf.bands.kspace import KSpace
 from pbcscf.hamiltonian.electrostatics.coulomb import Coulomb
 from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations

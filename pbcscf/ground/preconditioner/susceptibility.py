@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pbcscf._types import Array
-from pbcscf.ground.kspace import KSpace
+from pbcscf.bands.kspace import KSpace
 from pbcscf.ground.preconditioner.sites import Sites
 from pbcscf.solvers.roothaan import dagger, occupied_part
 from pbcscf.system.system import System
@@ -25,7 +25,7 @@ _PAIRS_IN_CHUNK = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Bands:
+class OccupiedBands:
     """All levels and the lower orbitals of a trial matrix, filled."""
 
     levels_ski: Array
@@ -47,7 +47,7 @@ class Susceptibility:
     def __init__(self, system: System, space: KSpace, sites: Sites) -> None:
         self._system, self._space, self._sites = system, space, sites
 
-    def by_spin(self, bands: Bands, trial_skmn: Array | None = None) -> Array:
+    def by_spin(self, bands: OccupiedBands, trial_skmn: Array | None = None) -> Array:
         """[s, A, s, B]: for each charge, and last for the change from the bands' own matrix to a trial."""
         found_s = self._space.summed(lambda batch: self._at_a_fixed_level(bands, trial_skmn, batch), "screening")
         total, states_s = block_diag(*found_s[..., :-1]), found_s[..., -1]
@@ -57,7 +57,7 @@ class Susceptibility:
             total += np.outer(states, states) / max(at_the_level, 1e-12)
         return total.reshape(*states_s.shape, *states_s.shape)
 
-    def _strengths(self, bands: Bands, points: slice) -> Array:
+    def _strengths(self, bands: OccupiedBands, points: slice) -> Array:
         """[s, k, i, j]: −(f_i − f_j)/(ε_i − ε_j) with its weight, for j that holds electrons. Each pair counts once."""
         size, filled = bands.orbitals_skmi.shape[-1], occupied_part(bands.occupations_ski, _AS_GOOD_AS_WHOLE)
         levels, occupations = bands.levels_ski[:, points, :size], bands.occupations_ski[:, points, :size]
@@ -71,7 +71,7 @@ class Susceptibility:
         orders = 1 + np.sign(np.arange(size)[:, None] - np.arange(filled))
         return strengths * orders * self._system.occupation * self._system.kpoints.weights[points, None, None]
 
-    def _at_a_fixed_level(self, bands: Bands, trial_skmn: Array | None, batch: int) -> Array:
+    def _at_a_fixed_level(self, bands: OccupiedBands, trial_skmn: Array | None, batch: int) -> Array:
         """[s, A, B], and in a last column the expectation of A in the states at the Fermi level."""
         space, points, count = self._space, self._space.batches[batch], self._sites.count + 1
         strengths_skij = self._strengths(bands, points)

@@ -166,4 +166,4 @@ def _build(setup: Setup) -> Part:
     )
 
 
-GTH_PROJECTORS = Recipe(lambda system: system.has_gth, _build)
+GTH_PROJECTORS = Recipe(lambda system: any(isinstance(s.core, GthPotential) for s in system.species.values()), _build)

@@ -274,4 +274,4 @@ def _build(setup: Setup) -> Part:
     return Part([hartree, compact], partial(_gradient, hartree, compact))
 
 
-COULOMB_WITH_CORES = Recipe(lambda system: system.is_solid and not system.has_gth, _build, _memory)
+COULOMB_WITH_CORES = Recipe(lambda system: system.is_solid and not system.has_smooth_density, _build, _memory)

@@ -1,4 +1,4 @@
-"""All that falls to one atom of the fitted products, in a compressed form.
+"""The pair-atomic resolution of the identity (PARI): all that falls to one atom of the products, compressed.
 
 Atom A holds χ_a χ_n ≈ Σ_μ C[μ, a, n] P_μ, with a and μ on A and n on any neighbour. Seen from A the neighbours'
 functions are far from independent, so C is stored as Σ_r U[μ, a, r] T[r, n]. The rows of T begin with the atom's own
@@ -96,6 +96,8 @@ class _Coefficients:
 
 
 class PairFitter:
+    """It gathers the fits of pair_fit.py by atom."""
+
     def __init__(self, system: System, accuracy: PairAccuracy, frozen: Frozen | None) -> None:
         self._symmetry, self._least = system.symmetry, accuracy.least_component
         reach = overlap_reach(system.species, accuracy.least_overlap)

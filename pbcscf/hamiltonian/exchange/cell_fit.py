@@ -32,9 +32,9 @@ _FAR_OMEGA = 0.5
 def _reach(system: System, accuracy: CellAccuracy) -> Reach:
     """Of the atoms whose functions enter each cell."""
     radii = {symbol: basis_radius(species, accuracy.least_transfer) for symbol, species in system.species.items()}
-    rooms = system.room_by_element
+    void_radii = system.void_radii_by_element
     beyond = {
-        symbol: min(max(rooms[species.element], _CELL_RADIUS), radii[symbol] / 2)
+        symbol: min(max(void_radii[species.element], _CELL_RADIUS), radii[symbol] / 2)
         for symbol, species in system.species.items()
     }
     return {(a, b): beyond[a] + radii[b] for a in radii for b in radii}

@@ -5,7 +5,6 @@ images. So the kernel is cut off smoothly at the sphere with the supercell's vol
 doi:10.1103/PhysRevB.77.193110). For an insulator the error then falls exponentially with the mesh.
 """
 
-import logging
 from functools import cache, lru_cache
 from itertools import product
 from typing import Any, NamedTuple
@@ -19,10 +18,10 @@ from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.hamiltonian.exchange.auxiliary import Gaussians
 from pbcscf.hamiltonian.integrals.harmonics import sphere_quadrature, spherical_harmonics
 from pbcscf.hamiltonian.lattice.pairs import runs_of
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.system import System
 
-_log = logging.getLogger(__name__)
 _AMPLE_RADIUS = 20.0
 _WIDEST_EDGE = 2.0
 _STEP = 1e-4
@@ -84,7 +83,8 @@ def is_cut_by_choice(system: System) -> bool:
 def warn_of_a_thin_mesh(system: System) -> None:
     radius, same_measure = radius_of_the_mesh(system)
     if radius == kernel_radius(system) and radius < min(0.75 * same_measure, _AMPLE_RADIUS):
-        _log.warning(
+        warn(
+            "thin-mesh",
             "The k mesh is much thinner in one direction, which cuts exact exchange at %.1f bohr in all. "
             "Add points there, or use pbc if that direction is vacuum.",
             radius,

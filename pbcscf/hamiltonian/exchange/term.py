@@ -1,4 +1,4 @@
-"""Exact exchange in lattice space. docs/theory/exchange.md gives the method and its errors.
+"""Exact exchange in lattice space. docs/theory/exchange.md gives the method.
 
 The work is one contraction for each symmetry-unique pair of atoms within the kernel's range. The result is a lattice
 matrix, with exact bands and k-derivatives like any other.
@@ -21,12 +21,14 @@ from pbcscf.hamiltonian.exchange.kernel import (
 )
 from pbcscf.hamiltonian.exchange.memory import exchange_memory
 from pbcscf.hamiltonian.exchange.ranges import Range, built_range
+from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.precision import CellAccuracy, cell_accuracy, pair_accuracy
-from pbcscf.hamiltonian.recipe import LinearMap, Part, Recipe, Setup
+from pbcscf.hamiltonian.recipe import Extent, LinearMap, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import QuadraticTerm
 from pbcscf.runtime.work import Held
 from pbcscf.system.series import each_order
+from pbcscf.system.system import System
 
 _RIM, _BEYOND_OTHER_TERMS = 0.7, 14.0
 """The second is in bohr. From there on a Fock matrix holds little but exchange."""
@@ -35,7 +37,7 @@ _HANDOVER, _LEAST_RADIUS_TO_MIX = Edge(7.0, 1.4), 20.0
 ROUNDING_OF_CELLS = 1e-7
 """In Ha. With no tighter scf_tolerance, the fit by cells takes single precision between neighbours too."""
 _SHORTER = 0.8
-"""Of a range that the program chose, in the rougher term that shows its error."""
+"""Of a range that the program chose, in the coarser term that shows its error."""
 
 
 class ExactExchange(QuadraticTerm):
@@ -90,12 +92,12 @@ class ExactExchange(QuadraticTerm):
             total += -field.shape[1] / 2 * part.kernel.scale_to(system.functional) * gradient
         return total
 
-    def rougher(self) -> LinearMap:
-        """From a density, to the change of its Fock matrix if the fit by cells were rougher and its range shorter."""
+    def coarser_fit(self) -> LinearMap:
+        """From a density, to the change of its Fock matrix if the fit by cells were coarser and its range shorter."""
         system, own = self._setup.system, self.ranges[-1]
         assert isinstance(own.accuracy, CellAccuracy)
         outer = Edge.of(system.functional, self._radius * (_SHORTER if is_cut_by_choice(system) else 1))
-        rough = built_range(replace(self._setup, spare_memory=0), own.accuracy.rougher(), outer, own.kernel.inner)
+        rough = built_range(replace(self._setup, spare_memory=0), own.accuracy.coarser_fit(), outer, own.kernel.inner)
 
         def change(density_csx: Array, rank: int) -> Array:
             field = self.field(density_csx, rank)
@@ -139,7 +141,11 @@ def _build(setup: Setup) -> Part:
         else "pairs"
     )
     setup.description["exact exchange"] = f"kernel cut at {kernel_radius(setup.system):.1f} bohr; fitted by {fit}"
-    return Part([exchange], exchange.gradient, exchange.rougher if has_cells else None)
+    return Part([exchange], exchange.gradient, exchange.coarser_fit if has_cells else None)
 
 
-LATTICE_EXCHANGE = Recipe(lambda system: system.has_lattice_exchange, _build, exchange_memory, is_wide=True)
+def _extent(system: System, others: Extent, threshold: float) -> Extent:
+    return others._replace(images=SupercellImages(system, threshold))
+
+
+LATTICE_EXCHANGE = Recipe(lambda system: system.has_lattice_exchange, _build, exchange_memory, extent=_extent)

@@ -11,16 +11,17 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.hamiltonian.gradient import Gradient
-from pbcscf.hamiltonian.hubbard.projector import projector_ranges, projectors
+from pbcscf.hamiltonian.hubbard.projector import projector_ranges, projectors, reach_with_projectors
 from pbcscf.hamiltonian.integrals.libcint import two_centre
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.hamiltonian.lattice.pairs import PairList, runs_of
-from pbcscf.hamiltonian.recipe import Part, Recipe, Setup
+from pbcscf.hamiltonian.recipe import Extent, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import Kernel
 from pbcscf.runtime.work import batches, sum_over
 from pbcscf.system import series
 from pbcscf.system.species import SHELL_NAMES
 from pbcscf.system.structure import Structure
+from pbcscf.system.system import System
 
 _ELEMENTS_IN_BATCH = 400_000
 
@@ -135,4 +136,8 @@ def _build(setup: Setup) -> Part:
     return Part([term := Hubbard(setup)], term.gradient)
 
 
-HUBBARD = Recipe(lambda system: bool(system.hubbard), _build, is_wide=True)
+def _extent(system: System, others: Extent, threshold: float) -> Extent:
+    return others._replace(reach=reach_with_projectors(system, others.reach, threshold))
+
+
+HUBBARD = Recipe(lambda system: bool(system.hubbard), _build, extent=_extent)

@@ -19,6 +19,7 @@ RADII = np.exp(np.arange(np.log(1e-5), np.log(60), _STEP))
 WEIGHTS = _STEP * RADII**3
 """For ∫ r² dr."""
 _X_ALPHA = 0.75
+"""Slater's Xα, which stands for exchange and correlation together."""
 _CORE_ORDER = "1s 2s 2p 3s 3p 3d 4s 4p 4d 4f 5s 5p 5d 5f 6s 6p"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.molecule.direct import coulomb_and_exchange_slopes
-from pbcscf.hamiltonian.molecule.terms import DenseSpace, built_grid, gaussian_part, nuclear_exponent
+from pbcscf.hamiltonian.molecule.terms import DenseSpace, built_grid, gaussian_part
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.series import along_the_series, constant, product
 from pbcscf.system.species import Ecp, GthPotential
@@ -27,7 +27,7 @@ def _nuclear(system: System, molecule: Any, density_cmn: Array) -> Array:
     cubes = np.linalg.norm(vectors, axis=-1) ** 3 + np.diag(np.full(len(charges), np.inf))
     gradient = constant(-np.einsum("ab,abx->ax", np.outer(charges, charges) / cubes, vectors), len(density_cmn))
     for atom, (species, position) in enumerate(zip(system.species_a, positions, strict=True)):
-        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(nuclear_exponent(species)):
+        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(species.charge_exponent):
             slopes = -species.charge * molecule.intor("int1e_iprinv", comp=3)
         if isinstance(species.core, GthPotential):
             slopes += gaussian_part(system, species.core, position, gradient=True)

@@ -14,12 +14,13 @@ from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.molecule.direct import threads_that_fit
 from pbcscf.hamiltonian.term import FixedOperator, QuadraticTerm
 from pbcscf.system.functional.functional import Functional
-from pbcscf.system.species import GthPotential, Shell, Species
+from pbcscf.system.species import GthPotential, Shell
 from pbcscf.system.system import System
 
 _LOCAL_POWERS = ("int3c1e", "int3c1e_r2_origk", "int3c1e_r4_origk", "int3c1e_r6_origk")
 _LOCAL_POWER_SLOPES = ("int3c1e_ip1", "int3c1e_ip1_r2_origk", "int3c1e_ip1_r4_origk", "int3c1e_ip1_r6_origk")
 _FOR_AN_OPEN_SHELL = 434
+"""Lebedev's directions of degree 35. With the usual pruning an open f shell is off by several mHa."""
 
 
 class DenseSpace:
@@ -37,17 +38,12 @@ class DenseSpace:
         return self._pairs.scatter(potential, self._indices)
 
 
-def nuclear_exponent(species: Species) -> float:
-    """Of the Gaussian charge of a GTH ion; 0 stands for a point."""
-    return 0.5 / species.core.local_radius**2 if isinstance(species.core, GthPotential) else 0.0
-
-
 def nuclear_term(system: System, molecule: Any, space: DenseSpace) -> FixedOperator:
     """The attraction to the nuclei, with ECPs and the local part of GTH potentials, and the nuclear repulsion."""
     positions, charges = system.structure.positions, system.charges_a
     matrix = molecule.intor("ECPscalar") if molecule.has_ecp() else np.zeros((molecule.nao, molecule.nao))
     for species, position in zip(system.species_a, positions, strict=True):
-        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(nuclear_exponent(species)):
+        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(species.charge_exponent):
             matrix -= species.charge * molecule.intor("int1e_rinv", hermi=1)
         if isinstance(species.core, GthPotential):
             matrix = matrix + gaussian_part(system, species.core, position)

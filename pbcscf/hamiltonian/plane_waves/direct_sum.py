@@ -11,8 +11,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import monomial_count, monomials
-from pbcscf.hamiltonian.integrals.hermite import to_hermite
-from pbcscf.hamiltonian.integrals.products import Form, Products
+from pbcscf.hamiltonian.integrals.products import Form, Products, to_hermite
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves, half_widths
 
 _WORK_ARRAY = 200_000

@@ -13,6 +13,7 @@ from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
 
 _WIDTH_STEP = 2.0
+"""In bohr. The box grows in such steps, so that a small move of an atom leaves the grid as it is."""
 
 
 def enclosing_box(structure: Structure, margin: float) -> tuple[Array, Array]:

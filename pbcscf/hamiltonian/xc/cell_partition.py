@@ -76,7 +76,7 @@ def _memory(load: Load) -> dict[Cure, float]:
             sites = structure.sites_near(structure.positions[0], reach + _GRID_RADIUS)[0]
             functions += shell.size * (np.array(structure.symbols)[sites] == symbol).sum()
     grids = max(len(system.species_a) / load.operations, len(system.species))
-    return {Cure.CELL: functions**2 * (4 * grids + 12 * thread_count() * load.components * len(system.electrons_s))}
+    return {Cure.CELL: functions**2 * (4 * grids + 12 * thread_count() * load.components * system.channels)}
 
 
 def _gradient(
@@ -101,4 +101,6 @@ def _build(setup: Setup) -> Part:
     )
 
 
-XC_WITH_CORES = Recipe(lambda s: s.is_solid and not s.has_gth and s.functional.family != "HF", _build, _memory)
+XC_WITH_CORES = Recipe(
+    lambda s: s.is_solid and not s.has_smooth_density and s.functional.family != "HF", _build, _memory
+)

@@ -14,6 +14,7 @@ from pbcscf._types import Array
 from pbcscf.system.functional.functional import Functional
 
 _RELATIVE_STEP = 1e-3
+"""A central difference is then off by about its square."""
 _WIDE_STEP = 0.015
 """For a second difference. HSE's formula has small jumps, which a short step would turn into spikes."""
 

@@ -14,6 +14,7 @@ from pbcscf.system.tensors import pack_pairs
 
 _POINTS_IN_BATCH = 8192
 _LEAST_DENSITY = 1e-12
+"""In 1/bohr³. Below it the density is rounding, which the functional's negative powers would magnify."""
 
 
 class Quadrature(Protocol):

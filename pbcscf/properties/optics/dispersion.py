@@ -28,6 +28,11 @@ class DispersionCurve:
             np.eye(3) + np.linalg.inv(self._spline(omega_ev**2)) + (self._of_modes(omega_ev) if self._of_modes else 0)
         )
 
+    def table(self) -> tuple[Array, Array]:
+        """Photon energies in eV, and ε at each: from the edge down to 2000 nm, or to a fifth of the edge."""
+        lowest = max(min(EV_NANOMETRES / 2000, self.highest_ev / 5), self.lowest_ev, 1e-3)
+        return (omega_ev := np.geomspace(lowest, self.highest_ev, 80)), self.epsilon(omega_ev)
+
     def indices(self, omega_ev: Array) -> Array:
         return np.sqrt(np.linalg.eigvalsh(self.epsilon(omega_ev)))
 

@@ -31,3 +31,8 @@ def optic_sign_and_angle(indices: Array) -> tuple[int, float]:
         return 0, 0.0
     about_z = 2 * float(np.degrees(np.arctan2(np.sqrt(lower), np.sqrt(upper))))
     return (1, about_z) if about_z <= 90 else (-1, 180 - about_z)
+
+
+def axes_of_the_angles(epsilon: Array, optic_axes: int) -> Array:
+    """θ and φ are from the principal axes in a biaxial crystal, and else from those of the standard frame."""
+    return principal_axes(epsilon) if optic_axes == 2 else np.eye(3)

@@ -15,6 +15,7 @@ TYPES = (1, 2)
 PLANES = {"xy": ((90, 0), (90, 90)), "yz": ((0, 90), (90, 90)), "xz": ((0, 0), (90, 0))}
 """From one (θ, φ) to another."""
 _GRID_STEP, _ZOOMS = 2.0, 4
+"""In degrees. Each zoom quarters the step, which ends under 0.01°."""
 _BISECTIONS = 32
 
 

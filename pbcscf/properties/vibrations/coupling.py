@@ -6,12 +6,24 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.properties.vibrations.modes import Modes, signed_root
+from pbcscf.system.settings import SpectrumSettings
+
+_KELVIN_PER_WAVENUMBER = 1.438777
+"""hc/k, for 1 cm⁻¹."""
 
 
 def raman_activities(tensors_mab: Array) -> Array:
     """Of a powder or a gas: 45 a² + 7 γ², with the mean a and the anisotropy γ."""
     means = np.trace(tensors_mab, axis1=1, axis2=2) / 3
     return 45 * means**2 + 10.5 * ((tensors_mab - means[:, None, None] * np.eye(3)) ** 2).sum(axis=(1, 2))
+
+
+def stokes_intensities(frequencies_per_cm: Array, activities: Array, settings: SpectrumSettings) -> Array:
+    """Of a powder, relative to the strongest line: activity × (ν_L − ν)⁴ (n + 1)/ν, with Bose's n."""
+    shifts = np.where(frequencies_per_cm > 0, frequencies_per_cm, np.inf)
+    thermal = -1 / np.expm1(-_KELVIN_PER_WAVENUMBER * shifts / max(settings.temperature, 1e-9))
+    lines = activities * (activities > 1e-9) * np.maximum(1e7 / settings.laser - shifts, 0) ** 4 * thermal / shifts
+    return lines / (lines.max() or 1)
 
 
 @dataclass(frozen=True, eq=False)

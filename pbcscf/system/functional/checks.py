@@ -1,6 +1,5 @@
 """Which parts of libxc can be evaluated, and which strings PySCF's parser would read as something else."""
 
-import logging
 import re
 from collections.abc import Sequence
 
@@ -9,9 +8,9 @@ from pyscf.dft import libxc
 from pyscf.lib import with_omp_threads
 
 from pbcscf.errors import InputError
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.functional.libxc_parts import VARIABLES, Flag, Kind, LibxcPart
 
-_log = logging.getLogger(__name__)
 _FAMILIES = ("LDA", "GGA", "MGGA", "HYB_GGA", "HYB_MGGA")
 _FAR_TAIL = np.array([[1e-12], [2e-12], [0], [0], [1e-12]])
 """ρ, ∇ρ and τ where the quadrature ends."""
@@ -51,16 +50,24 @@ def check_part(name: str, part: LibxcPart) -> None:
 
 def warn_of_part(part: LibxcPart) -> None:
     if Flag.DEVELOPMENT in part.flags:
-        _log.warning("libxc marks %s as still in development. Check its results.", part.name)
+        warn("doubtful-functional", "libxc marks %s as still in development. Check its results.", part.name)
     if part.parameters.keys() & {"N", "_N"}:
-        _log.warning("%s depends on the number of electrons, which stays at libxc's default.", part.name)
+        warn("doubtful-functional", "%s depends on the number of electrons, which stays at libxc's default.", part.name)
     if "electron-proton" in part.description:
-        _log.warning("%s correlates electrons with quantum protons. Here it acts on the two spins.", part.name)
+        warn(
+            "doubtful-functional",
+            "%s correlates electrons with quantum protons. Here it acts on the two spins.",
+            part.name,
+        )
     tail = _FAR_TAIL[: VARIABLES[libxc.xc_type(part.name)]]
     with with_omp_threads(1):
         per_electron = libxc.eval_xc1(part.name, tail, 0, 0)[0, 0]
     if abs(per_electron) > _MOST_ENERGY_IN_TAIL:
-        _log.warning("%s diverges at low density, so with any vacuum its results depend on the grid.", part.name)
+        warn(
+            "doubtful-functional",
+            "%s diverges at low density, so with any vacuum its results depend on the grid.",
+            part.name,
+        )
 
 
 def check_ranges(name: str, parts: Sequence[LibxcPart], written_omega: float) -> None:

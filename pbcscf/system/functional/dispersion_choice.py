@@ -3,15 +3,14 @@
 libxc holds only the density functional, and has no flag for a correction that was fitted together with it.
 """
 
-import logging
 import re
 from collections.abc import Sequence
 from typing import Any
 
 from pbcscf.errors import InputError
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.functional.libxc_parts import Kind, LibxcPart
 
-_log = logging.getLogger(__name__)
 SUFFIXES = ("-d3", "-d3bj", "-d3zero")
 _WB97X_D3BJ = "wb97x-d3bj"
 """PySCF's code for ωB97X-V without its VV10 term."""
@@ -48,7 +47,12 @@ def with_its_dispersion(
             raise InputError(
                 f"{part.name} in {name!r} was published with {missing}, which is not supported. Use {others}."
             )
-        _log.warning("%s was made to go with a term for dispersion, which %r does not include.", part.name, name)
+        warn(
+            "doubtful-functional",
+            "%s was made to go with a term for dispersion, which %r does not include.",
+            part.name,
+            name,
+        )
     return code, suffix, code if suffix else ""
 
 

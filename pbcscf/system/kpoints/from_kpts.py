@@ -1,6 +1,5 @@
-"""ASE's forms of kpts, with the meaning that its kpts2sizeandoffsets and kpts2kpts give them."""
+"""ASE's forms of kpts, such as a Monkhorst-Pack mesh, with the meaning that ASE's kpts2kpts gives them."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -11,12 +10,11 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.errors import InputError
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.kpoints.from_width import mesh_from_width, on_three_axes, sizes_for_width
 from pbcscf.system.kpoints.mesh import Mesh, as_rows
 from pbcscf.system.kpoints.point_lists import SAME_POINT
 from pbcscf.system.structure import Structure
-
-_log = logging.getLogger(__name__)
 
 
 def checked_size(size: Any) -> tuple[int, ...]:
@@ -102,7 +100,8 @@ def _listed(structure: Structure, kpts: Any) -> Mesh:
     if not structure.dimension:
         return Mesh((1, 1, 1))
     if (grid := _as_a_grid(points)) is None:
-        _log.warning(
+        warn(
+            "listed-points",
             "The %d points in kpts are not a whole regular mesh. Each gets the same weight, and symmetry adds none.",
             len(points),
         )

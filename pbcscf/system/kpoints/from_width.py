@@ -14,6 +14,7 @@ _NEARLY_SHORTEST = 1.05
 _TOLERATED_COST, _TOLERATED_COST_OF_EQUAL_VECTORS = 1.25, 2.0
 """A mesh on the user's own vectors is easier to read, and worth so many times the points."""
 _METRIC_TOLERANCE = 2e-3
+"""Relative: wide enough for cell vectors with three decimals."""
 
 
 def sizes_for_width(vectors: Array, width: float, slack: float = 1e-3) -> Array:

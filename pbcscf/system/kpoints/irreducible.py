@@ -40,6 +40,7 @@ class KPoints:
 
 
 def choose_mesh(structure: Structure, kmesh: Any, kpts: Any) -> Mesh:
+    """The first mesh. ground/default_mesh.py and convergence/ refine one that the user left open."""
     if kmesh is not None and kpts is not None:
         raise InputError("Both kmesh and kpts are set. Give one of them.")
     if kpts is not None:

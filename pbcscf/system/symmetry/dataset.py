@@ -15,6 +15,7 @@ from pbcscf.system.symmetry.space_group import Symmetry, atom_kinds
 _GENERAL_POSITION = np.array([0.871, 0.317, 1.393])
 """From the first atom, in bohr."""
 _EXACT = 1e-4
+"""In bohr. The structure has been made exact, and the images of the point must stay apart."""
 
 
 def dataset_of(

@@ -1,6 +1,5 @@
 """The primitive cell of a crystal, slab or chain, in the Cartesian frame of the input."""
 
-import logging
 import warnings
 from typing import Any
 
@@ -10,11 +9,11 @@ from ase.geometry import minkowski_reduce
 
 from pbcscf._types import Array
 from pbcscf.errors import InputError
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.constraints import fixed_axes, set_fixed
 from pbcscf.system.structure_checks import MIN_DISTANCE, check_atoms
 from pbcscf.system.symmetry.sublattice import integer_basis
 
-_log = logging.getLogger(__name__)
 SYMMETRY_TOLERANCE = 1e-3
 """In Å."""
 _MOMENT_TOLERANCE = 1e-4
@@ -41,7 +40,9 @@ def primitive_atoms(atoms: Atoms) -> Atoms:
     if len(kept) * round(abs(np.linalg.det(periodic @ dual))) != len(atoms):
         raise _search_failed()
     if has_other_constraints:
-        _log.warning("The primitive cell keeps only the constraints that fix atoms wholly, or along x, y or z.")
+        warn(
+            "input-ignored", "The primitive cell keeps only the constraints that fix atoms wholly, or along x, y or z."
+        )
     # The tables of a file's sites refer to the old cell.
     primitive = Atoms(atoms.numbers[kept], cell=atoms.cell.array, pbc=atoms.pbc)
     for name, values in atoms.arrays.items():

@@ -1,6 +1,5 @@
 """The space group, layer group or rod group of a structure, from spglib."""
 
-import logging
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
@@ -11,11 +10,11 @@ import spglib
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
+from pbcscf.runtime.warnings import warn
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.nearest import nearest_points
 from pbcscf.system.tensors import representation
 
-_log = logging.getLogger(__name__)
 TOLERANCE = 1e-3 / ANGSTROM_PER_BOHR
 """The default: wide enough for fractional coordinates with four decimals."""
 _MOST_CHAIN_FRAMES = 24
@@ -89,7 +88,8 @@ def find_symmetry(structure: Structure, tolerance: float = TOLERANCE) -> tuple[S
     """The operations of a periodic structure, and the structure adjusted so that they hold exactly."""
     exact, symmetry, moved = symmetrised(structure, tolerance)
     if moved > 5e-5:
-        _log.warning(
+        warn(
+            "atoms-moved",
             "Atoms and cell vectors were moved by up to %.1e Å to make the symmetry exact; no_symmetry keeps them.",
             moved * ANGSTROM_PER_BOHR,
         )

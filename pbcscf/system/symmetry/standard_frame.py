@@ -38,7 +38,12 @@ class StandardFrame:
 
     @property
     def optic_axes(self) -> int:
-        return {"cubic": 0, "hexagonal": 1, "tetragonal": 1}.get(self.crystal_system, 2)
+        return optic_axes_of(self.point_group)
+
+
+def optic_axes_of(point_group: str) -> int:
+    """None in a cubic class, whose symbol has a 3 in second place; one with any other axis of higher order."""
+    return 0 if "3" in point_group.lstrip("-")[1:] else 1 if set(point_group) & set("346") else 2
 
 
 def _frame(z: Array, towards_x: Array) -> Array:

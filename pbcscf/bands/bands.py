@@ -1,0 +1,90 @@
+"""The door to k space: the levels and the orbitals of a converged Fock matrix at any k, on the mesh or off it."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from pbcscf._types import Array
+from pbcscf.bands.frame import Frame
+from pbcscf.bands.orthonormal import OrthonormalBasis, k_batches
+from pbcscf.errors import ConvergenceError
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.lattice.bloch import BlochSum
+from pbcscf.runtime.work import map_over
+from pbcscf.solvers.roothaan import integer_occupations, open_shell_operator, weighted_projector
+from pbcscf.system.system import Spin, System
+
+_LARGE_BASIS = 200
+"""From here on the arithmetic outweighs a call to LAPACK for each matrix."""
+_MOST_OPEN_SHELL_STEPS = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """The solutions of F(k) C = S(k) C ε, in Ha, for Cartesian k in 1/bohr."""
+
+    system: System
+    hamiltonian: Hamiltonian
+    fock_sx: Array
+    scissor: float = 0.0
+    """It raises the empty levels of the `frames` alone."""
+
+    def levels(self, vectors_k: Array) -> Array:
+        """[s, k, n]: infinite for a combination that was dropped. All threads and ranks share the points."""
+
+        def of_batch(points: slice) -> Array:
+            if self.system.basis_size > _LARGE_BASIS:
+                with suppress(np.linalg.LinAlgError):
+                    return self._levels_by_cholesky(vectors_k[points])
+            return self._basis(vectors_k[points]).levels(self.fock_sx)
+
+        return np.concatenate(map_over(of_batch, k_batches(len(vectors_k), self.system.basis_size), "bands"), axis=1)
+
+    def orbitals(self, vectors_k: Array, level: int | None = None) -> tuple[Array, Array]:
+        """The levels [s, k, n] and the coefficients [s, k, m, n].
+
+        Given a `level` of completion, they are those of the basis completed only so far, in the same potential.
+        """
+        basis = self._basis(vectors_k, level)
+        return (
+            self._shared_by_the_spins(basis)
+            if self.system.spin is Spin.RESTRICTED_OPEN
+            else basis.orbitals(self.fock_sx)
+        )
+
+    def frames(self, vectors_k: Array, weights_k: Array, level: int | None = None) -> list[Frame]:
+        """One for each spin, as the response takes them."""
+        return self.frames_of(vectors_k, weights_k, *self.orbitals(vectors_k, level))
+
+    def frames_of(self, vectors_k: Array, weights_k: Array, levels_skn: Array, orbitals_skmn: Array) -> list[Frame]:
+        bloch, weights_k = BlochSum(self.hamiltonian.pairs, vectors_k), self.system.occupation * weights_k
+        return [
+            Frame(bloch, spin, filled, weights_k, levels_skn[spin], orbitals_skmn[spin], self.scissor)
+            for spin, filled in enumerate(self.system.bands_s)
+        ]
+
+    def _basis(self, vectors_k: Array, level: int | None = None) -> OrthonormalBasis:
+        system = self.system
+        used = None if level is None else np.concatenate([species.levels_m for species in system.species_a]) <= level
+        return OrthonormalBasis.at(self.hamiltonian, vectors_k, system.overlap_threshold, used)
+
+    def _levels_by_cholesky(self, vectors_k: Array) -> Array:
+        """A few times quicker than by the overlap's eigenvectors. Raises LinAlgError if one of those is dropped."""
+        bloch = BlochSum(self.hamiltonian.pairs, vectors_k)
+        overlap_kmn, fock_skmn = bloch.to_k(self.hamiltonian.overlap_x), bloch.to_k(self.fock_sx)
+        np.linalg.cholesky(overlap_kmn - self.system.overlap_threshold * np.eye(overlap_kmn.shape[-1]))
+        return np.array([[eigvalsh(*pair) for pair in zip(own, overlap_kmn, strict=True)] for own in fock_skmn])
+
+    def _shared_by_the_spins(self, basis: OrthonormalBasis) -> tuple[Array, Array]:
+        """With the two Fock matrices fixed, Roothaan's operator has to be made consistent with its own orbitals."""
+        fock_skij = basis.fock_blocks(self.fock_sx)
+        operator = np.array([fock_skij.mean(axis=0)] * 2)
+        for _ in range(_MOST_OPEN_SHELL_STEPS):
+            levels, rotation = np.linalg.eigh(former := operator)
+            density = weighted_projector(rotation, integer_occupations(levels.shape, self.system.bands_s))
+            operator = (former + open_shell_operator(fock_skij, density)) / 2
+            if np.abs(operator - former).max() < 1e-11:
+                return levels, basis.vectors_kmi @ rotation
+        raise ConvergenceError("The orbitals of this restricted open shell cannot be told apart. Run without rohf.")

@@ -1,0 +1,89 @@
+"""The orthonormal basis at a batch of k points, by canonical orthogonalisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.hamiltonian.hamiltonian import Hamiltonian
+from pbcscf.hamiltonian.lattice.bloch import BlochSum
+from pbcscf.runtime.work import batches
+from pbcscf.solvers.algebra.eigenvectors import eigenvectors
+from pbcscf.solvers.roothaan import dagger
+
+DROPPED_LEVEL = 1e3
+"""The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
+_ELEMENTS_IN_BATCH, _FEW_POINTS, _ELEMENTS_IN_FEW = 40_000, 8, 250_000
+"""The matrices of a batch should fit the cache. But each batch reads the lattice matrices, so it has a few points."""
+
+
+def k_batches(count: int, basis_size: int, real_count: int = 0) -> list[slice]:
+    """No batch holds both one of the first `real_count` points and a later one."""
+    largest = max(_ELEMENTS_IN_BATCH // basis_size**2, min(_FEW_POINTS, _ELEMENTS_IN_FEW // basis_size**2), 1)
+    real = (
+        batches(real_count, largest)
+        if real_count > largest or basis_size > 60
+        else [slice(0, real_count)] * (real_count > 0)
+    )
+    return real + [slice(real_count + b.start, real_count + b.stop) for b in batches(count - real_count, largest)]
+
+
+def mark_dropped(levels: Array) -> Array:
+    return np.sort(np.where(np.abs(levels - DROPPED_LEVEL) < 1e-8, np.inf, levels))
+
+
+@dataclass(frozen=True, eq=False)
+class OrthonormalBasis:
+    """X(k) with X† S X = 1, on the eigenvectors of S(k) above a threshold, for a batch of k points."""
+
+    bloch: BlochSum
+    vectors_kmi: Array
+    overlaps_ki: Array
+    dropped_ki: Array
+    least_kmd: Array
+    """The first eigenvectors of S, as far as any is dropped."""
+
+    @classmethod
+    def at(
+        cls, hamiltonian: Hamiltonian, vectors_k: Array, threshold: float, used: Array | None = None
+    ) -> "OrthonormalBasis":
+        """It spans the functions that `used` marks, or else all."""
+        bloch = BlochSum(hamiltonian.pairs, vectors_k)
+        overlap_kmn = bloch.to_k(hamiltonian.overlap_x)
+        if used is None:
+            overlaps, vectors = eigenvectors(overlap_kmn)
+        else:
+            vectors = np.zeros_like(overlap_kmn[..., used])
+            overlaps, vectors[:, used] = eigenvectors(overlap_kmn[:, used][..., used])
+        dropped = overlaps < threshold
+        least = vectors[..., : dropped.sum(axis=1).max()].copy()
+        vectors *= np.where(dropped, np.inf, overlaps)[:, None] ** -0.5
+        return cls(bloch, vectors, overlaps, dropped, least)
+
+    def fock_blocks(self, fock_sx: Array) -> Array:
+        """[s, k, i, j]"""
+        blocks = dagger(self.vectors_kmi) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi
+        point, column = np.nonzero(self.dropped_ki)
+        blocks[:, point, column, column] = DROPPED_LEVEL
+        return blocks
+
+    def in_functions(self, density_skij: Array) -> Array:
+        return self.vectors_kmi @ density_skij @ dagger(self.vectors_kmi)
+
+    def turning_term(self, fock_sx: Array, density_skij: Array) -> Array:
+        """[k, m, n]: the part of the energy-weighted density that comes from the kept space turning as S changes."""
+        least, count = self.least_kmd, self.least_kmd.shape[-1]
+        pulls = (dagger(least) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi @ density_skij).sum(axis=0)
+        across = self.dropped_ki[:, :count, None] & ~self.dropped_ki[:, None]
+        gaps = np.where(across, self.overlaps_ki[:, None] - self.overlaps_ki[:, :count, None], np.inf)
+        half = least @ (pulls / gaps @ dagger(self.vectors_kmi))
+        return -(half + dagger(half))
+
+    def orbitals(self, fock_sx: Array) -> tuple[Array, Array]:
+        """The levels [s, k, n] and their coefficients [s, k, m, n]."""
+        levels, rotation = eigenvectors(self.fock_blocks(fock_sx))
+        return levels, self.vectors_kmi @ rotation
+
+    def levels(self, fock_sx: Array) -> Array:
+        """[s, k, n]: infinite for dropped combinations."""
+        return mark_dropped(np.linalg.eigvalsh(self.fock_blocks(fock_sx)))

@@ -1,0 +1,134 @@
+"""The axes along which a response is converged. Each estimates the error that it leaves, and refines itself.
+
+CONTRIBUTING.md lists the steps for adding one.
+"""
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+from pbcscf.convergence.band_sums import BandSums
+from pbcscf.convergence.basis_error import BasisProbe
+from pbcscf.convergence.choices import at_stage, check_fits, for_a_response, may_raise_the_level
+from pbcscf.convergence.mesh_error import MeshError
+from pbcscf.convergence.targets import RESULTS, Goal
+from pbcscf.errors import DoesNotFitError
+from pbcscf.ground.checks.exchange_error import SHARE_OF_THE_CHANGE
+from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice
+from pbcscf.system.kpoints.irreducible import Mesh
+from pbcscf.system.settings import COMPLETIONS
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+_LONGER_RANGE = 1.35
+"""Each step then holds 2.5 times the pairs of atoms."""
+_FAR_OFF = 4.0
+"""A mesh whose error is so many times too large may need more than one step."""
+
+
+@dataclass(frozen=True, eq=False)
+class Axis(ABC):
+    name: ClassVar[str]
+    """Its field in `Errors`."""
+    noun: ClassVar[str]
+    system: System
+    """For the cell as given."""
+    sums: BandSums
+    goal: Goal
+
+    @abstractmethod
+    def errors(self) -> Mapping[str, float]:
+        """Of each result, relative to its norm."""
+
+    @abstractmethod
+    def targets(self) -> Mapping[str, float]:
+        """The errors to refine it down to. Empty if the user has fixed it, or it can go no further."""
+
+    @abstractmethod
+    def refined(self, excess: float) -> System:
+        """The next step, when the worst error is so many times its target. Raises DoesNotFitError."""
+
+    def _fitting(self, system: System) -> System:
+        check_fits(system, self.goal.components)
+        return system
+
+
+class MeshAxis(Axis):
+    name, noun = "mesh", "k mesh"
+
+    @cached_property
+    def _estimator(self) -> MeshError:
+        return MeshError(self.sums)
+
+    def errors(self) -> Mapping[str, float]:
+        if self.system.is_solid:
+            _log.info("\nEstimating the error of the k mesh.")
+        return self._estimator.estimates()
+
+    def targets(self) -> Mapping[str, float]:
+        return self.goal.mesh_targets(self.system)
+
+    def refined(self, excess: float) -> System:
+        step = self.system.mesh.finer(self.system.structure)
+        if excess > _FAR_OFF:
+            with suppress(DoesNotFitError):
+                return self._on(max(self._estimator.mesh_for(self.targets()), step, key=lambda mesh: mesh.count))
+        return self._on(step)
+
+    def _on(self, mesh: Mesh) -> System:
+        if not mesh.is_within_limits:
+            raise DoesNotFitError("A finer mesh is past the limit of k points.")
+        return self._fitting(at_stage(self.system, self.system.level, mesh))
+
+
+class BasisAxis(Axis):
+    name, noun = "basis", "basis"
+
+    def errors(self) -> Mapping[str, float]:
+        if not self.goal.estimates_the_basis:
+            return {}
+        sums, system = self.sums, self.sums.ground.system
+        probe = BasisProbe(system, self.goal.components, self.goal.needs_a_local_potential)
+        if not probe.levels:
+            return {}
+        levels = " and ".join(COMPLETIONS[level] for level in probe.levels)
+        _log.info("\nEstimating the error of the basis, from the levels %s.", levels)
+        if (state := probe.state(sums.ground)) is not sums.ground:
+            sums = sums.carried_to(state)
+        kpoints = sums.sample()
+        return probe.errors([sums.over(kpoints, system.point_group, level) for level in probe.levels], sums.changes)
+
+    def targets(self) -> Mapping[str, float]:
+        return {name: aim.basis for name, aim in RESULTS.items() if aim.drives and may_raise_the_level(self.system)}
+
+    def refined(self, excess: float) -> System:
+        system = for_a_response(self.system, may_reduce=False)
+        return self._fitting(at_stage(system, system.level + 1, system.mesh))
+
+
+class ExchangeAxis(Axis):
+    """The error is that of the fit by cells and of the range together. Only the range can be refined."""
+
+    name, noun = "exchange", "range of exchange"
+
+    def errors(self) -> Mapping[str, float]:
+        if (coarser_fit := self.sums.ground.hamiltonian.coarser_fit) is None:
+            return {}
+        _log.info("\nEstimating the error of exact exchange.")
+        changes = self.sums.changes_with(coarser_fit())
+        return {name: round(SHARE_OF_THE_CHANGE * change, 9) for name, change in changes.items()}
+
+    def targets(self) -> Mapping[str, float]:
+        return {name: aim.mesh for name, aim in RESULTS.items() if aim.drives} if is_cut_by_choice(self.system) else {}
+
+    def refined(self, excess: float) -> System:
+        longer = round(_LONGER_RANGE * self.system.settings["exchange_range"], 1)
+        return self._fitting(self.system.with_options(exchange_range=longer))
+
+
+AXES: tuple[type[Axis], ...] = (MeshAxis, BasisAxis, ExchangeAxis)
+"""In this order: no other is worth a look on a mesh that the static tensors will leave."""

@@ -1,0 +1,160 @@
+"""The loop that converges a response: solve, let each axis estimate its error, and refine the first that misses.
+
+The force constants then raise their own level of completion, in workflows/vibrations.py.
+"""
+
+import logging
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+from pbcscf._types import Array
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.convergence.axes import AXES, Axis, MeshAxis
+from pbcscf.convergence.band_sums import BandSums
+from pbcscf.convergence.choices import (
+    LOOSER_FOR_A_TENSOR,
+    at_stage,
+    check_fits,
+    for_a_response,
+    may_raise_the_level,
+    with_its_range,
+)
+from pbcscf.convergence.mesh_error import MeshError
+from pbcscf.convergence.targets import RESULTS, Errors, Goal, percent, warn_of_errors
+from pbcscf.errors import ConvergenceError, DoesNotFitError
+from pbcscf.ground.checkpoint import Snapshot
+from pbcscf.ground.gap import require_gap
+from pbcscf.ground.scf import solve_scf
+from pbcscf.ground.solution import Solution
+from pbcscf.runtime.warnings import warn
+from pbcscf.system.system import System
+
+_log = logging.getLogger(__name__)
+_Result = TypeVar("_Result")
+_WIDE_GAP = 2 / EV_PER_HARTREE
+"""A better basis or mesh does not close such a gap."""
+
+
+class Task(ABC, Generic[_Result]):
+    """What is to be converged."""
+
+    goal: Goal
+
+    @abstractmethod
+    def solve(self, ground: Solution) -> BandSums:
+        """Keeps the solution, and gives the sums that stand for it."""
+
+    @abstractmethod
+    def result(self, errors: Errors, is_wanted: bool = True) -> _Result:
+        """Of the last solution. If it is not wanted but for a message, it holds only what is at hand."""
+
+    def forecast(self, ground: Solution) -> BandSums | None:
+        """Sums that need no solution, to choose the mesh by; None to keep the mesh and the cell."""
+        return None
+
+    def give_up(self) -> tuple[Array, ...]:
+        """Frees the last solution, and gives its potentials for the next to start from."""
+        return ()
+
+
+def converged(ground: Solution, task: Task[_Result]) -> _Result:
+    ground = _first_guess(ground, task)
+    while isinstance(outcome := _result_or_next(ground, task), System):
+        potentials = task.give_up()
+        start = ground.snapshot(potentials if outcome.level == ground.given.level else ())
+        del ground, potentials  # in a large basis there may be no room for two states
+        ground = _solved(outcome, start)
+    return outcome
+
+
+def _result_or_next(ground: Solution, task: Task[_Result]) -> _Result | System:
+    sums, errors = task.solve(ground), Errors({}, {})
+    for axis in (axes := [kind(ground.given, sums, task.goal) for kind in AXES]):
+        errors = errors._replace(**{axis.name: axis.errors()})
+        if finer := _next_step(axis, task, errors, [name for name, aim in RESULTS.items() if aim.drives]):
+            return finer
+    # This raises for a frequency that cannot be had, before ktol would refine the mesh for it without end.
+    result = task.result(errors)
+    if finer := _next_step(axes[0], task, errors, list(RESULTS)):
+        return finer
+    warn_of_errors(ground.given, errors, task.goal.ktol)
+    return result
+
+
+def _next_step(axis: Axis, task: Task[Any], errors: Errors, names: list[str]) -> System | None:
+    """None if these results meet their targets, or if a result can stand without the step and that does not fit."""
+    own, targets = getattr(errors, axis.name), axis.targets()
+    excesses = {name: own[name] / targets[name] for name in names if name in own and name in targets}
+    if not excesses or excesses[worst := max(excesses, key=lambda name: excesses[name])] <= 1:
+        return None
+    symbol, error = RESULTS[worst].symbol, percent(own[worst])
+    _log.info("With this %s, %s is off by about %s. Refining it.", axis.noun, symbol, error)
+    try:
+        return axis.refined(excesses[worst])
+    except DoesNotFitError as reason:
+        if isinstance(axis, MeshAxis):
+            raise ConvergenceError(
+                f"On the {axis.system.mesh} k mesh {symbol} is still off by about {error}. {reason} "
+                "Or accept a larger error with ktol.",
+                replace(task.result(errors, is_wanted=False), converged=False),
+            ) from None
+        warn("memory-limit", "The %s could not be refined further. %s", axis.noun, reason)
+        return None
+
+
+def _solved(system: System, previous: Snapshot) -> Solution:
+    ground = solve_scf(system, previous)
+    # The first state had its gap searched between the mesh points, which costs as much as several cycles.
+    if ground.is_partly_filled or (ground.gap or 0) < _WIDE_GAP:
+        require_gap(ground)
+    return ground
+
+
+def _first_guess(ground: Solution, task: Task[Any]) -> Solution:
+    """The default basis is never enough, and its bands show the mesh at a small share of the cost."""
+    given, stored, components = ground.given, ground.resumed, task.goal.components
+    forecast = task.forecast(ground)
+    system = for_a_response(given, may_reduce=forecast is not None)
+    if may_raise_the_level(system) and not system.level:
+        system = with_its_range(system, ground.gap or 0, components)
+    targets, level, mesh = task.goal.mesh_targets(system), system.level, system.mesh
+    if stored is not None and stored.stage is not None:
+        level = max(level, stored.stage[0]) if may_raise_the_level(system) else level
+        mesh = stored.stage[1] if targets and stored.is_ahead_of(system) and forecast else mesh
+        if (level, mesh) == stored.stage:
+            _log.info("\nThe checkpoint holds a later stage of the refinement. Going on from there.")
+            return _solved(at_stage(system, level, mesh), stored)
+    if may_raise_the_level(system) and not level:
+        _log.info("\nNo basis was named, so the default one is completed for the response.")
+        if forecast is not None and targets and system.structure.dimension:
+            mesh = MeshError(forecast).mesh_for(targets, may_thin="mesh" in system.left_open)
+        for larger in (at_stage(system, 1, each) for each in dict.fromkeys([mesh, system.mesh])):
+            try:
+                check_fits(larger, components)
+            except DoesNotFitError as reason:
+                warn("memory-limit", "The completed basis could not be used on the %s k mesh. %s", larger.mesh, reason)
+            else:
+                return _solved(larger, ground.snapshot())
+    if system.settings.reduce_cell and not given.settings.reduce_cell:
+        check_fits(system := given.with_options(reduce_cell=True), components)
+        return _solved(system, ground.snapshot(ground.response_focks))
+    check_fits(given, components)
+    return ground
+
+
+def refined_as(ground: Solution, earlier: System) -> Solution:
+    """At the level and on the mesh that a response chose for another geometry."""
+    system = ground.given
+    if (system.level, system.mesh, system.settings.reduce_cell) == (
+        earlier.level,
+        earlier.mesh,
+        earlier.settings.reduce_cell,
+    ):
+        return ground
+    names = (*LOOSER_FOR_A_TENSOR, "reduce_cell", "kmesh", "kpts", "exchange_fit", "exchange_range")
+    options = {name: earlier.settings[name] for name in names}
+    system = system.changed(mesh=earlier.mesh, void_radii=earlier.void_radii, least_grid=(1, 1, 1)).with_options(
+        **options
+    )
+    return _solved(system.at_level(earlier.level), ground.snapshot())

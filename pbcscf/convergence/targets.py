@@ -1,0 +1,109 @@
+"""The errors that are good enough, and what is said of larger ones."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import NamedTuple
+
+from pbcscf.runtime.warnings import warn
+from pbcscf.system.settings import COMPLETIONS
+from pbcscf.system.system import System
+
+
+class Target(NamedTuple):
+    """The relative errors above which a warning is given, and down to which a mesh or a basis is refined."""
+
+    symbol: str
+    mesh: float
+    basis: float
+    drives: bool = True
+    """Near a resonance there may be no end to refining, so only ktol does that for a frequency."""
+
+
+RESULTS = {
+    "alpha": Target("α", 0.01, 0.015),
+    "beta": Target("β", 0.03, 0.05),
+    "gamma": Target("γ", 0.05, 0.10),
+    "alpha_dynamic": Target("α(ω)", 0.01, 0.015, drives=False),
+    "beta_dynamic": Target("β(ω)", 0.03, 0.05, drives=False),
+    "gamma_dynamic": Target("γ(ω)", 0.05, 0.10, drives=False),
+    "excitations": Target("the excitation energies", float("inf"), 0.02),
+    "oscillator_strengths": Target("the oscillator strengths", float("inf"), float("inf"), drives=False),
+    "born_charges": Target("Z*", 0.015, 0.03),
+    "alpha_derivatives": Target("∂α/∂u", 0.05, 0.10),
+    "frequencies": Target("the frequencies", float("inf"), 0.02),
+    "epsilon_static": Target("ε₀", float("inf"), 0.05),
+}
+
+
+class Goal(NamedTuple):
+    """What a task asks of the refinement."""
+
+    components: int
+    """Of its largest perturbation, which sets its need for memory: 3 at first order, and 6 at second."""
+    ktol: float | None = None
+    estimates_the_basis: bool = True
+    needs_a_local_potential: bool = False
+    """Whether the bands of a hybrid would mislead the estimate for the basis."""
+
+    def mesh_targets(self, system: System) -> dict[str, float]:
+        """ktol holds for the lower tensors too, as symmetry may forbid the highest."""
+        if self.ktol is not None:
+            return dict.fromkeys(RESULTS, self.ktol)
+        return {name: aim.mesh for name, aim in RESULTS.items() if aim.drives and "mesh" in system.left_open}
+
+
+class Errors(NamedTuple):
+    """Relative to the norm of each result, by its name."""
+
+    mesh: Mapping[str, float]
+    basis: Mapping[str, float]
+    exchange: Mapping[str, float] = MappingProxyType({})
+    """From the fit by cells, and from a range of exchange that the program chose."""
+
+    def of(self, name: str) -> str:
+        """As the end of a title."""
+        kinds = (("k-mesh", self.mesh), ("basis", self.basis), ("exchange", self.exchange))
+        return "".join(f"; {kind} error about {percent(errors[name])}" for kind, errors in kinds if name in errors)
+
+
+def percent(error: float) -> str:
+    return f"{100 * error:.0f} %" if error >= 0.1 else f"{round(100 * error, 3):.2g} %"
+
+
+def warn_of_errors(system: System, errors: Errors, ktol: float | None = None) -> None:
+    for name, error in errors.mesh.items():
+        if error > (ktol or RESULTS[name].mesh):
+            warn(
+                "mesh-error",
+                "%s is not converged on the %s k mesh: its error is about %s. Use a denser mesh, or set ktol.",
+                *(RESULTS[name].symbol, system.mesh, percent(error)),
+            )
+    for name, error in errors.exchange.items():
+        if error > RESULTS[name].mesh:
+            warn(
+                "exchange-error",
+                "The approximation of exact exchange leaves an error of about %s in %s. Tighten the precision a "
+                "hundredfold, or set exchange_fit to pairs.",
+                *(percent(error), RESULTS[name].symbol),
+            )
+    if missed := [name for name, error in errors.basis.items() if error > RESULTS[name].basis]:
+        found = ", ".join(f"{percent(errors.basis[name])} in {RESULTS[name].symbol}" for name in missed)
+        warn(
+            "basis-error",
+            "The basis leaves an error of about %s. %s",
+            found,
+            _cure(system, any(RESULTS[name].drives for name in missed)),
+        )
+
+
+def _cure(system: System, would_be_refined: bool) -> str:
+    if system.level + 1 == len(COMPLETIONS):
+        return "There is no higher level of basis_completion; complete a larger basis, such as a triple-zeta one."
+    higher = f"basis_completion to {COMPLETIONS[system.level + 1]}"
+    if "basis" not in system.left_open:
+        return f"Set {higher}, or name neither a basis nor a level, and the response chooses."
+    return (
+        f"The next level does not fit: give more memory, or set {higher} on a coarser mesh."
+        if would_be_refined
+        else f"Set {higher}."
+    )

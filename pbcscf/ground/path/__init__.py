@@ -1,0 +1,1 @@
+"""The ground state along a relaxation, a trajectory or a scan."""

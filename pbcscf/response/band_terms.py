@@ -1,0 +1,101 @@
+"""What one frame adds to α, β and γ in given potentials, by the 2n+1 rule, in atomic units.
+
+The solved response and the estimates of its errors both take these. A static field has formulas of its own, which are
+those of third_order.py and fourth_order.py at ω = 0: there the pairs of directions are symmetric, and only the
+occupied columns of each matrix are needed.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf._units import EV_PER_HARTREE
+from pbcscf.bands.frame import Frame
+from pbcscf.response.field import FieldCoupling, squared_density, squared_energy
+from pbcscf.response.fourth_order import Mixing, joined, pairings_of
+from pbcscf.response.sternheimer import unpack_both
+from pbcscf.response.third_order import Wave, band_term
+from pbcscf.system.settings import ResponseSettings
+from pbcscf.system.tensors import unpack_pairs
+
+_NEAR_THE_EDGE = 0.97
+"""Of the gap on the mesh. Closer to it, one resonant term would rule the sum."""
+
+
+def alpha_term(frame: Frame, p1: Array) -> Array:
+    """2 Tr P1† (ε_v − ε_o) P1. In the potential A + F1 it is α, and the kernel's energy besides."""
+    return 2 * frame.trace(p1, frame.excitations * p1)
+
+
+def beta_term(frame: Frame, p1: Array, second_source: Array) -> Array:
+    """−6 ⟨P1, [F1, P1] + R1⟩. With −∫ k_xc ρ1³ it makes β."""
+    return -6 * unpack_pairs(frame.trace(second_source, p1))
+
+
+def static_terms(coupling: FieldCoupling, upto: str, total_ax: Array, potentials: Sequence[Array]) -> dict[str, Array]:
+    """In the fixed potential A + F1, which is `total_ax`; and for γ in F2, the second of the `potentials`."""
+    frame = coupling.frame
+    if upto == "alpha":
+        return {"alpha": alpha_term(frame, coupling.first_source(total_ax) / frame.excitations)}
+    p1, source = coupling.second_source(total_ax)
+    terms = {"alpha": alpha_term(frame, p1), "beta": beta_term(frame, p1, source)}
+    if upto == "gamma":
+        source = source + frame.block(fock_dx := potentials[1][:, frame.spin])
+        fourth = squared_energy(frame, p1) + frame.traces_with(fock_dx, squared_density(frame, p1))
+        terms["gamma"] = -24 * unpack_both(fourth - frame.trace(source, source / frame.excitations))
+    return terms
+
+
+def frequencies_of(settings: ResponseSettings) -> Array:
+    """In Ha; complex with a broadening."""
+    omega = np.array(settings.omega or ())
+    return (omega + 1j * settings.broadening if settings.broadening else omega) / EV_PER_HARTREE
+
+
+def band_betas(coupling: FieldCoupling, static: Wave, single: Wave, double: Wave) -> Array:
+    """[2, a, b, c]: one frame's part of β(−2ω; ω, ω) and β(−ω; ω, 0)."""
+
+    def at_k(*waves: Wave) -> Array:
+        frame = coupling.frame
+        zero, up, down, twice_down = (coupling.first_order(w.frequency, w.focks_pasx[:, :, frame.spin]) for w in waves)
+        return -np.array([band_term(frame, (twice_down, up, up)), band_term(frame, (down, up, zero))])
+
+    waves = (static, single, single.reversed(), double.reversed())
+    if not np.iscomplexobj(single.frequency):
+        return at_k(*waves).real
+    return (at_k(*waves) + at_k(*(wave.conjugated() for wave in waves)).conj()) / 2
+
+
+def nine_pairs(taylor_dsx: Array) -> Array:
+    """A second derivative, from the Taylor coefficient as packed pairs."""
+    return 2 * unpack_pairs(taylor_dsx).reshape(9, *taylor_dsx.shape[1:])
+
+
+def dynamic_terms(
+    coupling: FieldCoupling, settings: ResponseSettings, total_ax: Array, potentials: Sequence[Array], edge: float
+) -> dict[str, Array]:
+    """In the static potential: α at each frequency; both β, the Kerr γ and the third harmonic's at the highest."""
+    frame, fock_asx, frequencies = coupling.frame, potentials[0], frequencies_of(settings)
+    if not len(frequencies):
+        return {}
+    source = coupling.first_source(total_ax) * np.sqrt(frame.weights_k)[:, None, None]
+    strengths, gaps = (source[:, None].conj() * source).real.reshape(9, -1), frame.excitations.ravel()
+    alphas = [strengths @ (2 * gaps / (gaps**2 - w**2)) for w in frequencies]
+    sums = {"alpha_dynamic": np.reshape(alphas, (-1, 3, 3))}
+    if settings.upto != "alpha":
+        focks, highest = np.array([fock_asx, 0 * fock_asx]), frequencies[frequencies.real.argmax()]
+        sums["beta_dynamic"] = band_betas(coupling, *(Wave(n * highest, focks) for n in range(3)))
+    if settings.upto == "gamma" and not settings.broadening:
+        # The third harmonic is left out near the absorption `edge`.
+        below = frequencies[3 * frequencies < _NEAR_THE_EDGE * edge].max(initial=0)
+        static_pcsx, gammas = nine_pairs(potentials[1])[None], []
+        for name, frequency in (("gamma_kerr", highest), ("gamma_thg", below)):
+            mixing, pairings = (
+                Mixing(coupling, {n: Wave(n * frequency, focks) for n in range(4)}),
+                pairings_of([name]),
+            )
+            parts = mixing.energies(pairings, {inner: static_pcsx for inner, _ in pairings}, static_pcsx)
+            gammas.append(-joined(name, dict(zip(pairings, parts, strict=True))))
+        sums["gamma_dynamic"] = np.array(gammas)
+    return sums

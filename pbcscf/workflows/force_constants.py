@@ -1,0 +1,96 @@
+"""The force constants at Γ, as differences of the forces along the displacements that phonopy chooses.
+
+An atom that moves against the FFT grid feels a spurious force, which can be as large as the true one at a hard
+pseudo-nucleus. So the grid stays with the atoms at rest, and the force on the moved atom is taken from the sum rule.
+"""
+
+import logging
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pbcscf._types import Array
+from pbcscf.ground.checkpoint import TOLERANCES, Checkpointer, stored_displacements
+from pbcscf.ground.solution import Solution
+from pbcscf.ground.unfolding import by_given_atom
+from pbcscf.properties.forces import atom_gradient
+from pbcscf.properties.vibrations.box import box_of
+from pbcscf.runtime.warnings import warn
+from pbcscf.runtime.work import agreed
+from pbcscf.system.settings import COMPLETIONS
+from pbcscf.workflows.displacements import Displacer, at_another_level
+
+_log = logging.getLogger(__name__)
+_DISPLACEMENT = 0.02
+"""In bohr."""
+_SAME_ENERGY = 1e-6
+"""In Ha. Another basis or functional moves the energy at rest by far more."""
+
+
+def _phonopy_for(ground: Solution, senses_are_alike: bool) -> Any:
+    from phonopy import Phonopy  # slow to import
+    from phonopy.structure.atoms import PhonopyAtoms
+
+    box = box_of(ground.given)
+    cell = PhonopyAtoms(cell=box.lattice, scaled_positions=box.fractional, numbers=box.kinds + 1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a cell that is not primitive
+        phonon = Phonopy(
+            cell, np.eye(3, dtype=int), np.eye(3), symprec=box.tolerance, is_symmetry=not ground.settings.no_symmetry
+        )
+    phonon.generate_displacements(distance=_DISPLACEMENT, is_plusminus="auto" if senses_are_alike else True)
+    return phonon
+
+
+class ForceConstants:
+    """Of one structure, at any level of completion. Each finished displacement goes into the checkpoint."""
+
+    def __init__(self, ground: Solution) -> None:
+        self._ground = ground
+        self._tolerances = np.array([ground.settings[name] for name in TOLERANCES])
+        rows = agreed(stored_displacements)(ground.settings.restart, ground.system)
+        if rows is None:
+            warn(
+                "checkpoint", "Another job has written over %s. Give each its own checkpoint.", ground.settings.restart
+            )
+        self._rows = [] if rows is None else list(rows)
+
+    def _stored(self, key: Array) -> Array | None:
+        """A row that is as good as what is asked. If it does not say, its energy at rest shows that."""
+        for row in self._rows:
+            tolerances = row[-len(TOLERANCES) :]
+            slack = min(10 * self._tolerances[0], _SAME_ENERGY) if np.isnan(tolerances).any() else _SAME_ENERGY
+            if np.allclose(row[:5], key, rtol=0, atol=slack) and not (tolerances > self._tolerances).any():
+                return row
+        return None
+
+    def at_level(self, level: int) -> Array:
+        """[3N, 3N], not yet made symmetric, for the cell as given."""
+        rest = self._ground if level == self._ground.given.level else at_another_level(self._ground, level)
+        displacer, symbols = Displacer(rest), rest.given.structure.symbols
+        phonon, at_rest_ax = _phonopy_for(rest, displacer.senses_are_alike), by_given_atom(rest, atom_gradient(rest))
+        moves, forces = np.array(phonon.displacements, dtype=float), []
+        _log.info("\nForce constants (completion: %s; displacements: %d)", COMPLETIONS[level], len(moves))
+        for number, move in enumerate(moves, 1):
+            # The energy at rest shows whether a stored row is of this method and this basis.
+            atom, key, source = int(move[0]), np.append(rest.free_energy, move), "from the checkpoint"
+            if (row := self._stored(key)) is None:
+                moved = displacer.state(atom, move[1:])
+                row = np.concatenate([key, (at_rest_ax - atom_gradient(moved)).ravel(), self._tolerances])
+                source = f"in {moved.cycles} cycles"
+                del moved  # there may be no room for another beside it
+                self._keep(row)
+            forces.append(row[5 : -len(TOLERANCES)].reshape(-1, 3).copy())
+            forces[-1][atom] -= forces[-1].sum(axis=0)
+            _log.info("  %d of %d: %s%d, %s", number, len(moves), symbols[atom], atom + 1, source)
+        phonon.forces = np.array(forces)
+        phonon.produce_force_constants()
+        return np.array(phonon.force_constants).swapaxes(1, 2).reshape(3 * len(symbols), -1)
+
+    def _keep(self, row: Array) -> None:
+        self._rows.append(row)
+        if (ground := self._ground).settings.checkpoint is not None:
+            snapshot = replace(ground.snapshot(ground.response_focks), displacements=np.array(self._rows))
+            Checkpointer(ground.system).offer(snapshot)

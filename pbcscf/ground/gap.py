@@ -9,6 +9,7 @@ from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
+from pbcscf.runtime.work import team
 from pbcscf.solvers.roothaan import band_edges
 from pbcscf.system.kpoints.irreducible import choose_mesh
 from pbcscf.system.kpoints.point_lists import star_keys
@@ -38,7 +39,9 @@ class _Edges:
 
     def __init__(self, ground: Solution) -> None:
         self.ground = ground
-        self._known = dict(zip(self._keys(ground.kpoints), self._of(ground.eigenvalues), strict=True))
+        # Ranks that work together must all lack the same points.
+        self._known: dict[int, Array] = ground.remembered(("band edges", team()), dict)
+        self._known.update(zip(self._keys(ground.kpoints), self._of(ground.eigenvalues), strict=True))
 
     def _keys(self, vectors_k: Array) -> list[int]:
         system = self.ground.system
@@ -90,9 +93,10 @@ def reported_gaps(ground: Solution) -> tuple[float | None, float | None]:
     """The fundamental gap, which is 0 in a metal; and the direct one, which a metal lacks."""
 
     def searched() -> tuple[float, float]:
-        edges = _Edges(ground)
-        direct = float(_search(ground, edges.direct_heights, None, _ABOUT_A_MEV).min())
-        return float(np.clip(_fundamental(edges), 0, direct)), direct
+        fundamental, direct = _fundamental(edges := _Edges(ground)), direct_gap_on_the_mesh(ground)
+        if direct > fundamental + _ABOUT_A_MEV:  # else no point can have a smaller one
+            direct = float(_search(ground, edges.direct_heights, None, _ABOUT_A_MEV).min())
+        return float(np.clip(fundamental, 0, max(direct, 0))), direct
 
     if not ground.converged:
         return None, None
@@ -167,7 +171,7 @@ def _search(
         reciprocal = 2 * np.pi * np.linalg.pinv(structure.lattice[: structure.dimension]).T
         stencil = directions @ reciprocal / np.linalg.norm(directions @ reciprocal, axis=1, keepdims=True)
         steps = np.full(best.shape, np.pi / (structure.measure * system.kpoint_count) ** (1 / structure.dimension))
-        slack = np.full(best.shape, np.inf)
+        slack, is_an_axis = np.full(best.shape, np.inf), np.abs(directions).sum(axis=1) == 1
         for _ in range(_MOST_STEPS):
             gaps = best.min(axis=-1).sum(axis=0)
             # Each edge may use up a third of the gap.
@@ -175,13 +179,16 @@ def _search(
             active = best - best.min(axis=-1, keepdims=True) - slack < -room
             if gaps.min() < (least or 0) or not active.any():
                 break
-            trials = points[active][:, None] + steps[active][:, None, None] * stencil
-            found = heights_at(trials.reshape(-1, 3))
-            found = found.reshape(*found.shape[:2], *trials.shape[:2])
-            for row, index in enumerate(zip(*np.nonzero(active), strict=True)):
-                values = found[index[0], index[1], row]
+            moves = {}
+            for index in zip(*np.nonzero(active), strict=True):
+                # A start that is behind only has to show whether its valley is deeper, and the axes do that.
+                is_ahead = best[index] == best[index[:2]].min()
+                moves[index] = points[index] + steps[index] * (stencil if is_ahead else stencil[is_an_axis])
+            heights_at(np.vstack(list(moves.values())))  # all at once, for the threads
+            for index, trials in moves.items():
+                values = heights_at(trials)[index[:2]]
                 if values.min() < best[index] - 1e-10:
-                    points[index], best[index] = trials[row, values.argmin()], values.min()
+                    points[index], best[index] = trials[values.argmin()], values.min()
                 else:
                     steps[index], slack[index] = steps[index] / 2, values.max() - best[index]
     return best.min(axis=-1)

@@ -68,3 +68,10 @@ def test_the_lowest_eigenvectors_are_right_among_degenerate_levels(seed, size, c
     assert levels[0] == pytest.approx(spectrum, abs=1e-12)
     assert np.abs(matrix @ vectors[0] - vectors[0] * spectrum[:count]).max() < 1e-12
     assert np.abs(vectors[0].conj().T @ vectors[0] - np.eye(min(count, size))).max() < 1e-12
+
+
+def test_a_numba_that_cannot_compile_the_kernels_is_named_as_the_cause(tmp_path, monkeypatch):
+    (tmp_path / "numba.py").write_text("")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(RuntimeError, match="newer than this pbcscf"):
+        calling._compiled("blocks")

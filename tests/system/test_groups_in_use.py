@@ -168,3 +168,19 @@ def test_a_tube_whose_axis_no_lattice_has_is_told_that_a_subgroup_is_used(tube, 
     with caplog.at_level(logging.INFO, "pbcscf"):
         announce_system(prepared(nanotube(*tube), **QUICK))
     assert words in caplog.text
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_spglib_may_fail_by_returning_nothing_or_by_raising(raises, monkeypatch):
+    """Importing phonopy turns the first into the second."""
+
+    def failing(*_, **__):
+        if raises:
+            raise RuntimeError("too close")
+
+    for name in ("get_symmetry", "get_symmetry_dataset", "get_pointgroup"):
+        monkeypatch.setattr(spglib, name, failing)
+    system = prepared(cases.silicon())
+    assert (len(system.symmetry), system.symmetry.point_group_symbol) == (1, "?")
+    with pytest.raises(pbcscf.InputError, match="symmetry_tolerance"):
+        standard_frame(system)

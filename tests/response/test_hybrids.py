@@ -11,12 +11,15 @@ from ase.units import Bohr, Hartree
 from pyscf import dft
 
 from pbcscf import PBCSCF, InputError, run_response, run_scf, write_json
+from pbcscf.convergence.choices import for_a_response
+from pbcscf.formats.build_system import build_system
 from pbcscf.hamiltonian.exchange.auxiliary import Gaussians
 from pbcscf.hamiltonian.exchange.convolution import box_of_cells
-from pbcscf.hamiltonian.exchange.kernel import Edge, TruncatedKernel
+from pbcscf.hamiltonian.exchange.kernel import Edge, TruncatedKernel, is_cut_by_choice
 from pbcscf.hamiltonian.integrals.even_tempered import even_tempered
 from pbcscf.hamiltonian.integrals.libcint import two_centre
-from pbcscf.system.functional.functional import resolve_functional
+from pbcscf.system.functional.functional import resolve_functional, with_share
+from pbcscf.system.settings import Settings
 from pbcscf.system.structure import Structure
 
 slow = pytest.mark.slow
@@ -131,3 +134,8 @@ def test_the_share_of_sc_hybrid_is_one_over_epsilon_and_is_kept_along_a_path(tmp
 def test_sc_hybrid_is_refused_where_it_has_no_meaning(atoms, xc, message):
     with pytest.raises(InputError, match=message):
         run_scf(atoms, xc=xc)
+
+
+def test_the_semilocal_first_round_of_a_self_consistent_hybrid_has_no_range_to_refine():
+    system = for_a_response(build_system(cases.silicon(), Settings(xc="sc-hybrid", kmesh=(8, 8, 8))))
+    assert is_cut_by_choice(system) and not is_cut_by_choice(system.changed(functional=with_share(0)))

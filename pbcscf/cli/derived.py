@@ -6,7 +6,7 @@ from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, PER_CM_PER_HARTREE
 from pbcscf.convergence.targets import Errors
 from pbcscf.properties.vibrations.coupling import Oscillators
-from pbcscf.results.stored import StoredResult
+from pbcscf.results.stored import ERROR_KEYS, StoredResult
 from pbcscf.system.species import GHOST
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.point_group import molecular_point_group
@@ -26,7 +26,7 @@ def title_of(result: StoredResult, empirical: bool = False) -> str:
 
 
 def errors_of(result: StoredResult) -> Errors:
-    return Errors(*(result.get(key, {}) for key in ("kmesh_error", "basis_error", "exchange_error")))
+    return Errors(*(result.get(key, {}) for key in ERROR_KEYS))
 
 
 def rotations_of(result: StoredResult) -> Array:

@@ -35,6 +35,8 @@ class Axis(ABC):
     name: ClassVar[str]
     """Its field in `Errors`."""
     noun: ClassVar[str]
+    may_stop_short: ClassVar[bool] = True
+    """Whether a result stands, with a warning, when the next step does not fit."""
     system: System
     """For the cell as given."""
     sums: BandSums
@@ -58,7 +60,7 @@ class Axis(ABC):
 
 
 class MeshAxis(Axis):
-    name, noun = "mesh", "k mesh"
+    name, noun, may_stop_short = "mesh", "k mesh", False
 
     @cached_property
     def _estimator(self) -> MeshError:

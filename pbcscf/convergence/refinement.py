@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
-from pbcscf.convergence.axes import AXES, Axis, MeshAxis
+from pbcscf.convergence.axes import AXES, Axis
 from pbcscf.convergence.band_sums import BandSums
 from pbcscf.convergence.choices import (
     LOOSER_FOR_A_TENSOR,
@@ -93,7 +93,7 @@ def _next_step(axis: Axis, task: Task[Any], errors: Errors, names: list[str]) ->
     try:
         return axis.refined(excesses[worst])
     except DoesNotFitError as reason:
-        if isinstance(axis, MeshAxis):
+        if not axis.may_stop_short:
             raise ConvergenceError(
                 f"On the {axis.system.mesh} k mesh {symbol} is still off by about {error}. {reason} "
                 "Or accept a larger error with ktol.",

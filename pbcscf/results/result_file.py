@@ -17,12 +17,10 @@ from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations
 from pbcscf.results.ground_state import GroundState, solution_of
 from pbcscf.results.response import DYNAMIC_TENSORS, Response, as_response, optics_of, tensors_of
-from pbcscf.results.stored import FORMAT_VERSION, StoredResult, plain_entries
+from pbcscf.results.stored import ERROR_KEYS, FORMAT_VERSION, StoredResult, plain_entries
 from pbcscf.results.vibrations import Vibrations
 from pbcscf.runtime.files import on_one_rank, replacing
 from pbcscf.runtime.warnings import RunWarning, collected
-
-_ERRORS = ("kmesh_error", "basis_error", "exchange_error")
 
 
 def _settings(ground: GroundState) -> dict[str, Any]:
@@ -140,7 +138,7 @@ def _with_real_values(table: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _error_entries(result: Response | Excitations) -> dict[str, Any]:
-    return dict(zip(_ERRORS, (result.mesh_error, result.basis_error, result.exchange_error), strict=True))
+    return dict(zip(ERROR_KEYS, (result.mesh_error, result.basis_error, result.exchange_error), strict=True))
 
 
 def _parts(name: str, unit: str, tensor: Any) -> dict[str, Any]:
@@ -200,7 +198,7 @@ def stored(result: GroundState | Response, *more: Mapping[str, Any]) -> StoredRe
         else [_ground_entries(result)]
     )
     entries = {key: value for part in (*parts, *more) for key, value in part.items()}
-    for key in _ERRORS:
+    for key in ERROR_KEYS:
         entries[key] = {name: error for part in (*parts, *more) for name, error in part.get(key, {}).items()} or None
     entries = {key: value for key, value in entries.items() if value is not None}
     return StoredResult(json.loads(json.dumps(entries, default=_plain)))

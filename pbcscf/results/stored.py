@@ -14,6 +14,8 @@ from pbcscf.formats.text_files import read_bytes
 from pbcscf.runtime.warnings import RunWarning
 
 FORMAT_VERSION = 1
+ERROR_KEYS = ("kmesh_error", "basis_error", "exchange_error")
+"""In the order of the fields of Errors."""
 _MOST_BYTES = 2**29
 """The force constants of a thousand atoms take 0.4 GB."""
 _ALWAYS_THERE = ("format_version", "settings", "structure", "converged", "energy_hartree")

@@ -224,7 +224,7 @@ class PBCSCF(ase.Calculator):
         choice, last = self._choices.get(upto), self._refined
         if choice is None:
             return self._solution
-        if last is None or (last.given.level, last.given.mesh) != (choice.level, choice.mesh):
+        if last is None or (last.given.completion, last.given.mesh) != (choice.completion, choice.mesh):
             self._refined = last = refined_as(self._solution, choice)
         return kept_as_it_is(last)
 

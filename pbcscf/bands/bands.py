@@ -42,21 +42,21 @@ class Bands:
 
         return np.concatenate(map_over(of_batch, k_batches(len(vectors_k), self.system.basis_size), "bands"), axis=1)
 
-    def orbitals(self, vectors_k: Array, level: int | None = None) -> tuple[Array, Array]:
+    def orbitals(self, vectors_k: Array, completion: int | None = None) -> tuple[Array, Array]:
         """The levels [s, k, n] and the coefficients [s, k, m, n].
 
         Given a `level` of completion, they are those of the basis completed only so far, in the same potential.
         """
-        basis = self._basis(vectors_k, level)
+        basis = self._basis(vectors_k, completion)
         return (
             self._shared_by_the_spins(basis)
             if self.system.spin is Spin.RESTRICTED_OPEN
             else basis.orbitals(self.fock_sx)
         )
 
-    def frames(self, vectors_k: Array, weights_k: Array, level: int | None = None) -> list[Frame]:
+    def frames(self, vectors_k: Array, weights_k: Array, completion: int | None = None) -> list[Frame]:
         """One for each spin, as the response takes them."""
-        return self.frames_of(vectors_k, weights_k, *self.orbitals(vectors_k, level))
+        return self.frames_of(vectors_k, weights_k, *self.orbitals(vectors_k, completion))
 
     def frames_of(self, vectors_k: Array, weights_k: Array, levels_skn: Array, orbitals_skmn: Array) -> list[Frame]:
         bloch, weights_k = BlochSum(self.hamiltonian.pairs, vectors_k), self.system.occupation * weights_k
@@ -65,9 +65,13 @@ class Bands:
             for spin, filled in enumerate(self.system.bands_s)
         ]
 
-    def _basis(self, vectors_k: Array, level: int | None = None) -> OrthonormalBasis:
+    def _basis(self, vectors_k: Array, completion: int | None = None) -> OrthonormalBasis:
         system = self.system
-        used = None if level is None else np.concatenate([species.levels_m for species in system.species_a]) <= level
+        used = (
+            None
+            if completion is None
+            else np.concatenate([species.completions_m for species in system.species_a]) <= completion
+        )
         return OrthonormalBasis.at(self.hamiltonian, vectors_k, system.overlap_threshold, used)
 
     def _levels_by_cholesky(self, vectors_k: Array) -> Array:

@@ -73,10 +73,10 @@ class OrthonormalBasis:
     def turning_term(self, fock_sx: Array, density_skij: Array) -> Array:
         """[k, m, n]: the part of the energy-weighted density that comes from the kept space turning as S changes."""
         least, count = self.least_kmd, self.least_kmd.shape[-1]
-        pulls = (dagger(least) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi @ density_skij).sum(axis=0)
+        adjoints = (dagger(least) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi @ density_skij).sum(axis=0)
         across = self.dropped_ki[:, :count, None] & ~self.dropped_ki[:, None]
         gaps = np.where(across, self.overlaps_ki[:, None] - self.overlaps_ki[:, :count, None], np.inf)
-        half = least @ (pulls / gaps @ dagger(self.vectors_kmi))
+        half = least @ (adjoints / gaps @ dagger(self.vectors_kmi))
         return -(half + dagger(half))
 
     def orbitals(self, fock_sx: Array) -> tuple[Array, Array]:

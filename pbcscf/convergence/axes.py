@@ -84,7 +84,7 @@ class MeshAxis(Axis):
     def _on(self, mesh: Mesh) -> System:
         if not mesh.is_within_limits:
             raise DoesNotFitError("A finer mesh is past the limit of k points.")
-        return self._fitting(at_stage(self.system, self.system.level, mesh))
+        return self._fitting(at_stage(self.system, self.system.completion, mesh))
 
 
 class BasisAxis(Axis):
@@ -97,19 +97,21 @@ class BasisAxis(Axis):
         probe = BasisProbe(system, self.goal.components, self.goal.needs_a_local_potential)
         if not probe.levels:
             return {}
-        levels = " and ".join(COMPLETIONS[level] for level in probe.levels)
+        levels = " and ".join(COMPLETIONS[completion] for completion in probe.levels)
         _log.info("\nEstimating the error of the basis, from the levels %s.", levels)
         if (state := probe.state(sums.ground)) is not sums.ground:
             sums = sums.carried_to(state)
         kpoints = sums.sample()
-        return probe.errors([sums.over(kpoints, system.point_group, level) for level in probe.levels], sums.changes)
+        return probe.errors(
+            [sums.over(kpoints, system.point_group, completion) for completion in probe.levels], sums.changes
+        )
 
     def targets(self) -> Mapping[str, float]:
         return {name: aim.basis for name, aim in RESULTS.items() if aim.drives and may_raise_the_level(self.system)}
 
     def refined(self, excess: float) -> System:
         system = for_a_response(self.system, may_reduce=False)
-        return self._fitting(at_stage(system, system.level + 1, system.mesh))
+        return self._fitting(at_stage(system, system.completion + 1, system.mesh))
 
 
 class ExchangeAxis(Axis):

@@ -40,7 +40,7 @@ class BandSums(ABC):
     ground: Solution
 
     @abstractmethod
-    def over(self, kpoints: KPoints, rotations: Array, level: int | None = None) -> Values:
+    def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
         """`rotations` make the points whole. Given a `level`, only the functions up to it are used."""
 
     @abstractmethod
@@ -66,9 +66,11 @@ class BandSums(ABC):
     def unseen_mesh_errors(self) -> dict[str, float]:
         return {}
 
-    def _each_frame(self, kpoints: KPoints, level: int | None, function: Callable[[FieldCoupling], Any]) -> list[Any]:
+    def _each_frame(
+        self, kpoints: KPoints, completion: int | None, function: Callable[[FieldCoupling], Any]
+    ) -> list[Any]:
         def of_batch(points: slice) -> list[Any]:
-            frames = self.ground.bands.frames(kpoints.vectors[points], kpoints.weights[points], level)
+            frames = self.ground.bands.frames(kpoints.vectors[points], kpoints.weights[points], completion)
             return [function(FieldCoupling(self.ground, frame)) for frame in frames]
 
         batches = k_batches(len(kpoints), self.ground.system.basis_size)
@@ -142,8 +144,8 @@ class TensorSums(BandSums):
         system = self.ground.system
         return sample_of(system.mesh, system.structure, system.symmetry)
 
-    def over(self, kpoints: KPoints, rotations: Array, level: int | None = None) -> Values:
-        if level is None and (known := self._known_on(kpoints)):
+    def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
+        if completion is None and (known := self._known_on(kpoints)):
             parts = [known]
         else:
             total_asx, edge = self.total_asx(), direct_gap_on_the_mesh(self.ground) + self.ground.scissor
@@ -153,7 +155,7 @@ class TensorSums(BandSums):
                 static = static_terms(coupling, self.settings.upto, total_ax, self.focks)
                 return static | dynamic_terms(coupling, self.settings, total_ax, self.focks, edge)
 
-            parts = self._each_frame(kpoints, level, of_frame)
+            parts = self._each_frame(kpoints, completion, of_frame)
         return {name: _averaged(name, np.sum([part[name] for part in parts], axis=0), rotations) for name in parts[0]}
 
     def _known_on(self, kpoints: KPoints) -> dict[str, Array]:
@@ -211,7 +213,7 @@ class TransitionSums(BandSums):
     def carried_to(self, probe: Solution) -> "TransitionSums":
         return replace(self, ground=probe)
 
-    def over(self, kpoints: KPoints, rotations: Array, level: int | None = None) -> Values:
+    def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
         position_ax = self.ground.hamiltonian.position_ax
 
         def lowest(coupling: FieldCoupling) -> Array:
@@ -221,7 +223,7 @@ class TransitionSums(BandSums):
             rows = np.array([gaps, strengths, weights]).reshape(3, -1)
             return rows[:, np.argsort(rows[0])[: 2 * self.count + 50]]
 
-        rows = np.hstack(self._each_frame(kpoints, level, lowest))
+        rows = np.hstack(self._each_frame(kpoints, completion, lowest))
         gaps, strengths, weights = rows[:, np.argsort(rows[0])]
         # Γ stands for one point, and each other for its whole star.
         copies = np.rint(weights / (self.ground.system.occupation * kpoints.weights.min())).astype(int)

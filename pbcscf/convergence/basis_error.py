@@ -40,21 +40,25 @@ class BasisProbe:
         self._higher = self._higher_level()
         if self._higher is not None and spare_beside(self._enlarged(system), system, components) < 0:
             self._higher = None
-            outcome = "only extrapolated from the levels below" if system.level else "unknown"
+            outcome = "only extrapolated from the levels below" if system.completion else "unknown"
             text = "The basis error is %s, as a larger basis does not fit in memory."
-            warn("memory-limit", text + " It is often 10 %% or more." * (not system.level), outcome)
-        below = range(max(system.level - 2, 0), system.level + 1) if system.level else ()
-        self.levels = tuple(below) if self._higher is None else (system.level, self._higher)
+            warn("memory-limit", text + " It is often 10 %% or more." * (not system.completion), outcome)
+        below = range(max(system.completion - 2, 0), system.completion + 1) if system.completion else ()
+        self.levels = tuple(below) if self._higher is None else (system.completion, self._higher)
         """Those to compare; none if there is no way to tell."""
 
     def _higher_level(self) -> int | None:
-        system, levels = self._system, range(self._system.level + 1, len(COMPLETIONS))
-        enough = (level for level in levels if system.at_level(level).basis_size >= _LEAST_GROWTH * system.basis_size)
+        system, levels = self._system, range(self._system.completion + 1, len(COMPLETIONS))
+        enough = (
+            completion
+            for completion in levels
+            if system.at_completion(completion).basis_size >= _LEAST_GROWTH * system.basis_size
+        )
         return next(enough, levels[-1] if levels else None)
 
     def _enlarged(self, system: System) -> System:
         assert self._higher is not None
-        larger = system.at_level(self._higher).with_options(precision=_PRECISION, overlap_threshold=None)
+        larger = system.at_completion(self._higher).with_options(precision=_PRECISION, overlap_threshold=None)
         larger = larger.with_options(overlap_threshold=max(larger.overlap_threshold, system.overlap_threshold))
         return larger.changed(
             least_grid=(1, 1, 1),

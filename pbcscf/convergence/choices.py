@@ -21,7 +21,7 @@ _RANGE_FOR_SECOND_ORDER = 1.25
 
 
 def may_raise_the_level(system: System) -> bool:
-    return "basis" in system.left_open and system.level + 1 < len(COMPLETIONS)
+    return "basis" in system.left_open and system.completion + 1 < len(COMPLETIONS)
 
 
 def for_a_response(system: System, may_reduce: bool = True) -> System:
@@ -31,7 +31,7 @@ def for_a_response(system: System, may_reduce: bool = True) -> System:
         system = system.with_defaults(**enough).changed(least_grid=(1, 1, 1))
     if "basis" in system.left_open and system.has_lattice_exchange:
         system = system.with_options(exchange_fit=system.settings.exchange_fit or "cells")
-        if not system.level and system.settings.exchange_range is None:
+        if not system.completion and system.settings.exchange_range is None:
             system = with_its_range(system, np.inf)  # the plain basis only leads the way
     if may_reduce and "mesh" in system.left_open and system.can_be_reduced:
         system = system.with_defaults(reduce_cell=True)
@@ -46,17 +46,17 @@ def with_its_range(system: System, gap: float, components: int = 3) -> System:
     share = system.functional.exchange_at_contact
     reach = _RANGE_AT_ONE_EV * (max(share / 0.25, 1) / max(gap * EV_PER_HARTREE, 0.5)) ** (1 / 3)
     reach = max(reach, _LEAST_RANGE) * (_RANGE_FOR_SECOND_ORDER if components > 3 else 1)
-    return system.changed(chosen=system.left_open).with_options(exchange_range=round(2 * reach) / 2)
+    return system.with_options(exchange_range=round(2 * reach) / 2)
 
 
-def at_stage(system: System, level: int, mesh: Mesh) -> System:
+def at_stage(system: System, completion: int, mesh: Mesh) -> System:
     """At this level of completion and on this mesh. The settings then name both, and so repeat the run."""
-    if (level, mesh) == (system.level, system.mesh):
+    if (completion, mesh) == (system.completion, system.mesh):
         return system
-    system = system.changed(mesh=mesh, chosen=system.left_open, is_refined=True)
+    system = system.changed(mesh=mesh, is_refined=True)
     if system.structure.dimension and not any(mesh.shift):
         system = system.with_options(**mesh.as_options())
-    return system.at_level(level) if level != system.level else system
+    return system.at_completion(completion) if completion != system.completion else system
 
 
 def check_fits(system: System, components: int) -> None:
@@ -68,7 +68,7 @@ def check_fits(system: System, components: int) -> None:
 def kept_as_it_is(ground: Solution) -> Solution:
     """The same state, with its basis and its mesh counted as named."""
     system = ground.given
-    named = system.with_options(basis_completion=COMPLETIONS[system.level]).changed(chosen=frozenset())
-    if "mesh" in named.left_open and system.is_solid:
+    named = system.with_options(basis_completion=COMPLETIONS[system.completion])
+    if "mesh" in named.settings.left_open and system.is_solid:
         named = named.with_options(**system.mesh.as_options())
-    return replace(ground.with_given(named), resumed=None)
+    return replace(ground.with_given(named.frozen()), resumed=None)

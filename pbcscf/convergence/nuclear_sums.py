@@ -38,14 +38,14 @@ class WithNuclei(BandSums):
     excess: Mapping[str, float]
     """By how much they missed their sum rules."""
 
-    def over(self, kpoints: KPoints, rotations: Array, level: int | None = None) -> Values:
-        is_solved = level is None and np.array_equal(kpoints.vectors, self.ground.kpoints)
+    def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
+        is_solved = completion is None and np.array_equal(kpoints.vectors, self.ground.kpoints)
         nuclear = (
             self.solved
             if is_solved
-            else nuclear_derivatives(self.plain.ground, self.plain.potentials(), kpoints, level)[0]
+            else nuclear_derivatives(self.plain.ground, self.plain.potentials(), kpoints, completion)[0]
         )
-        return {**self.electronic.over(kpoints, rotations, level), **nuclear}
+        return {**self.electronic.over(kpoints, rotations, completion), **nuclear}
 
     def changes(self, before: Values, after: Values) -> dict[str, float]:
         electronic = {name: tensor for name, tensor in before.items() if name not in NUCLEAR}

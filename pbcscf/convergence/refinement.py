@@ -62,7 +62,7 @@ def converged(ground: Solution, task: Task[_Result]) -> _Result:
     ground = _first_guess(ground, task)
     while isinstance(outcome := _result_or_next(ground, task), System):
         potentials = task.give_up()
-        start = ground.snapshot(potentials if outcome.level == ground.given.level else ())
+        start = ground.snapshot(potentials if outcome.completion == ground.given.completion else ())
         del ground, potentials  # in a large basis there may be no room for two states
         ground = _solved(outcome, start)
     return outcome
@@ -116,16 +116,16 @@ def _first_guess(ground: Solution, task: Task[Any]) -> Solution:
     given, stored, components = ground.given, ground.resumed, task.goal.components
     forecast = task.forecast(ground)
     system = for_a_response(given, may_reduce=forecast is not None)
-    if may_raise_the_level(system) and not system.level:
+    if may_raise_the_level(system) and not system.completion:
         system = with_its_range(system, ground.gap or 0, components)
-    targets, level, mesh = task.goal.mesh_targets(system), system.level, system.mesh
+    targets, completion, mesh = task.goal.mesh_targets(system), system.completion, system.mesh
     if stored is not None and stored.stage is not None:
-        level = max(level, stored.stage[0]) if may_raise_the_level(system) else level
+        completion = max(completion, stored.stage[0]) if may_raise_the_level(system) else completion
         mesh = stored.stage[1] if targets and stored.is_ahead_of(system) and forecast else mesh
-        if (level, mesh) == stored.stage:
+        if (completion, mesh) == stored.stage:
             _log.info("\nThe checkpoint holds a later stage of the refinement. Going on from there.")
-            return _solved(at_stage(system, level, mesh), stored)
-    if may_raise_the_level(system) and not level:
+            return _solved(at_stage(system, completion, mesh), stored)
+    if may_raise_the_level(system) and not completion:
         _log.info("\nNo basis was named, so the default one is completed for the response.")
         if forecast is not None and targets and system.structure.dimension:
             mesh = MeshError(forecast).mesh_for(targets, may_thin="mesh" in system.left_open)
@@ -146,8 +146,8 @@ def _first_guess(ground: Solution, task: Task[Any]) -> Solution:
 def refined_as(ground: Solution, earlier: System) -> Solution:
     """At the level and on the mesh that a response chose for another geometry."""
     system = ground.given
-    if (system.level, system.mesh, system.settings.reduce_cell) == (
-        earlier.level,
+    if (system.completion, system.mesh, system.settings.reduce_cell) == (
+        earlier.completion,
         earlier.mesh,
         earlier.settings.reduce_cell,
     ):
@@ -157,4 +157,4 @@ def refined_as(ground: Solution, earlier: System) -> Solution:
     system = system.changed(mesh=earlier.mesh, void_radii=earlier.void_radii, least_grid=(1, 1, 1)).with_options(
         **options
     )
-    return _solved(system.at_level(earlier.level), ground.snapshot())
+    return _solved(system.at_completion(earlier.completion).frozen(), ground.snapshot())

@@ -97,9 +97,9 @@ def warn_of_errors(system: System, errors: Errors, ktol: float | None = None) ->
 
 
 def _cure(system: System, would_be_refined: bool) -> str:
-    if system.level + 1 == len(COMPLETIONS):
+    if system.completion + 1 == len(COMPLETIONS):
         return "There is no higher level of basis_completion; complete a larger basis, such as a triple-zeta one."
-    higher = f"basis_completion to {COMPLETIONS[system.level + 1]}"
+    higher = f"basis_completion to {COMPLETIONS[system.completion + 1]}"
     if "basis" not in system.left_open:
         return f"Set {higher}, or name neither a basis nor a level, and the response chooses."
     return (

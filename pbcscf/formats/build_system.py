@@ -44,9 +44,10 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
     species = {symbol: species[symbol] for symbol in structure.symbols}
     mesh = choose_mesh(structure, settings.kmesh, settings.kpts)
     neutral = sum(species[symbol].charge for symbol in structure.symbols)
-    system = System(settings, atoms, structure, species, functional, _electrons(structure, neutral, settings), mesh)
-    if system.level:
-        system = system.at_level(system.level)
+    electrons_s = _electrons(structure, neutral, settings)
+    system = System(settings, settings, atoms, structure, species, functional, electrons_s, mesh)
+    if system.completion:
+        system = system.at_completion(system.completion)
     if system.has_lattice_exchange and system.overlap_threshold < LEAST_OVERLAP_FOR_FITS:
         raise InputError(
             f"Exact exchange in a periodic system needs an overlap_threshold of {LEAST_OVERLAP_FOR_FITS:g} or more."

@@ -20,9 +20,9 @@ def announce_system(system: System) -> None:
     for symbol, species in system.species.items():
         core = f"{species.core.name}, {species.charge} valence electrons" if species.core else "all electrons"
         core = "no nucleus and no electrons" if species.is_ghost else core
-        added = f" ({(species.levels_m > 0).sum()} of them added)" if system.level else ""
+        added = f" ({(species.completions_m > 0).sum()} of them added)" if system.completion else ""
         rows[f"basis for {symbol}"] = f"{species.basis_name}, {species.size} functions{added}; {core}"
-    if system.level:
+    if system.completion:
         rows["completion"] = str(settings.basis_completion)
     if system.whole_atoms is not None:
         rows["cell"] = f"primitive; the results are for {system.structure.copies} of these, as the k mesh is"

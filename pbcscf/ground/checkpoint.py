@@ -55,7 +55,7 @@ class Snapshot:
     """This state at its last several geometries, each with its overlap, to extrapolate from."""
 
     def is_ahead_of(self, system: System) -> bool:
-        return self.stage is not None and (self.stage[0] > system.level or self.stage[1].count > system.mesh.count)
+        return self.stage is not None and (self.stage[0] > system.completion or self.stage[1].count > system.mesh.count)
 
 
 def _number(species: Species) -> int:
@@ -91,14 +91,14 @@ def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> No
     arrays |= {f"layout/{name}": getattr(snapshot.layout, name) for name in _LAYOUT_ARRAYS}
     arrays["layout/elements"] = np.array([_number(species) for species in snapshot.layout.species_a])
     added = [
-        (_number(species), shell.level, shell.l, shell.exponents[0])
+        (_number(species), shell.completion, shell.l, shell.exponents[0])
         for species in dict.fromkeys(snapshot.layout.species_a)
         for shell in species.shells
-        if shell.level
+        if shell.completion
     ]
     arrays["layout/added_shells"] = np.reshape(added, (-1, 4))
     if system.is_refined:
-        arrays["stage"] = np.array([system.level, *system.mesh.size, *system.mesh.shift])
+        arrays["stage"] = np.array([system.completion, *system.mesh.size, *system.mesh.shift])
         rows = {"stage_axes": system.mesh.axes, "stage_points": system.mesh.points}
         arrays |= {name: np.array(value) for name, value in rows.items() if value}
     arrays |= {f"response/{order}": fock for order, fock in enumerate(snapshot.response_focks, 1)}
@@ -190,9 +190,9 @@ def read_checkpoint(path: str | Path, system: System) -> Snapshot:
         )
     layout = Layout._make([*(arrays[f"layout/{name}"] for name in _LAYOUT_ARRAYS), _stored_species(arrays, system)])
     responses = tuple(arrays[name] for name in ("response/1", "response/2") if name in arrays)
-    level, *mesh = arrays.get("stage", np.zeros(1)).tolist()
+    completion, *mesh = arrays.get("stage", np.zeros(1)).tolist()
     axes, points = (as_rows(arrays.get(name, np.zeros(0))) for name in ("stage_axes", "stage_points"))
-    stage = (level, Mesh(tuple(mesh[:3]), tuple(mesh[3:]), axes, points)) if mesh else None
+    stage = (completion, Mesh(tuple(mesh[:3]), tuple(mesh[3:]), axes, points)) if mesh else None
     return Snapshot(layout, arrays["density"], arrays["fock"], responses, stage)
 
 
@@ -201,7 +201,11 @@ def _stored_species(arrays: dict[str, Array], system: System) -> list[Species]:
     rows, found = arrays.get("layout/added_shells", np.zeros((0, 4))), {}
     for species in system.species.values():
         number = _number(species)
-        added = [Shell(int(l), np.array([a]), np.ones((1, 1)), int(level)) for z, level, l, a in rows if z == number]
+        added = [
+            Shell(int(l), np.array([a]), np.ones((1, 1)), int(completion))
+            for z, completion, l, a in rows
+            if z == number
+        ]
         shells = sorted([*species.up_to(0).shells, *added], key=lambda shell: shell.l)
         found[number] = replace(species, shells=tuple(shells))
     return [found[number] for number in arrays.get("layout/elements", arrays["system/elements"])]

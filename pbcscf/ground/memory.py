@@ -43,7 +43,7 @@ def _lattice_matrix_size(system: System) -> float:
         if (pairs := ball * system.kpoint_count * len(structure.symbols) ** 2) > _MOST_PAIRS_TO_COUNT:
             return pairs * system.sizes_a.mean() ** 2
     sizes, symbols = system.sizes_a, np.array(structure.symbols)
-    least_overlap = system.overlap_threshold if system.level else 1
+    least_overlap = system.overlap_threshold if system.completion else 1
     threshold = screening_threshold(system.settings.precision, least_overlap)
     reach, images = widest_extent(system, threshold)
     total = 0.0

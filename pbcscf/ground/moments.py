@@ -38,6 +38,6 @@ def quadrupole(ground: Solution) -> Array:
     """Σ q (3 r r − r²)/2 of a molecule, about the origin."""
     system, positions = ground.system, ground.system.structure.positions
     squares_amn = pyscf_molecule(system.structure.symbols, positions, system.species).intor("int1e_rr")
-    electrons = np.tensordot(squares_amn, DenseSpace(ground.hamiltonian.pairs).field(ground.total_x), 2).reshape(3, 3)
+    electrons = np.tensordot(squares_amn, DenseSpace(ground.hamiltonian.pairs).rho(ground.total_x), 2).reshape(3, 3)
     second = (positions.T * system.charges_a) @ positions - electrons
     return (3 * second - np.trace(second) * np.eye(3)) / 2

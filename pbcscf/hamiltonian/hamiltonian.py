@@ -23,9 +23,9 @@ def _first_steps(spaces: Iterable[Space]) -> list[Space]:
     return list(dict.fromkeys(space.blocks if isinstance(space, OnUniqueBlocks) else space for space in spaces))
 
 
-def _fields(spaces: Iterable[Space], density_csx: Array, rank: int) -> dict[Space, Array]:
+def _in_spaces(spaces: Iterable[Space], density_csx: Array, rank: int) -> dict[Space, Array]:
     own = dict.fromkeys(spaces)
-    first = {space: space.field(density_csx, rank) for space in _first_steps(own)}
+    first = {space: space.rho(density_csx, rank) for space in _first_steps(own)}
     return {s: s.from_blocks(first[s.blocks], rank) if isinstance(s, OnUniqueBlocks) else first[s] for s in own}
 
 
@@ -113,9 +113,9 @@ class Hamiltonian:
 
     def build(self, density_sx: Array) -> tuple[dict[str, float], Array]:
         """The energy of each term, and F = dE/dD."""
-        fields = _fields((term.space for term in self.terms), density_sx[None], 0)
-        results = [(term, *term.evaluate(fields[term.space])) for term in self.terms]
-        fields.clear()
+        rhos = _in_spaces((term.space for term in self.terms), density_sx[None], 0)
+        results = [(term, *term.evaluate(rhos[term.space])) for term in self.terms]
+        rhos.clear()
         fock_csx = _matrix(((term.space, potential) for term, _, potential in results), 0, (1, *density_sx.shape))
         return _by_name([(term.name, energy) for term, energy, _ in results]), self._with_spins_alike(fock_csx[0])
 
@@ -137,8 +137,8 @@ class Hamiltonian:
         return total.symmetrised((self.with_flips or self.unique).symmetry)
 
     def linearise(self, density_sx: Array) -> "ResponseKernel":
-        fields = _fields((term.space for term in self.terms), density_sx[None], 0)
-        kernels = [(term.space, term.kernel(fields[term.space])) for term in self.terms]
+        rhos = _in_spaces((term.space for term in self.terms), density_sx[None], 0)
+        kernels = [(term.space, term.kernel(rhos[term.space])) for term in self.terms]
         return ResponseKernel([(space, kernel) for space, kernel in kernels if kernel is not None])
 
 
@@ -150,9 +150,9 @@ class ResponseKernel:
 
     def linear(self, density_csx: Array, rank: int) -> Array:
         """dF/dD applied to a perturbation that turns as a scalar, a vector or a packed pair."""
-        fields, shape = _fields((space for space, _ in self.kernels), density_csx, rank), density_csx.shape
+        rhos, shape = _in_spaces((space for space, _ in self.kernels), density_csx, rank), density_csx.shape
         del density_csx  # if it was made for this call alone, its memory now serves the result
-        potentials = ((space, kernel.linear(fields[space], rank)) for space, kernel in self.kernels)
+        potentials = ((space, kernel.linear(rhos[space], rank)) for space, kernel in self.kernels)
         return _matrix(potentials, rank, shape)
 
     @agreed
@@ -166,8 +166,8 @@ class ResponseKernel:
     def _nonlinear(self, densities: Sequence[Array]) -> list[tuple[Space, Kernel, list[Array]]]:
         chosen = [(space, kernel) for space, kernel in self.kernels if type(kernel).quadratic is not Kernel.quadratic]
         distinct = {id(density): density for density in densities}
-        fields = {key: _fields((space for space, _ in chosen), density, 1) for key, density in distinct.items()}
-        return [(space, kernel, [fields[id(density)][space] for density in densities]) for space, kernel in chosen]
+        rhos = {key: _in_spaces((space for space, _ in chosen), density, 1) for key, density in distinct.items()}
+        return [(space, kernel, [rhos[id(density)][space] for density in densities]) for space, kernel in chosen]
 
     def quadratic(self, density_asx: Array, density_bsx: Array | None = None) -> Array:
         """The part of a second-order Fock matrix that the first-order densities fix.
@@ -185,4 +185,4 @@ class ResponseKernel:
 
     def quartic(self, densities: Sequence[Array]) -> Array:
         """[a, b, c, d]: ∫ l_xc ρ_a ρ_b ρ_c ρ_d."""
-        return sum((kernel.quartic(fields) for _, kernel, fields in self._nonlinear(densities)), np.zeros((3,) * 4))
+        return sum((kernel.quartic(rhos) for _, kernel, rhos in self._nonlinear(densities)), np.zeros((3,) * 4))

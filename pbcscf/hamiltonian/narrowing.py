@@ -40,8 +40,8 @@ class _Space:
     narrowing: Narrowing
     inner: Space
 
-    def field(self, density_csx: Array, rank: int) -> Array:
-        return self.inner.field(self.narrowing.cut(density_csx), rank)
+    def rho(self, density_csx: Array, rank: int) -> Array:
+        return self.inner.rho(self.narrowing.cut(density_csx), rank)
 
     def matrix(self, potential: Array, rank: int) -> Array:
         return self.narrowing.padded(self.inner.matrix(potential, rank))
@@ -56,8 +56,8 @@ class _Term:
     def name(self) -> str:
         return self.inner.name
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        return self.inner.evaluate(field)
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        return self.inner.evaluate(rho)
 
-    def kernel(self, field: Array) -> Kernel | None:
-        return self.inner.kernel(field)
+    def kernel(self, rho: Array) -> Kernel | None:
+        return self.inner.kernel(rho)

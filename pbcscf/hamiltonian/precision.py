@@ -142,8 +142,8 @@ def box_margin(system: System, threshold: float) -> float:
     Added functions hold next to no density far out. It is enough that they do not reach the atoms of the next box.
     """
     own, added = (
-        max(basis_radius(species.up_to(level), np.sqrt(threshold)) for species in system.species.values())
-        for level in (0, system.level)
+        max(basis_radius(species.up_to(completion), np.sqrt(threshold)) for species in system.species.values())
+        for completion in (0, system.completion)
     )
     return max(own, added / 2)
 

@@ -1,10 +1,10 @@
 """The one interface of every term of the energy, for the SCF and the response.
 
-A term is a function E(f) of a field f = L D, where the linear map L is its `space`: the density in plane waves,
-the density on a grid, or the density matrix itself. Its Fock matrix is Lᵀ dE/df. Terms that share a space
+A term is a function E(ρ) of a generalised density ρ = L D, where the linear map L is its `space`: the density in plane
+waves, the density on a grid, or the density matrix itself. Its Fock matrix is Lᵀ dE/dρ. Terms that share a space
 share the cost of L and Lᵀ.
 
-Fields and potentials have the axes [c, s, ...]: the components of a perturbation of the given rank, then spin.
+Such a `rho` and its potential have the axes [c, s, ...]: the components of a perturbation of the given rank, then spin.
 With one spin, the density is the total.
 """
 
@@ -21,7 +21,7 @@ from pbcscf.system.series import orders_of
 
 
 class Space(Protocol):
-    def field(self, density_csx: Array, rank: int) -> Array:
+    def rho(self, density_csx: Array, rank: int) -> Array:
         """L D, for the group average of D: a sum over irreducible k points may stand for the whole mesh."""
 
     def matrix(self, potential: Array, rank: int) -> Array:
@@ -32,14 +32,14 @@ class Kernel(ABC):
     """The derivatives of a term at a ground state."""
 
     @abstractmethod
-    def linear(self, field: Array, rank: int) -> Array:
+    def linear(self, rho: Array, rank: int) -> Array:
         """The change of the potential with the field."""
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
         """The lattice Fock matrix of an anti-Hermitian density. That has no charge: only exchange and U feel it."""
         return np.zeros_like(density_csx)
 
-    def quadratic(self, field_a: Array, field_b: Array | None) -> Array | None:
+    def quadratic(self, rho_a: Array, rho_b: Array | None) -> Array | None:
         """The second derivative of the potential along two vectors of fields, as nine pairs; None if zero.
 
         Without a second vector, it is the Taylor coefficient along the first, as packed pairs.
@@ -50,18 +50,18 @@ class Kernel(ABC):
         """[c, c']: an estimate of the second-order energy that is missed because the k mesh limits the term's range."""
         return np.zeros((len(density_csx),) * 2)
 
-    def cubic(self, field_a: Array) -> Array:
+    def cubic(self, rho_a: Array) -> Array:
         """[d, a]: the Taylor coefficient of `quadratic`, integrated with the same fields."""
         return np.zeros((6, 3))
 
-    def quartic(self, fields: Sequence[Array]) -> Array:
+    def quartic(self, rhos: Sequence[Array]) -> Array:
         """[a, b, c, d]: the fourth derivative of the energy along four vectors of fields."""
         return np.zeros((3, 3, 3, 3))
 
 
-def higher_potentials(kernel: Kernel, field: Array) -> Array:
+def higher_potentials(kernel: Kernel, rho: Array) -> Array:
     """The first- and second-order coefficients of the potential, for a series of fields."""
-    _, first, *second = orders_of(field)
+    _, first, *second = orders_of(rho)
     potentials = [kernel.linear(first, 1), *(kernel.linear(part, 2) for part in second)]
     if second and (nonlinear := kernel.quadratic(first, None)) is not None:
         potentials[1] = potentials[1] + nonlinear
@@ -75,28 +75,28 @@ class Term(Protocol):
     @property
     def space(self) -> Space: ...
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
         """The energy of one cell, and the potential."""
 
-    def kernel(self, field: Array) -> Kernel | None:
+    def kernel(self, rho: Array) -> Kernel | None:
         """None for a term that is linear in the density."""
 
 
 class QuadraticTerm(Kernel):
     """E = ½ f·K f. Such a term is its own kernel, and needs only `linear`."""
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        potential = self.linear(field, 0)
-        return float(np.vdot(field, potential)) / 2, potential
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        potential = self.linear(rho, 0)
+        return float(np.vdot(rho, potential)) / 2, potential
 
-    def kernel(self, field: Array) -> Kernel:
+    def kernel(self, rho: Array) -> Kernel:
         return self
 
 
 class _MatrixSpace:
     """The density matrix as it is. It serves symmetric operators, which need no group average."""
 
-    def field(self, density_csx: Array, rank: int) -> Array:
+    def rho(self, density_csx: Array, rank: int) -> Array:
         return density_csx
 
     def matrix(self, potential: Array, rank: int) -> Array:
@@ -113,10 +113,10 @@ class FixedOperator:
     constant: float = 0.0
     space: Space = _MatrixSpace()  # noqa: RUF009  (it has no state)
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        return float((field @ self.operator_x).sum()) + self.constant, np.broadcast_to(self.operator_x, field.shape)
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        return float((rho @ self.operator_x).sum()) + self.constant, np.broadcast_to(self.operator_x, rho.shape)
 
-    def kernel(self, field: Array) -> None:
+    def kernel(self, rho: Array) -> None:
         return None
 
 
@@ -126,7 +126,7 @@ class UniqueBlocks:
 
     unique: UniquePairs
 
-    def field(self, density_csx: Array, rank: int) -> Array:
+    def rho(self, density_csx: Array, rank: int) -> Array:
         return self.unique.fold(density_csx, rank)
 
     def matrix(self, potential: Array, rank: int) -> Array:
@@ -144,8 +144,8 @@ class OnUniqueBlocks(ABC):
     @abstractmethod
     def to_blocks(self, potential: Array, rank: int) -> Array: ...
 
-    def field(self, density_csx: Array, rank: int) -> Array:
-        return self.from_blocks(self.blocks.field(density_csx, rank), rank)
+    def rho(self, density_csx: Array, rank: int) -> Array:
+        return self.from_blocks(self.blocks.rho(density_csx, rank), rank)
 
     def matrix(self, potential: Array, rank: int) -> Array:
         return self.blocks.matrix(self.to_blocks(potential, rank), rank)

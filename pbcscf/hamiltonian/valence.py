@@ -18,15 +18,15 @@ from pbcscf.system.series import each_order, product
 def _gradient(hartree: Hartree, xc: ExchangeCorrelation, quadrature: UniformQuadrature, density_csx: Array) -> Gradient:
     """What each term does at fixed ρ(G), and what the basis functions do in the total potential."""
     space, waves = hartree.space, hartree.space.waves
-    field = each_order(space.field, density_csx)
-    energy_p, samples, derivative = xc.on_points(field[:1])
+    rho = each_order(space.rho, density_csx)
+    energy_p, samples, derivative = xc.on_points(rho[:1])
     potential = quadrature.potential(derivative)
-    strain_xy = quadrature.strain_slope(field[:1], float(energy_p.sum()), samples[0], derivative[0], potential)
-    electrostatic = hartree.evaluate(field[:1])[1]
-    if len(field) > 1:
-        potential = np.concatenate([potential, higher_potentials(xc.kernel(field[:1]), field)])
-        electrostatic = np.concatenate([electrostatic, higher_potentials(hartree, field)])
-    total = hartree.gradient(field) + space.gradient(density_csx, potential + electrostatic)
+    strain_xy = quadrature.strain_slope(rho[:1], float(energy_p.sum()), samples[0], derivative[0], potential)
+    electrostatic = hartree.evaluate(rho[:1])[1]
+    if len(rho) > 1:
+        potential = np.concatenate([potential, higher_potentials(xc.kernel(rho[:1]), rho)])
+        electrostatic = np.concatenate([electrostatic, higher_potentials(hartree, rho)])
+    total = hartree.gradient(rho) + space.gradient(density_csx, potential + electrostatic)
 
     def by_the_grid(v: Array, rho: Array) -> Array:
         return -waves.volume * waves.vectors @ (waves.weights * (v.conj() * rho).imag.sum(axis=(0, 1)))
@@ -34,8 +34,8 @@ def _gradient(hartree: Hartree, xc: ExchangeCorrelation, quadrature: UniformQuad
     if not quadrature.moves_with_the_first_atom:
         return Gradient(total.atoms_ax, total.strain_xy + strain_xy)
     # The quadrature depends a little on where the grid lies.
-    total.atoms_ax[:, 0] += (pull_cx := product(by_the_grid, potential, field))
-    net = quadrature.symmetry.rotations.mean(axis=0) @ pull_cx[0]
+    total.atoms_ax[:, 0] += (adjoint_cx := product(by_the_grid, potential, rho))
+    net = quadrature.symmetry.rotations.mean(axis=0) @ adjoint_cx[0]
     return Gradient(total.atoms_ax, total.strain_xy + strain_xy, float(np.linalg.norm(net)))
 
 

@@ -353,7 +353,7 @@ def through_sites(
 
 
 @kernel
-def pull_on_sites(
+def adjoint_on_sites(
     pairs_p5: Integers2,
     vectors_p3: Reals2,
     keys_s: Integers1,

@@ -21,7 +21,7 @@ _LEAST_STRING_STEPS = 8
 
 
 def _string_phases(
-    ground: Solution, reciprocal: Array, steps: int, waves: list[Array], level: int | None, start: Array
+    ground: Solution, reciprocal: Array, steps: int, waves: list[Array], completion: int | None, start: Array
 ) -> Array:
     """[s]: the Berry phase of each spin along one string of k points, from the overlaps of neighbouring points.
 
@@ -29,7 +29,7 @@ def _string_phases(
     """
     hamiltonian, system = ground.hamiltonian, ground.system
     vectors = start + np.outer(np.arange(2 * steps), reciprocal / (2 * steps))
-    orbitals = ground.bands.orbitals(vectors, level)[1]
+    orbitals = ground.bands.orbitals(vectors, completion)[1]
     places = np.repeat(system.structure.positions, hamiltonian.pairs.sizes_a, axis=0)
     phases = []
     for stride, wave in enumerate(waves, 1):
@@ -44,13 +44,13 @@ def _string_phases(
     return np.angle(phases[0]) + np.angle(phases[0] / phases[1]) / 3
 
 
-def _open_dipole_at(ground: Solution, level: int) -> Array:
+def _open_dipole_at(ground: Solution, completion: int) -> Array:
     system, hamiltonian, kpoints = ground.system, ground.hamiltonian, ground.system.kpoints
     batches = k_batches(len(kpoints), system.basis_size)
 
     def of_batch(index: int) -> tuple[BlochSum, Array, Array]:
         vectors, weights = kpoints.vectors[batches[index]], kpoints.weights[batches[index]]
-        orbitals = ground.bands.orbitals(vectors, level)[1]
+        orbitals = ground.bands.orbitals(vectors, completion)[1]
         filled = [spin[..., :bands] for spin, bands in zip(orbitals, system.bands_s, strict=True)]
         return (
             BlochSum(hamiltonian.pairs, vectors),
@@ -72,7 +72,7 @@ def require_polarization(ground: Solution) -> None:
         raise InputError("The polarization needs a neutral cell, and no rohf.")
 
 
-def cell_dipole(ground: Solution, density: float = 1.0, level: int | None = None) -> Array:
+def cell_dipole(ground: Solution, density: float = 1.0, completion: int | None = None) -> Array:
     """Along the periodic directions it is a Berry phase, given as the branch that is nearest to zero.
 
     The strings of k points lie `density` times as close as the points of the SCF's mesh. Given a `level`, it is the
@@ -80,7 +80,9 @@ def cell_dipole(ground: Solution, density: float = 1.0, level: int | None = None
     """
     ground = in_the_given_cell(ground)
     system, structure = ground.system, ground.system.structure
-    across = open_dipole(ground) if level is None or structure.dimension == 3 else _open_dipole_at(ground, level)
+    across = (
+        open_dipole(ground) if completion is None or structure.dimension == 3 else _open_dipole_at(ground, completion)
+    )
     if not structure.dimension:
         return across
     require_polarization(ground)
@@ -96,7 +98,9 @@ def cell_dipole(ground: Solution, density: float = 1.0, level: int | None = None
         weights = {n: 1 + (n != mirror) for n, mirror in mirrors.items() if n <= mirror}
         starts = np.array(list(weights)) / counts @ reciprocal
         waves = [wave_matrices(ground.hamiltonian.pairs, stride * vector / (2 * steps)) for stride in (1, 2)]
-        phases = np.array(map_over(partial(_string_phases, ground, vector, steps, waves, level), starts, "Berry phase"))
+        phases = np.array(
+            map_over(partial(_string_phases, ground, vector, steps, waves, completion), starts, "Berry phase")
+        )
         centre = np.angle(np.exp(1j * phases).sum(axis=0))
         phase_s = centre + np.average(np.angle(np.exp(1j * (phases - centre))), axis=0, weights=list(weights.values()))
         turns.append(

@@ -55,7 +55,7 @@ class Grid:
         waves, pairs = self._waves, self._ground.hamiltonian.pairs
         sharpest = waves.cutoff**2 / (4 * _DECAY_AT_CUTOFF)
         space = PlaneWaveDensity(UniquePairs(pairs, Symmetry.trivial(pairs.structure)), waves, 1e-10, sharpest / 2)
-        smooth_g, sharp_g = space.field(density_x[None, None], 0)[0, 0]
+        smooth_g, sharp_g = space.rho(density_x[None, None], 0)[0, 0]
         shift_g = np.exp(1j * (self.origin - waves.corner) @ waves.vectors)
         return waves.to_grid(shift_g * (smooth_g + sharp_g * np.exp(-waves.squares / (4 * sharpest))))
 

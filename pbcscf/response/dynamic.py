@@ -1,7 +1,8 @@
 """α, β and γ at a frequency, on one k mesh. A broadening η makes ω + iη."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -13,10 +14,11 @@ from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.response.band_terms import band_betas, frequencies_of
 from pbcscf.response.casida import CasidaOperator
 from pbcscf.response.dynamic_gamma import DynamicGamma
-from pbcscf.response.field import FieldCoupling
+from pbcscf.response.field import FieldCoupling, frames_with_sources
 from pbcscf.response.fourth_order import PROCESSES
 from pbcscf.response.roots import edge_on_the_mesh, first_excitation
 from pbcscf.response.static import StaticResponse
+from pbcscf.response.sternheimer import SternheimerEquation, solve_at_a_frequency
 from pbcscf.response.third_order import Wave, xc_potential
 from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import sum_over
@@ -59,6 +61,37 @@ def _alpha(sources_ax: Array, solutions: Solutions) -> Array:
     u, v, residual_u, residual_v = (part.reshape(3, -1) for part in (*solutions.vectors, *solutions.residuals))
     alpha = -2 * (sources_ax @ u.T + u @ residual_u.T + v @ residual_v.T)
     return (alpha + alpha.T) / 2
+
+
+_FirstOrder = tuple[int, Array, Callable[[], tuple[Array, Array]]]
+"""A frequency's index, its α, and what gives its Fock matrices [parity, a, s, x] and its Hermitian density."""
+
+
+def _in_the_subspace(transitions: CasidaOperator, settings: ResponseSettings, wanted: Array) -> Iterator[_FirstOrder]:
+    """DIIS minimises the residual over its own history. Here that history is one for all frequencies."""
+
+    def matrices(coefficients: tuple[Array, Array], u: Array) -> tuple[Array, Array]:
+        return transitions.focks(coefficients), transitions.density(u.reshape(3, -1))
+
+    tolerance = min(settings.response_tolerance * (_STATIONARY if settings.upto == "alpha" else 1), 0.1)
+    for place, found in transitions.subspace.solve(transitions.sources, wanted, tolerance):
+        later = partial(matrices, found.coefficients, found.vectors[0].copy())
+        yield place, _alpha(transitions.sources_ax, found), later
+
+
+def _one_by_one(static: StaticResponse, settings: ResponseSettings, wanted: Array) -> Iterator[_FirstOrder]:
+    """With the mixer that was named, each frequency from the static potential."""
+    ground = static.ground
+    frames, sources = frames_with_sources(ground, ground.system.kpoints)
+    both = [np.concatenate([source, source]) for source in sources]
+    for place, frequency in enumerate(wanted):
+        equation = SternheimerEquation(
+            1, static.kernel, frames, both, frequency=frequency, parities=ground.system.parities
+        )
+        order = solve_at_a_frequency(equation, ground, settings, static.focks[0])
+        focks_pasx = np.array([order.fock_csx[:3], order.fock_csx[-3:] * (len(order.fock_csx) > 3)])
+        alpha = -2 * frames.trace(sources, order.blocks)
+        yield place, (alpha + alpha.T) / 2, partial(lambda *held: held, focks_pasx, order.density_csx)
 
 
 def _betas(
@@ -104,6 +137,8 @@ def _harmonics(transitions: CasidaOperator, settings: ResponseSettings) -> list[
     """The index and the multiple of each frequency at which the first order is needed, and can be had."""
     frequencies, highest = frequencies_of(settings), TENSORS.index(settings.upto) + 1
     if settings.broadening:
+        if settings.response_solver != "diis":
+            _log.info("Damping diverges where light is absorbed, so only the static response takes response_solver.")
         if not transitions.ground.system.is_solid:
             first_excitation(transitions, np.inf)  # it refuses an unstable state
         if highest == 3:
@@ -143,23 +178,21 @@ def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> tuple[d
         return tensors, None
     harmonics, kept = _harmonics(transitions, settings), {}
     _log.info("\nResponse at %d %s", len(frequencies), "frequency" if len(frequencies) == 1 else "frequencies")
-    tolerance = min(settings.response_tolerance * (1 if with_beta else _STATIONARY), 0.1)
     wanted = np.array([n * frequencies[index] for index, n in harmonics])
-    for place, solutions in transitions.subspace.solve(transitions.sources, wanted, tolerance):
+    is_damped = settings.response_solver != "diis" and not settings.broadening
+    solved = _one_by_one(static, settings, wanted) if is_damped else _in_the_subspace(transitions, settings, wanted)
+    for place, alpha, matrices in solved:
         index, n = harmonics[place]
         if n < 3:
-            tensors["alpha_harmonic" if n == 2 else "alpha_dynamic"][index] = _alpha(transitions.sources_ax, solutions)
+            tensors["alpha_harmonic" if n == 2 else "alpha_dynamic"][index] = alpha
         if with_beta:
-            kept[index, n] = solutions.coefficients, solutions.vectors[0].copy()
+            kept[index, n] = matrices
     solver = DynamicGamma(static, settings) if "gamma_kerr" in tensors else None
     for index, frequency in enumerate(frequencies if with_beta else ()):
         waves, densities = {0: Wave(0, np.array([static.focks[0], 0 * static.focks[0]]))}, {0: static.densities[0]}
         for n in (n for n in (1, 2, 3) if (index, n) in kept):
-            coefficients, u = kept.pop((index, n))
-            waves[n], densities[n] = (
-                Wave(n * frequency, transitions.focks(coefficients)),
-                transitions.density(u.reshape(3, -1)),
-            )
+            focks_pasx, densities[n] = kept.pop((index, n))()
+            waves[n] = Wave(n * frequency, focks_pasx)
         tensors["beta_shg"][index], tensors["beta_pockels"][index] = _betas(transitions, static, waves, densities)
         for name, gamma in _gammas(solver, waves, densities).items() if solver else ():
             tensors[name][index] = gamma

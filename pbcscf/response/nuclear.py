@@ -70,7 +70,7 @@ def _pulay_gradient(psi: Array, chi: Array, slopes_xkmn: Array, weights_k: Array
 
 
 def nuclear_derivatives(
-    ground: Solution, focks: list[Array], kpoints: KPoints, level: int | None = None
+    ground: Solution, focks: list[Array], kpoints: KPoints, completion: int | None = None
 ) -> tuple[Values, dict[str, float]]:
     """The Born charges Z* = ∂μ/∂u in e, as [atom, field, displacement], from the potential A + F1.
 
@@ -83,7 +83,7 @@ def nuclear_derivatives(
     def of_share(share: Sequence[slice]) -> Array:
         total, pulay_cxn = LatticeSum(pairs), np.zeros((length, 3, pairs.basis_size))
         for points in share:
-            frames, densities = ground.bands.frames(kpoints.vectors[points], kpoints.weights[points], level), []
+            frames, densities = ground.bands.frames(kpoints.vectors[points], kpoints.weights[points], completion), []
             slopes_xkmn = frames[0].bloch.to_k(slopes_x, parity=-1)
             for frame in frames:
                 psi, chi = _orbital_series(FieldCoupling(ground, frame), [fock[:, frame.spin] for fock in focks])

@@ -13,7 +13,7 @@ from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.hamiltonian import ResponseKernel
 from pbcscf.response.band_terms import alpha_term, beta_term
 from pbcscf.response.field import FieldCoupling, frames_with_sources, squared_density, squared_energy
-from pbcscf.response.sternheimer import StaticEquation, StaticOrder, lattice_trace, solve_sternheimer, unpack_both
+from pbcscf.response.sternheimer import Order, SternheimerEquation, lattice_trace, solve_sternheimer, unpack_both
 from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import symmetrise, unpack_pairs
@@ -43,7 +43,7 @@ class StaticResponse:
         """Sums over irreducible k points become sums over the mesh when the tensor is averaged over the group."""
         self.tensors[name] = symmetrise(tensor, self.ground.system.point_group)
 
-    def solve(self, equation: StaticEquation, settings: ResponseSettings) -> StaticOrder:
+    def solve(self, equation: SternheimerEquation, settings: ResponseSettings) -> Order:
         starts = self.ground.response_focks
         snapshot = self.ground.snapshot() if self.ground.settings.checkpoint else None
         with Checkpointer(self.ground.system) as checkpointer:
@@ -75,7 +75,7 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     kernel = ground.hamiltonian.linearise(ground.density_sx)
     frames, sources = frames_with_sources(ground, ground.system.kpoints)
     result = StaticResponse(ground, kernel, frames if settings.omega and settings.upto == "gamma" else None)
-    first = result.solve(StaticEquation(1, kernel, frames, sources), settings)
+    first = result.solve(SternheimerEquation(1, kernel, frames, sources), settings)
     result.store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, first.fock_csx, 1)
     result.store("alpha_uncoupled", frames.sum(lambda frame, r0: alpha_term(frame, r0 / frame.excitations), sources))
@@ -91,7 +91,7 @@ def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse
     xc_source = kernel.quadratic(first.density_csx)
     squared = frames.density(lambda i: squared_density(frames[i], blocks[i]))
     fixed_energy = frames.sum(squared_energy, blocks, phase="second order")
-    equation = StaticEquation(2, kernel, frames, second_sources, squared, xc_source, fixed_energy)
+    equation = SternheimerEquation(2, kernel, frames, second_sources, {1: squared}, xc_source, fixed_energy)
     second = result.solve(equation, settings)
     if settings.upto == "beta":
         return result

@@ -64,7 +64,7 @@ class Vibrations(Immutable):
     @property
     def basis_completion(self) -> str:
         """The level of the force constants. It may be higher than that of `ground`."""
-        return COMPLETIONS[self._found.level]
+        return COMPLETIONS[self._found.completion]
 
     @property
     def basis_error(self) -> Mapping[str, float]:

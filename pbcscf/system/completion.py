@@ -65,15 +65,17 @@ def void_radii_of(structure: Structure) -> dict[str, float]:
     return void_radii
 
 
-def completed(species: Mapping[str, Species], level: int, void_radii: Mapping[str, float]) -> dict[str, Species]:
+def completed(species: Mapping[str, Species], completion: int, void_radii: Mapping[str, float]) -> dict[str, Species]:
     """The elements at this level, whichever they were at."""
-    return {symbol: _completed(entry.up_to(0), level, void_radii[entry.element]) for symbol, entry in species.items()}
+    return {
+        symbol: _completed(entry.up_to(0), completion, void_radii[entry.element]) for symbol, entry in species.items()
+    }
 
 
 @lru_cache(maxsize=1024)
-def _added(l: int, exponent: float, level: int) -> Shell:
+def _added(l: int, exponent: float, completion: int) -> Shell:
     """The same object each time, so that what is derived from it can be remembered."""
-    return Shell(l, np.array([exponent]), np.ones((1, 1)), level)
+    return Shell(l, np.array([exponent]), np.ones((1, 1)), completion)
 
 
 @lru_cache(maxsize=256)
@@ -81,7 +83,7 @@ def _completed(species: Species, highest: int, void_radius: float) -> Species:
     shells, own = list(species.shells), np.concatenate([shell.exponents for shell in species.shells])
     has_s_only = species.atomic_number <= 2
     middle = 0.11 if has_s_only else min(0.12 / covalent_radii[species.atomic_number] ** 0.6, 0.17)
-    for level, (everywhere, into_voids) in enumerate(_LEVELS[:highest], 1):
+    for completion, (everywhere, into_voids) in enumerate(_LEVELS[:highest], 1):
         needed = [(l, n) for l, n in into_voids if middle * _RATIO ** min(n + 1, 0) * void_radius**2 > _OUT_OF_REACH]
         for l, rung in [*everywhere, *needed]:
             # What d and f do for a p shell, p and d do for an s shell.
@@ -89,7 +91,7 @@ def _completed(species: Species, highest: int, void_radius: float) -> Species:
             nearest = own[np.abs(np.log(own / exponent)).argmin()]
             exponent = nearest if max(nearest / exponent, exponent / nearest) < _SHARED_WITHIN else exponent
             if _share_outside(shells, l, exponent) > _LEAST_NEW:
-                shells.append(_added(l, float(exponent), level))
+                shells.append(_added(l, float(exponent), completion))
     return replace(species, shells=tuple(sorted(shells, key=lambda shell: shell.l)))
 
 

@@ -307,7 +307,9 @@ class ResponseSettings(_Options):
 
     upto: str = _option("alpha", "the highest tensor", choices=TENSORS, python=True)
     response_solver: str = _option(
-        "diis", "damping-diis damps until the error is small", choices=("diis", "damping", "damping-diis")
+        "diis",
+        "damping-diis damps until the error is small; a broadened spectrum always takes diis",
+        choices=("diis", "damping", "damping-diis"),
     )
     response_tolerance: float = _option(
         1e-6, "the response's residual, relative to its source", kind=float, bounds=(1e-10, 1e-1)

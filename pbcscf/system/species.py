@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import ClassVar
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from pbcscf._types import Array
 SHELL_NAMES = "spdfghik"
 GHOST = "ghost-"
 """Before the symbol of an atom that keeps only its basis functions, as in PySCF."""
+_CORE_ORDER = "1s 2s 2p 3s 3p 3d 4s 4p 4d 4f 5s 5p 5d 5f 6s 6p"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class Shell:
     exponents: Array
     coefficients_pc: Array
     """[primitive, contraction]; they multiply normalised primitives, as in basis files."""
-    level: int = 0
+    completion: int = 0
     """The level of basis completion that added it; 0 for a shell of the basis itself."""
 
     @property
@@ -38,29 +38,6 @@ class GthChannel:
     coupling: Array
 
 
-@dataclass(frozen=True, eq=False)
-class GthPotential:
-    """A separable dual-space Gaussian pseudopotential (doi:10.1103/PhysRevB.58.3641)."""
-
-    name: str
-    electrons_l: tuple[int, ...]
-    """The valence electrons of the neutral atom, by angular momentum."""
-    local_radius: float
-    local_coefficients: tuple[float, ...]
-    channels: tuple[GthChannel, ...]
-    """Only those that have projectors."""
-    is_smooth: ClassVar[bool] = True
-    """Whether the valence density that it leaves fits on a uniform grid, as the GPW method needs."""
-
-    @property
-    def charge_exponent(self) -> float:
-        """Of the ion's Gaussian charge, 1/(2 r_loc²), in 1/bohr². 0 stands for a point charge."""
-        return 0.5 / self.local_radius**2
-
-    def valence(self, atomic_number: int) -> int:
-        return sum(self.electrons_l)
-
-
 @dataclass(frozen=True)
 class EcpTerm:
     """coefficient · r^(power − 2) · exp(−exponent · r²), on angular momentum l; l = −1 is the local part."""
@@ -71,15 +48,65 @@ class EcpTerm:
     coefficient: float
 
 
+class Ion:
+    """The potential in which an atom's electrons move, as a sum of parts that each term of the Hamiltonian looks for.
+
+    V = −Z erf(x/√2)/r + exp(−x²/2) Σ_i C_i x^2i + Σ |p_i⟩ h_ij ⟨p_j| + Σ_l U_l(r) P_l, with x = r/r_loc.
+    This class itself is the bare nucleus.
+    """
+
+    local_radius: float = 0.0
+    """r_loc, in bohr. 0 stands for a point charge."""
+    local_coefficients: tuple[float, ...] = ()
+    """The C_i, in Ha."""
+    channels: tuple[GthChannel, ...] = ()
+    """The separable part: only the angular momenta that have projectors."""
+    terms: tuple[EcpTerm, ...] = ()
+    """The semilocal part."""
+
+    @property
+    def charge_exponent(self) -> float:
+        """Of the ion's Gaussian charge, 1/(2 r_loc²), in 1/bohr². 0 stands for a point charge."""
+        return 0.5 / self.local_radius**2 if self.local_radius else 0.0
+
+    def valence(self, atomic_number: int) -> int:
+        return atomic_number
+
+    def electrons_by_l(self, atomic_number: int) -> list[float]:
+        """The valence electrons of the neutral atom. The core holds the innermost shells."""
+        from pyscf.data.elements import CONFIGURATION
+
+        electrons, core = list(map(float, CONFIGURATION[atomic_number])), atomic_number - self.valence(atomic_number)
+        for l in (SHELL_NAMES.index(name[1]) for name in _CORE_ORDER.split()):
+            removed = min(core, 4 * l + 2, int(electrons[l]))
+            electrons[l], core = electrons[l] - removed, core - removed
+        return electrons
+
+
 @dataclass(frozen=True, eq=False)
-class Ecp:
+class GthPotential(Ion):
+    """A separable dual-space Gaussian pseudopotential (doi:10.1103/PhysRevB.58.3641)."""
+
+    name: str
+    electrons_l: tuple[int, ...]
+    local_radius: float
+    local_coefficients: tuple[float, ...]
+    channels: tuple[GthChannel, ...]
+
+    def valence(self, atomic_number: int) -> int:
+        return sum(self.electrons_l)
+
+    def electrons_by_l(self, atomic_number: int) -> list[float]:
+        return list(map(float, self.electrons_l))
+
+
+@dataclass(frozen=True, eq=False)
+class Ecp(Ion):
     """A scalar semilocal effective core potential."""
 
     name: str
     core_electrons: int
     terms: tuple[EcpTerm, ...]
-    is_smooth: ClassVar[bool] = False
-    charge_exponent: ClassVar[float] = 0.0
 
     def valence(self, atomic_number: int) -> int:
         return atomic_number - self.core_electrons
@@ -119,12 +146,12 @@ class Species:
         return sum(shell.size for shell in self.shells)
 
     @property
-    def levels_m(self) -> Array:
+    def completions_m(self) -> Array:
         """The level of completion of each function."""
-        return np.repeat([shell.level for shell in self.shells], [shell.size for shell in self.shells])
+        return np.repeat([shell.completion for shell in self.shells], [shell.size for shell in self.shells])
 
-    def up_to(self, level: int) -> "Species":
-        return _up_to(self, level)
+    def up_to(self, completion: int) -> "Species":
+        return _up_to(self, completion)
 
     def places_in(self, other: "Species") -> Array:
         """Where each function lies in another completion of the same basis; −1 if it is not there."""
@@ -132,9 +159,9 @@ class Species:
         return np.array([places.get(name, -1) for name in self.function_names()])
 
     def function_names(self) -> list[tuple[float, ...]]:
-        own = [shell for shell in self.shells if not shell.level]
+        own = [shell for shell in self.shells if not shell.completion]
         return [
-            (shell.l, shell.exponents[0], m) if shell.level else (own.index(shell), m)
+            (shell.l, shell.exponents[0], m) if shell.completion else (own.index(shell), m)
             for shell in self.shells
             for m in range(shell.size)
         ]
@@ -142,20 +169,19 @@ class Species:
     @property
     def charge(self) -> int:
         """The charge of the nucleus with its core, which is the number of electrons treated."""
-        if self.is_ghost:
-            return 0
-        return self.core.valence(self.atomic_number) if self.core else self.atomic_number
+        return 0 if self.is_ghost else self.ion.valence(self.atomic_number)
+
+    @property
+    def ion(self) -> Ion:
+        return self.core or Ion()
 
     @property
     def is_smooth(self) -> bool:
-        return self.core is not None and self.core.is_smooth
-
-    @property
-    def charge_exponent(self) -> float:
-        return self.core.charge_exponent if self.core else 0.0
+        """Whether the density has no cusp at the nucleus, and so fits on a uniform grid."""
+        return self.ion.local_radius > 0
 
 
 @lru_cache(maxsize=256)
-def _up_to(species: Species, level: int) -> Species:
-    shells = tuple(shell for shell in species.shells if shell.level <= level)
+def _up_to(species: Species, completion: int) -> Species:
+    shells = tuple(shell for shell in species.shells if shell.completion <= completion)
     return species if len(shells) == len(species.shells) else replace(species, shells=shells)

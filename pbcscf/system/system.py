@@ -39,9 +39,15 @@ class Spin(Enum):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Symmetry and k points are found on first use, so that a job too large is refused before they are."""
+    """The request, and the discretisation that the program has chosen for it so far.
 
+    Symmetry and k points are found on first use, so that a job too large is refused before they are.
+    """
+
+    request: Settings
+    """The options as the user gave them. They say what the program may choose, and no choice changes them."""
     settings: Settings
+    """The options in force: the request, with the program's choices where it left them open."""
     atoms: Atoms
     given_structure: Structure
     species: Mapping[str, Species]
@@ -59,8 +65,6 @@ class System:
     """Of the cutoff that `precision` asks for. Less will do where only a difference in one potential is wanted."""
     void_radii: Mapping[str, float] | None = None
     """Around each element, once the basis has been completed. A later geometry keeps them, and so its basis."""
-    chosen: frozenset[str] = frozenset()
-    """Which of "basis", "mesh" and "exchange_range" stand in the settings only because a response chose them."""
     is_refined: bool = False
     """Whether a response has changed the level of completion or the mesh."""
     whole_atoms: Atoms | None = None
@@ -129,7 +133,11 @@ class System:
 
     @property
     def left_open(self) -> frozenset[str]:
-        return self.settings.left_open | self.chosen
+        return self.request.left_open
+
+    def frozen(self) -> "System":
+        """With the choices so far as the request, so that nothing refines them further."""
+        return self.changed(request=self.settings)
 
     @cached_property
     def species_a(self) -> tuple[Species, ...]:
@@ -160,8 +168,13 @@ class System:
         return self.functional.is_hybrid or bool(self.hubbard)
 
     @property
+    def parities(self) -> tuple[int, ...]:
+        """Of the densities that have a Fock matrix: Hermitian (+1), and perhaps anti-Hermitian (−1)."""
+        return (1, -1) if self.has_nonlocal_kernel else (1,)
+
+    @property
     def exchange_fit(self) -> str:
-        return self.settings.exchange_fit or ("cells" if self.level else "pairs")
+        return self.settings.exchange_fit or ("cells" if self.completion else "pairs")
 
     @property
     def void_radii_by_element(self) -> Mapping[str, float]:
@@ -169,13 +182,13 @@ class System:
 
     @property
     def overlap_threshold(self) -> float:
-        if self.level and self.has_lattice_exchange and self.exchange_fit != "cells":
+        if self.completion and self.has_lattice_exchange and self.exchange_fit != "cells":
             return self.settings.overlap_threshold or _LEAST_OVERLAP_FOR_COMPLETED_PAIRS
         usual = LEAST_OVERLAP_FOR_FITS if self.has_lattice_exchange else 1e-7
-        return self.settings.overlap_threshold or (_LEAST_OVERLAP_WHEN_COMPLETED if self.level else usual)
+        return self.settings.overlap_threshold or (_LEAST_OVERLAP_WHEN_COMPLETED if self.completion else usual)
 
     @property
-    def level(self) -> int:
+    def completion(self) -> int:
         """Of basis completion."""
         return self.settings.completion_level
 
@@ -257,10 +270,10 @@ class System:
         """For those of these options that the user left open."""
         return self.changed(settings=self.settings.chosen(**options))
 
-    def at_level(self, level: int) -> "System":
+    def at_completion(self, completion: int) -> "System":
         void_radii = self.void_radii_by_element
-        other = self.changed(species=completed(self.species, level, void_radii), void_radii=void_radii)
-        return other.with_options(basis_completion=COMPLETIONS[level])
+        other = self.changed(species=completed(self.species, completion, void_radii), void_radii=void_radii)
+        return other.with_options(basis_completion=COMPLETIONS[completion])
 
     def changed(self, **changes: Any) -> "System":
         """The same atoms, without a new search for their symmetry."""

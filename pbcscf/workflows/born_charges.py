@@ -28,7 +28,7 @@ _STRINGS_TO_COMPARE = 0.5
 def _dipoles(moved: Solution, state: Solution, levels: tuple[int, ...]) -> list[Array]:
     """The result, from strings half as dense again as the mesh; one that shows its mesh error; one at each level."""
     dipoles = [cell_dipole(moved, density) for density in (1.5, 1)]
-    return dipoles + [cell_dipole(state, _STRINGS_TO_COMPARE, level) for level in levels]
+    return dipoles + [cell_dipole(state, _STRINGS_TO_COMPARE, completion) for completion in levels]
 
 
 def _slopes(ground: Solution, atom: int, direction: Array, probe: BasisProbe | None) -> Array:

@@ -94,7 +94,7 @@ def _solved(system: System, whole: System, name: str) -> _Part:
     """With the mesh, the functional and the added functions of the whole."""
     _log.info("\nThe %s, %s.", name, "with ghosts" if system.settings.ghosts else "alone")
     system = replace(system, mesh=whole.mesh, functional=whole.functional, void_radii=whole.void_radii)
-    state = solve_scf(system.at_level(whole.level) if whole.level else system)
+    state = solve_scf(system.at_completion(whole.completion) if whole.completion else system)
     if _may_lack_its_spin(state):
         warn(
             "missing-spin",

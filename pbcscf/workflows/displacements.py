@@ -39,8 +39,8 @@ def _quietly(system: System, start: Snapshot) -> Solution:
         return solve_scf(system.with_options(checkpoint=None, restart=None, stability=False), start)
 
 
-def at_another_level(ground: Solution, level: int) -> Solution:
-    return _quietly(ground.given.at_level(level).with_options(smearing=ground.smearing), ground.snapshot())
+def at_another_level(ground: Solution, completion: int) -> Solution:
+    return _quietly(ground.given.at_completion(completion).with_options(smearing=ground.smearing), ground.snapshot())
 
 
 class Displacer:

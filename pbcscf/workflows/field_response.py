@@ -86,7 +86,7 @@ class _TensorTask(Task[Tensors]):
         return potentials
 
     def solve(self, ground: Solution) -> BandSums:
-        if ground.system.level:
+        if ground.system.completion:
             # A residual far below the error of the grids would only cost cycles, which are dear in a completed basis.
             tolerance = np.clip(
                 ground.settings.precision, ResponseSettings.response_tolerance, _LOOSEST_DEFAULT_TOLERANCE

@@ -66,13 +66,15 @@ class ForceConstants:
                 return row
         return None
 
-    def at_level(self, level: int) -> Array:
+    def at_completion(self, completion: int) -> Array:
         """[3N, 3N], not yet made symmetric, for the cell as given."""
-        rest = self._ground if level == self._ground.given.level else at_another_level(self._ground, level)
+        rest = (
+            self._ground if completion == self._ground.given.completion else at_another_level(self._ground, completion)
+        )
         displacer, symbols = Displacer(rest), rest.given.structure.symbols
         phonon, at_rest_ax = _phonopy_for(rest, displacer.senses_are_alike), by_given_atom(rest, atom_gradient(rest))
         moves, forces = np.array(phonon.displacements, dtype=float), []
-        _log.info("\nForce constants (completion: %s; displacements: %d)", COMPLETIONS[level], len(moves))
+        _log.info("\nForce constants (completion: %s; displacements: %d)", COMPLETIONS[completion], len(moves))
         for number, move in enumerate(moves, 1):
             # The energy at rest shows whether a stored row is of this method and this basis.
             atom, key, source = int(move[0]), np.append(rest.free_energy, move), "from the checkpoint"

@@ -16,4 +16,4 @@ def solve_ground_state(system: System, last: Solution | None = None) -> Solution
         return self_consistent_hybrid(system)
     kept = last.given
     settings = kept.settings.changed(restart=system.settings.restart)
-    return continued_state(replace(system, settings=settings, functional=kept.functional, chosen=kept.chosen), last)
+    return continued_state(replace(system, settings=settings, functional=kept.functional, request=kept.request), last)

@@ -48,7 +48,7 @@ class Vibrating:
     tensors: Tensors | None
     """None without a gap."""
     gradient_ax: Array
-    level: int
+    completion: int
     """Of completion, for the force constants. They may need a higher one than the response."""
     constants: Array
     constants_below: Array | None = None
@@ -90,7 +90,9 @@ class Vibrating:
         stiffness_m = np.abs(self.modes.squares_m)
         if self.epsilon is not None and self.oscillators:
             stiffness_m = stiffness_m + self.oscillators.coupling(self.epsilon).diagonal()
-        return np.maximum(steps_m, _LEAST_ERROR_WHEN_LIGHT * stiffness_m * (self.level == 1)) * self.modes.vibrates_m
+        return (
+            np.maximum(steps_m, _LEAST_ERROR_WHEN_LIGHT * stiffness_m * (self.completion == 1)) * self.modes.vibrates_m
+        )
 
     @property
     def basis_error_m(self) -> Array | None:
@@ -150,10 +152,10 @@ def vibrate(ground: Solution, tensors: Tensors | None) -> Vibrating:
             copies,
         )
     source = ForceConstants(replace(ground, response_focks=tensors.focks) if tensors else ground)
-    level, gradient_ax = ground.given.level, by_given_atom(ground, atom_gradient(ground))
-    found = Vibrating(ground, tensors, gradient_ax, level, source.at_level(level))
-    if level and not (tensors and tensors.settings.no_basis_error):
-        found = _converged(replace(found, constants_below=source.at_level(level - 1)), source)
+    completion, gradient_ax = ground.given.completion, by_given_atom(ground, atom_gradient(ground))
+    found = Vibrating(ground, tensors, gradient_ax, completion, source.at_completion(completion))
+    if completion and not (tensors and tensors.settings.no_basis_error):
+        found = _converged(replace(found, constants_below=source.at_completion(completion - 1)), source)
     _warn_of_doubts(found)
     return found
 
@@ -161,24 +163,24 @@ def vibrate(ground: Solution, tensors: Tensors | None) -> Vibrating:
 def _converged(found: Vibrating, source: ForceConstants) -> Vibrating:
     """Soft modes need tight polarisation functions, which the response to a field does not."""
     while True:
-        system, errors = found.ground.given.at_level(found.level), found.basis_errors
+        system, errors = found.ground.given.at_completion(found.completion), found.basis_errors
         missed = [name for name, error in errors.items() if error > RESULTS[name].basis]
         if found.modes.squares_m[0] < 0 or not (missed and may_raise_the_level(system)):
             break
         _log.info("In this basis the error of %s is about %s.", RESULTS[missed[0]].symbol, percent(errors[missed[0]]))
         try:
-            constants = source.at_level(found.level + 1)
+            constants = source.at_completion(found.completion + 1)
         except DoesNotFitError as reason:
             warn("memory-limit", "The basis of the force constants could not be refined further. %s", reason)
             break
-        found = replace(found, level=found.level + 1, constants=constants, constants_below=found.constants)
+        found = replace(found, completion=found.completion + 1, constants=constants, constants_below=found.constants)
     warn_of_errors(system, Errors({}, errors))
     return found
 
 
 def _warn_of_doubts(found: Vibrating) -> None:
     frequencies, noise = found.modes.frequencies_m * PER_CM_PER_HARTREE, found.noise_m * PER_CM_PER_HARTREE
-    level = found.ground.given.level
+    completion = found.ground.given.completion
     also = "" if found.epsilon is None else ", and so are ε₀ and the electro-optic tensor"
     if (force := np.linalg.norm(found.gradient_ax, axis=1).max() * EV_PER_HARTREE / ANGSTROM_PER_BOHR) > _MOST_FORCE:
         warn(
@@ -188,7 +190,7 @@ def _warn_of_doubts(found: Vibrating) -> None:
             *(
                 force,
                 also,
-                f" (basis_completion {COMPLETIONS[level]})" * bool(level),
+                f" (basis_completion {COMPLETIONS[completion]})" * bool(completion),
             ),
         )
     if frequencies[0] < 0:

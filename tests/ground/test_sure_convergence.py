@@ -50,7 +50,7 @@ def test_an_open_shell_atom_is_a_solution_of_pyscf_too(symbol, moment):
     assert ground.cycles <= 45 and ground.magnetic_moment == pytest.approx(moment)
     peer, state = ground.to_pyscf(), solution_of(ground)
     peer.grids.prune = None
-    density = np.array([DenseSpace(state.hamiltonian.pairs).field(own) for own in state.density_sx])
+    density = np.array([DenseSpace(state.hamiltonian.pairs).rho(own) for own in state.density_sx])
     assert peer.reset().energy_tot(density) == pytest.approx(ground.energy, abs=3e-5)
     product = peer.get_fock(dm=density) @ density @ peer.get_ovlp()
     assert np.abs(product - product.swapaxes(1, 2)).max() < 1e-3

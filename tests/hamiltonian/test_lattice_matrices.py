@@ -62,7 +62,7 @@ def test_density_in_plane_waves_equals_pyscf(wurtzite):
     expected = np.einsum("gmn,mn->g", ft_ao.ft_aopair(cell, vectors), density_mn) * np.exp(
         1j * vectors @ space.waves.corner
     )
-    assert cases.relative_error(space.field(repeated_x[None, None], 0)[0, 0, 0, :3000:60] * cell.vol, expected) < 1e-7
+    assert cases.relative_error(space.rho(repeated_x[None, None], 0)[0, 0, 0, :3000:60] * cell.vol, expected) < 1e-7
 
 
 @pytest.mark.parametrize(("rank", "components"), [(0, 1), (1, 3), (2, 6)])
@@ -74,6 +74,6 @@ def test_the_way_back_is_the_transpose_and_has_the_symmetry(wurtzite, rank, comp
     potential = space.waves.from_grid(rng.normal(size=(components, 1, 1, *space.waves.shape)))
     matrix = space.matrix(potential, rank)
     assert np.vdot(matrix, density) == pytest.approx(
-        space.waves.integral(potential, space.field(density, rank)), rel=1e-9
+        space.waves.integral(potential, space.rho(density, rank)), rel=1e-9
     )
     assert cases.relative_error(hamiltonian.unique.symmetrise(matrix, rank), matrix) < 1e-10

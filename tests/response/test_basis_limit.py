@@ -213,7 +213,7 @@ def test_a_run_killed_in_a_refinement_goes_on_from_there(never_good_enough, tmp_
 
     def killed(path, system, snapshot):
         write(path, system, snapshot)
-        if system.level == 2 and snapshot.response_focks:
+        if system.completion == 2 and snapshot.response_focks:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:

@@ -53,6 +53,24 @@ def test_a_molecule_equals_pyscf_and_its_pockels_tensor_a_finite_field(xc, broad
         assert cases.relative_error(optics.beta_pockels[index] @ direction, (above - below) / 2e-4) < 3e-4
 
 
+@pytest.mark.parametrize(
+    ("atoms", "options"),
+    [
+        (cases.bent_ammonia(), {"xc": "hf", "basis": "6-31g"}),
+        (cases.aluminium_phosphide(), SMALL | {"kmesh": (2, 2, 2)}),
+    ],
+    ids=["with exchange", "crystal"],
+)
+def test_a_named_solver_serves_the_frequencies_too(atoms, options, caplog):
+    ground, asked = run_scf(atoms, **options), {"omega": 0.7, "response_tolerance": 1e-8}
+    usual = cases.respond(ground, "gamma", **asked)
+    with caplog.at_level("INFO", "pbcscf"):
+        damped = cases.respond(ground, "gamma", response_solver="damping-diis", **asked)
+    assert "first order at 2.1000 eV" in caplog.text
+    for name in ("alpha_dynamic", "beta_shg", "beta_pockels", "gamma_thg", "gamma_kerr"):
+        assert cases.relative_error(getattr(damped, name), getattr(usual, name)) < 1e-6
+
+
 def test_a_crystal_tends_to_the_static_tensors_as_omega_squared(phosphide):
     optics = cases.respond(phosphide, "beta", omega=[0, 0.05, 0.1], response_tolerance=1e-8)
     changes = {}

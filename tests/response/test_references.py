@@ -79,17 +79,17 @@ def test_sf6_needs_no_more_cycles_than_derivative_diis(monkeypatch):
 
     Its criterion is that no element of the perturbed density matrix moves by more than 1e-4.
     """
-    from pbcscf.response.sternheimer import StaticEquation
+    from pbcscf.response.sternheimer import SternheimerEquation
     from pbcscf.system.tensors import unpack_pairs
 
-    densities, answer = {1: [], 2: []}, StaticEquation.answer
+    densities, answer = {1: [], 2: []}, SternheimerEquation.answer
 
     def recording(self, potentials):
         order = answer(self, potentials)
         densities[self.rank].append(order.density_csx if self.rank == 1 else 2 * unpack_pairs(order.density_csx))
         return order
 
-    monkeypatch.setattr(StaticEquation, "answer", recording)
+    monkeypatch.setattr(SternheimerEquation, "answer", recording)
     cases.respond(
         run_scf(read_structure(cases.STRUCTURES / "SF6.xyz"), xc="hf", basis="6-31g"), "gamma", response_tolerance=1e-8
     )

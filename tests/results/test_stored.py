@@ -122,7 +122,7 @@ def test_a_response_loosens_only_what_the_user_has_not_named(named, tmp_path):
 
 def test_a_basis_that_the_memory_held_back_is_said_in_the_result(monkeypatch):
     def refusing(system, _):
-        if system.level:
+        if system.completion:
             raise DoesNotFitError("It needs more.")
 
     monkeypatch.setattr(choices, "spare_memory", refusing)

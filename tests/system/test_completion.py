@@ -54,7 +54,7 @@ def test_each_level_holds_the_last_and_adds_only_what_is_new(basis, numbers, roo
         for level in range(3):
             lower = levels[level][symbol]
             places = lower.places_in(tight)
-            assert (tight.levels_m[places] <= level).all()
+            assert (tight.completions_m[places] <= level).all()
             own = two_centre("int1e_ovlp", lower.shells, lower.shells, np.zeros((1, 3)))[0, 0]
             assert overlap[np.ix_(places, places)] == pytest.approx(own, abs=1e-12)
 

@@ -162,7 +162,7 @@ def differences(references, name, peer_name=None, parameters=None):
         potential = peer.get_veff(dm=density)
         energy = peer.energy_elec(density, vhf=potential)[0] + mol.energy_nuc()
         energy += d3_energy(atoms, parameters) if parameters else 0
-        fock_error = np.abs(DenseSpace(pairs).field(fock_sx) - peer.get_hcore() - potential).max()
+        fock_error = np.abs(DenseSpace(pairs).rho(fock_sx) - peer.get_hcore() - potential).max()
         errors.append([abs(sum(energies.values()) - energy), fock_error])
     return np.max(errors, axis=0)
 

@@ -35,8 +35,8 @@ def _term(ground: Solution) -> Hubbard:
 def shell_occupations(ground: Solution) -> dict[int, Array]:
     """[spin, m, m'] for each atom of the working cell that has a U: from 0 to 1, with one spin too."""
     term = _term(ground)
-    field = term.field(ground.density_sx[None], 0)[0] / ground.system.occupation
-    return {atom: field[:, place, place] for atom, place in term.places.items()}
+    rho = term.rho(ground.density_sx[None], 0)[0] / ground.system.occupation
+    return {atom: rho[:, place, place] for atom, place in term.places.items()}
 
 
 def _splitting(structure: Structure, atom: int, l: int) -> Array:

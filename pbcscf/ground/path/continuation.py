@@ -96,7 +96,7 @@ def _with_the_choices_of(last: Solution, system: System) -> System:
     if last.settings.no_symmetry > system.settings.no_symmetry:  # the orbitals have broken it
         system = system.with_options(no_symmetry=True)
     system = system.with_options(overlap_threshold=last.settings.overlap_threshold)  # a collapse may have raised it
-    system = system.at_level(system.level) if system.level else system
+    system = system.at_completion(system.completion) if system.completion else system
     return system if last.whole else replace(system, least_grid=last.hamiltonian.grid_shape)
 
 

@@ -17,7 +17,7 @@ from pbcscf.hamiltonian.recipe import Part, Recipe, Setup
 from pbcscf.hamiltonian.term import symmetric_operator
 from pbcscf.kernels.calling import run
 from pbcscf.runtime.work import batches, map_over
-from pbcscf.system.species import GthChannel, GthPotential, Shell, Species
+from pbcscf.system.species import GthChannel, Ion, Shell, Species
 
 _RADIAL_POWERS = ("int1e_ovlp", "int1e_r2_origj", "int1e_r4_origj")
 _RADIAL_POWER_SLOPES = ("int1e_ovlpip", "int1e_r2_origi_ip2", "int1e_r4_origi_ip2")
@@ -28,7 +28,7 @@ def _first_projector(channel: GthChannel) -> Shell:
     return Shell(channel.l, np.array([0.5 / channel.radius**2]), np.ones((1, 1)))
 
 
-def projector_overlaps(species: Species, potential: GthPotential, vectors: Array, gradient: bool = False) -> Array:
+def projector_overlaps(species: Species, potential: Ion, vectors: Array, gradient: bool = False) -> Array:
     """[vector, m, projector]: p_i = N r^(2i) r^l Y_lm exp(−r²/2r_l²) at each vector from the basis functions.
 
     Or their derivatives with respect to that vector, as [x, vector, m, projector].
@@ -47,14 +47,14 @@ def projector_overlaps(species: Species, potential: GthPotential, vectors: Array
     return np.concatenate(columns, axis=-1)
 
 
-def coupling_matrix(potential: GthPotential) -> Array:
+def coupling_matrix(potential: Ion) -> Array:
     return block_diag(*(np.kron(channel.coupling, np.eye(2 * channel.l + 1)) for channel in potential.channels))
 
 
 class _Neighbours:
     """The projectors of one element around every atom, with their overlaps."""
 
-    def __init__(self, pairs: PairList, centre: Species, potential: GthPotential, threshold: float) -> None:
+    def __init__(self, pairs: PairList, centre: Species, potential: Ion, threshold: float) -> None:
         species = {entry.symbol: entry for entry in pairs.species_a}
         shells = tuple(_first_projector(channel) for channel in potential.channels)
         # The higher projectors of a channel reach a little further than the first.
@@ -98,9 +98,9 @@ class NonlocalPotential:
     def __init__(self, unique: UniquePairs, threshold: float) -> None:
         self._unique = unique
         self._neighbours = [
-            _Neighbours(unique.pairs, species, species.core, threshold)
+            _Neighbours(unique.pairs, species, species.ion, threshold)
             for species in dict.fromkeys(unique.pairs.species_a)
-            if isinstance(species.core, GthPotential) and species.core.channels
+            if species.ion.channels
         ]
 
     def blocks(self) -> list[Array]:
@@ -137,26 +137,26 @@ class NonlocalPotential:
         total = Gradient.zero(len(density_csx), len(self._unique.pairs.species_a))
         folded = folded_series(self._unique, density_csx.sum(axis=1))
         for centres in self._neighbours:
-            for name, pulls in self._pulls(centres, folded).items():
+            for name, adjoints in self._adjoints(centres, folded).items():
                 sites = centres.groups[name]
                 vectors = centres.sites.vectors[sites.pairs]
                 slopes = projector_overlaps(sites.left, centres.potential, vectors, gradient=True) @ centres.coupling
-                slopes_cpx = np.einsum("xpmi,picm->cpx", slopes, pulls, optimize=True)
+                slopes_cpx = np.einsum("xpmi,picm->cpx", slopes, adjoints, optimize=True)
                 total += Gradient.from_pairs(centres.sites, sites.pairs, slopes_cpx)
         return total
 
-    def _pulls(self, centres: _Neighbours, folded: list[Array]) -> dict[str, Array]:
+    def _adjoints(self, centres: _Neighbours, folded: list[Array]) -> dict[str, Array]:
         """[site, i, c, m]: D times the overlaps on the other side. With h it is the derivative for each overlap."""
         unique, count = self._unique, len(folded[0])
-        pulls = {name: np.zeros((*own.shape[:2], count, own.shape[2])) for name, own in centres.overlaps.items()}
+        adjoints = {name: np.zeros((*own.shape[:2], count, own.shape[2])) for name, own in centres.overlaps.items()}
         for group, blocks in zip(unique.groups, folded, strict=True):
             names = group.left.symbol, group.right.symbol
             for rows, side in product(batches(len(group.pairs), 2000) * centres.serves(group), (0, 1)):
                 blocks_pncm = np.ascontiguousarray(blocks[:, rows].transpose(1, 3 - side, 0, 2 + side))
                 own = centres.overlaps[names[1 - side]], centres.room_for_sites(), blocks_pncm
-                out = pulls[names[side]].reshape(*pulls[names[side]].shape[:2], -1)
-                run("blocks.pull_on_sites", *centres.tables(unique.pairs, group, group.pairs[rows]), side, *own, out)
-        return pulls
+                out = adjoints[names[side]].reshape(*adjoints[names[side]].shape[:2], -1)
+                run("blocks.adjoint_on_sites", *centres.tables(unique.pairs, group, group.pairs[rows]), side, *own, out)
+        return adjoints
 
 
 def _build(setup: Setup) -> Part:
@@ -166,4 +166,4 @@ def _build(setup: Setup) -> Part:
     )
 
 
-GTH_PROJECTORS = Recipe(lambda system: any(isinstance(s.core, GthPotential) for s in system.species.values()), _build)
+GTH_PROJECTORS = Recipe(lambda system: any(s.is_smooth or s.ion.channels for s in system.species.values()), _build)

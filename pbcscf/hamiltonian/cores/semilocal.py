@@ -21,7 +21,7 @@ from pbcscf.hamiltonian.recipe import Load, Part, Recipe, Setup
 from pbcscf.hamiltonian.term import FixedOperator
 from pbcscf.runtime.work import map_over, sum_over
 from pbcscf.system.series import each_order
-from pbcscf.system.species import Ecp, Species
+from pbcscf.system.species import Ecp, Ion, Species
 from pbcscf.system.system import System
 
 _RADIAL_POINTS = 80
@@ -30,7 +30,7 @@ _ANGULAR_DEGREE = 29
 _FUNCTIONS_IN_TILE = 400
 
 
-def _radial_weights(ecp: Ecp, threshold: float) -> tuple[Array, Array]:
+def _radial_weights(ecp: Ion, threshold: float) -> tuple[Array, Array]:
     """Radii, and r² U_l(r) dr as [r, l]."""
     reach = max(np.sqrt(np.log(max(abs(term.coefficient) / threshold, 2)) / term.exponent) for term in ecp.terms)
     nodes, weights = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
@@ -59,7 +59,7 @@ class _Tile(NamedTuple):
 
 
 class _Core:
-    def __init__(self, pairs: PairList, atom: int, ecp: Ecp, threshold: float) -> None:
+    def __init__(self, pairs: PairList, atom: int, ecp: Ion, threshold: float) -> None:
         self._pairs, self._atom, structure = pairs, atom, pairs.structure
         self._radii, potentials_rl = _radial_weights(ecp, threshold)
         found = structure.sites_near(structure.positions[atom], _reach(pairs.species_a, threshold))
@@ -138,8 +138,8 @@ def _workspace(load: Load) -> float:
 def _cores(unique: UniquePairs, threshold: float) -> Iterator[tuple[int, _Core]]:
     """One at a time, as each is large; with the number of atoms that it stands for."""
     for atom, copies in zip(*np.unique(unique.symmetry.images_ga.min(axis=0), return_counts=True), strict=True):
-        if isinstance(core := unique.pairs.species_a[atom].core, Ecp) and core.terms:
-            yield copies, _Core(unique.pairs, atom, core, threshold)
+        if (ion := unique.pairs.species_a[atom].ion).terms:
+            yield copies, _Core(unique.pairs, atom, ion, threshold)
 
 
 def _gradient(unique: UniquePairs, threshold: float, density_csx: Array) -> Gradient:

@@ -155,12 +155,12 @@ class CompactCoulomb(QuadraticTerm):
     def _places(self, atom: int) -> Array:
         return np.append(np.arange(self._starts[atom], self._starts[atom + 1]), self._starts[-1])
 
-    def field(self, density_csx: Array, rank: int) -> Array:
+    def rho(self, density_csx: Array, rank: int) -> Array:
         total_cx = self._unique.symmetrise(density_csx.sum(axis=1), rank)
-        field = np.zeros((len(total_cx), 1, self._starts[-1] + 1))
+        rho = np.zeros((len(total_cx), 1, self._starts[-1] + 1))
         for atom, (elements, integrals) in zip(self._atoms, self._integrals, strict=True):
-            field[:, 0, self._places(atom)] += total_cx[:, elements] @ integrals.T
-        return field
+            rho[:, 0, self._places(atom)] += total_cx[:, elements] @ integrals.T
+        return rho
 
     def matrix(self, potential: Array, rank: int) -> Array:
         pairs = self._unique.pairs
@@ -169,38 +169,38 @@ class CompactCoulomb(QuadraticTerm):
             matrix_csx[..., elements] = potential[..., self._places(atom)] @ integrals
         return pairs.hermitian_part(matrix_csx)
 
-    def linear(self, field: Array, rank: int) -> Array:
-        return (self._metric @ field[:, 0].T).T[:, None]
+    def linear(self, rho: Array, rank: int) -> Array:
+        return (self._metric @ rho[:, 0].T).T[:, None]
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        potential = self.linear(field, 0)
-        energy = np.vdot(field, potential) / 2 + field[0, 0, -1]
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        potential = self.linear(rho, 0)
+        energy = np.vdot(rho, potential) / 2 + rho[0, 0, -1]
         potential[..., -1] = 1
         return float(energy), potential
 
     def gradient(self, density_csx: Array) -> Gradient:
         images = self._unique.symmetry.images_ga
-        total_cx, field = (
+        total_cx, rho = (
             each_order(self._unique.symmetrise, density_csx.sum(axis=1)),
-            each_order(self.field, density_csx),
+            each_order(self.rho, density_csx),
         )
-        potential_ck = self.linear(field, 0)[:, 0]
+        potential_ck = self.linear(rho, 0)[:, 0]
         atoms, copies = np.unique(images.min(axis=0)[self._atoms], return_counts=True)
 
         def of_one(atom: int) -> Gradient:
             own_cm = self._in_gaussians(atom, potential_ck)
-            return self._products_gradient(atom, total_cx, own_cm) + self._metric_gradient(atom, field[:, 0])
+            return self._products_gradient(atom, total_cx, own_cm) + self._metric_gradient(atom, rho[:, 0])
 
         parts = map_over(of_one, atoms.tolist(), "forces of the compact density")
         return sum(
             (count * part for count, part in zip(copies, parts, strict=True)),
-            Gradient.zero(len(field), images.shape[1]),
+            Gradient.zero(len(rho), images.shape[1]),
         )
 
-    def _in_gaussians(self, atom: int, field_ck: Array) -> Array:
+    def _in_gaussians(self, atom: int, rho_ck: Array) -> Array:
         """One atom's part of a field or a potential, in its plain auxiliary functions."""
         orthonormal = self._splits[self._unique.pairs.species_a[atom]].orthonormal
-        return field_ck[:, self._starts[atom] : self._starts[atom + 1]] @ orthonormal.T
+        return rho_ck[:, self._starts[atom] : self._starts[atom + 1]] @ orthonormal.T
 
     def _products_gradient(self, atom: int, total_cx: Array, potential_cm: Array) -> Gradient:
         """As the partners of c_A move, and the nuclei."""
@@ -225,12 +225,12 @@ class CompactCoulomb(QuadraticTerm):
                     for name, start in (("int3c2e_ip1", third), ("int3c2e_ip2", fourth))
                 )
                 shape = (3, len(chosen), group.right.size, len(split.rows), -1)
-                felt = product(
+                weighted = product(
                     np.multiply,
                     blocks_cpmn.swapaxes(2, 3)[:, None],
                     np.moveaxis(by_partner @ sources_cm.T, -1, 0).reshape(-1, *shape[:-1]),
                 )
-                total += Gradient.from_pairs(pairs, chosen, -felt.sum(axis=(3, 4)).swapaxes(1, 2))
+                total += Gradient.from_pairs(pairs, chosen, -weighted.sum(axis=(3, 4)).swapaxes(1, 2))
                 slopes_csx = (
                     np.einsum("cpmn,xpnms->csx", blocks_cpmn, by_nucleus.reshape(shape), optimize=True)
                     * charges[:, None]
@@ -238,15 +238,15 @@ class CompactCoulomb(QuadraticTerm):
                 total += Gradient.from_sites(len(pairs.species_a), atom, nuclei, nuclear_vectors, slopes_csx)
         return total
 
-    def _metric_gradient(self, atom: int, field_ck: Array) -> Gradient:
+    def _metric_gradient(self, atom: int, rho_ck: Array) -> Gradient:
         pairs = self._unique.pairs
         others, _, vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
-        slopes_csx = np.zeros((len(field_ck), len(others), 3))
+        slopes_csx = np.zeros((len(rho_ck), len(others), 3))
         for run in (run for run in runs_of(others) if others[run.start] in self._atoms):
             left, right = (self._splits[pairs.species_a[each]].auxiliary for each in (atom, others[run.start]))
             slopes = two_centre("int2c2e_ip1", left, right, vectors[run], 3, -self._omega)
-            felt_cxsm = np.moveaxis(slopes @ self._in_gaussians(others[run.start], field_ck).T, -1, 0)
-            slopes_csx[:, run] = product(np.matmul, felt_cxsm, self._in_gaussians(atom, field_ck)).swapaxes(1, 2) / 2
+            weighted_cxsm = np.moveaxis(slopes @ self._in_gaussians(others[run.start], rho_ck).T, -1, 0)
+            slopes_csx[:, run] = product(np.matmul, weighted_cxsm, self._in_gaussians(atom, rho_ck)).swapaxes(1, 2) / 2
         return Gradient.from_sites(len(pairs.species_a), atom, others, vectors, slopes_csx)
 
 

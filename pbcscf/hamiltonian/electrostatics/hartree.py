@@ -18,7 +18,7 @@ from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
 from pbcscf.hamiltonian.term import QuadraticTerm, higher_potentials
 from pbcscf.system.series import constant, each_order
-from pbcscf.system.species import GthPotential, Species
+from pbcscf.system.species import Species
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
@@ -34,9 +34,7 @@ def _spreading_loss(radius: float, exponent: float, squares: Array) -> Array:
 
 def short_range_potential(species: Species, exponent: float, squares: Array) -> Array:
     """The transform of one ion's v_short."""
-    if not isinstance(species.core, GthPotential):
-        return -species.charge * _spreading_loss(0, exponent, squares)
-    radius, coefficients = species.core.local_radius, species.core.local_coefficients
+    radius, coefficients = species.ion.local_radius, species.ion.local_coefficients
     polynomial = np.polyval((coefficients @ _LOCAL_POLYNOMIALS[: len(coefficients)])[::-1], squares * radius**2)
     gaussian_part = (2 * np.pi) ** 1.5 * radius**3 * np.exp(-squares * radius**2 / 2) * polynomial
     return gaussian_part - species.charge * _spreading_loss(radius, exponent, squares)
@@ -106,26 +104,26 @@ class Hartree(QuadraticTerm):
         potentials_cpg[:, 1:, 0] += self._mean_shift * total_c[:, None]
         return energy, np.pad(potentials_cpg, ((0, 0), (0, int(self.space.has_tau)), (0, 0)))
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        parts_cpg = field.sum(axis=1)
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        parts_cpg = rho.sum(axis=1)
         energy, potentials_cpg = self._quadratic_form(parts_cpg, self._ions_g)
         energy += self.space.waves.integral(parts_cpg[:, 0], self._short_g) + self._constant
         potentials_cpg[:, 0] += self._short_g
-        return energy, np.broadcast_to(potentials_cpg[:, None], field.shape)
+        return energy, np.broadcast_to(potentials_cpg[:, None], rho.shape)
 
-    def linear(self, field: Array, rank: int) -> Array:
-        return np.broadcast_to(self._quadratic_form(field.sum(axis=1), np.zeros(1))[1][:, None], field.shape)
+    def linear(self, rho: Array, rank: int) -> Array:
+        return np.broadcast_to(self._quadratic_form(rho.sum(axis=1), np.zeros(1))[1][:, None], rho.shape)
 
-    def gradient(self, field: Array) -> Gradient:
+    def gradient(self, rho: Array) -> Gradient:
         """At a fixed number of electrons in each wave. `field` is a series."""
-        system, waves, electrons_cg = self._system, self.space.waves, field[:, :, 0].sum(axis=1)
-        compact_cg = self.space.has_compact * field[:, :, -1].sum(axis=1)
-        spread_cg = self._spread_g * compact_cg - constant(self._ions_g, len(field))
+        system, waves, electrons_cg = self._system, self.space.waves, rho[:, :, 0].sum(axis=1)
+        compact_cg = self.space.has_compact * rho[:, :, -1].sum(axis=1)
+        spread_cg = self._spread_g * compact_cg - constant(self._ions_g, len(rho))
         charge_cg = electrons_cg + spread_cg
         electrons_g, charge_g = electrons_cg[0], charge_cg[0]
-        energy = self._quadratic_form(field[:1].sum(axis=1), self._ions_g)[0]
+        energy = self._quadratic_form(rho[:1].sum(axis=1), self._ions_g)[0]
         ion_potential_cg = self._coulomb.potential(charge_cg)
-        atoms_cax = np.zeros((len(field), len(system.species_a), 3))
+        atoms_cax = np.zeros((len(rho), len(system.species_a), 3))
         by_square = -(ion_potential_cg[0].conj() * spread_cg[0]).real * waves.volume / (4 * self._exponent)
         steps = 2e-5 * np.maximum(waves.squares, 1e-30)
         longer, shorter = (_spreading_loss(0, self._exponent, waves.squares * f) for f in (1 + 1e-5, 1 - 1e-5))
@@ -134,23 +132,25 @@ class Hartree(QuadraticTerm):
             short, longer, shorter = (
                 short_range_potential(species, self._exponent, waves.squares * f) for f in (1, 1 + 1e-5, 1 - 1e-5)
             )
-            pull_cg = waves.weights * (electrons_cg * short - ion_potential_cg * species.charge * self._spread_g).conj()
+            adjoint_cg = (
+                waves.weights * (electrons_cg * short - ion_potential_cg * species.charge * self._spread_g).conj()
+            )
             factor_g = np.zeros(len(waves), dtype=complex)
             for atom in np.flatnonzero(np.array(system.structure.symbols) == symbol):
                 phases_g = waves.structure_factor(system.structure.positions[[atom]])
-                atoms_cax[:, atom], factor_g = (pull_cg * phases_g).imag @ waves.vectors.T, factor_g + phases_g
+                atoms_cax[:, atom], factor_g = (adjoint_cg * phases_g).imag @ waves.vectors.T, factor_g + phases_g
             by_square += (electrons_g.conj() * factor_g).real * (longer - shorter) / steps
         # Every part is inversely proportional to the volume, and strain changes G² by −2 G_x G_y.
         strain_xy = -np.eye(3) * (energy + waves.integral(electrons_g, self._short_g))
         strain_xy += (
             self._coulomb.strain_slope(charge_g) - 2 * (waves.vectors * waves.weights * by_square) @ waves.vectors.T
         )
-        return Gradient(atoms_cax, strain_xy) + self._constant_gradient.at_any_density(field)
+        return Gradient(atoms_cax, strain_xy) + self._constant_gradient.at_any_density(rho)
 
     def whole_gradient(self, density_csx: Array) -> Gradient:
         """With that of the basis functions, where no other term shares the space."""
-        field = each_order(self.space.field, density_csx)
-        potential = self.evaluate(field[:1])[1]
-        if len(field) > 1:
-            potential = np.concatenate([potential, higher_potentials(self, field)])
-        return self.gradient(field) + self.space.gradient(density_csx, potential)
+        rho = each_order(self.space.rho, density_csx)
+        potential = self.evaluate(rho[:1])[1]
+        if len(rho) > 1:
+            potential = np.concatenate([potential, higher_potentials(self, rho)])
+        return self.gradient(rho) + self.space.gradient(density_csx, potential)

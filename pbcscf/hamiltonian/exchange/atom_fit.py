@@ -142,7 +142,7 @@ class PairFitter:
     def product_count(self, fit: AtomFit) -> int:
         return int(fit.factors_uar.shape[1] * len(fit.functions))
 
-    def pulls(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
+    def adjoints(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
         size_a, (count, size_b, size_t) = fit.factors_uar.shape[1], right.shape
         own = fit.transfer_rn[:size_a].argmax(axis=1)
 
@@ -160,9 +160,9 @@ class PairFitter:
         with_own = densities_ctn[..., own]
         return on_products(densities_ctn, with_own), on_products(compressed, with_own), np.zeros(())
 
-    def gradient(self, pulls: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
+    def gradient(self, adjoints: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
         pairs, jobs = self.near, []
-        for fit, on_products_cmx, _ in pulls.values():
+        for fit, on_products_cmx, _ in adjoints.values():
             site_n, function_n = (each[fit.functions] for each in functions_on(pairs, fit.sites))
             on_cman = on_products_cmx.reshape(*on_products_cmx.shape[:2], -1, len(site_n))
             jobs += [(site_n[run.start], function_n[run], on_cman[..., run]) for run in runs_of(site_n)]

@@ -12,7 +12,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.auxiliary import Auxiliary, highest_exponents
-from pbcscf.hamiltonian.exchange.cell_gradient import cell_gradient, cell_pulls
+from pbcscf.hamiltonian.exchange.cell_gradient import cell_adjoints, cell_gradient
 from pbcscf.hamiltonian.exchange.cell_grid import CellFit, CellGrid, filled_orbitals, site_chunks, site_values
 from pbcscf.hamiltonian.exchange.fit import AtomFit, Kept, for_unique_atoms, principal_rows, shell_of_each_function
 from pbcscf.hamiltonian.exchange.frozen import Frozen
@@ -105,11 +105,11 @@ class CellFitter:
     def product_count(self, fit: AtomFit) -> int:
         return len(fit.transfer_rn) ** 2
 
-    def pulls(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
-        return cell_pulls(fit, left_su, right, densities_ctn)
+    def adjoints(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
+        return cell_adjoints(fit, left_su, right, densities_ctn)
 
-    def gradient(self, pulls: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
+    def gradient(self, adjoints: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
         parts = map_over(
-            lambda entry: cell_gradient(self.near, *entry), list[Any](pulls.values()), "forces of exact exchange"
+            lambda entry: cell_gradient(self.near, *entry), list[Any](adjoints.values()), "forces of exact exchange"
         )
         return sum(parts[1:], parts[0])

@@ -10,7 +10,7 @@ from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.system.series import product
 
 
-def cell_pulls(fit: AtomFit, left_su: Array, right_stt: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
+def cell_adjoints(fit: AtomFit, left_su: Array, right_stt: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
     """The derivatives of Σ_s left_s : (Dᵀ right_s D), for each left_s twice over, and for T."""
     local_ctr = densities_ctn @ fit.transfer_rn.T
     through_cstr = right_stt @ local_ctr[:, None]

@@ -117,13 +117,13 @@ class Fitter(Protocol):
     def product_count(self, fit: AtomFit) -> int:
         """Of those whose fit is differentiated."""
 
-    def pulls(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
+    def adjoints(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
         """For a coupling Σ_s left_s right_s and a series of densities: the derivatives of D · K.
 
         They are [c, s, product] for the products, the same for the compressed ones, and [c, r, n] for T.
         """
 
-    def gradient(self, pulls: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
+    def gradient(self, adjoints: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
         """From the derivatives [c, μ, product] and [c, r, n] of some atoms' fits."""
 
 

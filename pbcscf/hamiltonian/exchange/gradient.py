@@ -47,26 +47,26 @@ def _ordered_partners(part: Range, symmetry: Symmetry, atom: int) -> list[Partne
     ]
 
 
-def _pull(part: Range, seen: Sequence[Array], spins: int, partner: Partner) -> _Pull | None:
+def _adjoint(part: Range, seen: Sequence[Array], spins: int, partner: Partner) -> _Pull | None:
     """`seen` holds the density of each component and spin, in the other atom's combinations."""
     own, other, vector = part.fits[partner.own], part.fits[partner.other], partner.vector
     integrals, by_distance, by_radius = part.kernel.with_slopes(own.gaussians, other.gaussians, vector)
-    felt_mv = integrals @ other.auxiliary_mu
-    left_su, values, right_sv = low_rank(own.auxiliary_mu.T @ felt_mv, part.least_coupling(vector))
+    weighted_mv = integrals @ other.auxiliary_mu
+    left_su, values, right_sv = low_rank(own.auxiliary_mu.T @ weighted_mv, part.least_coupling(vector))
     if not len(values):
         return None
     rows = part.contraction.rows(partner.own, -partner.cell)
     densities = np.array([each.take(rows, axis=0)[:, : len(other.transfer_rn)].T for each in seen])
     densities = densities.reshape(-1, spins, *densities.shape[1:])
     right = np.tensordot(partner.copies * right_sv, other.factors_uar, 1)
-    by_spin = [part.fitter.pulls(own, (left_su.T * values).T, right, densities[:, spin]) for spin in range(spins)]
+    by_spin = [part.fitter.adjoints(own, (left_su.T * values).T, right, densities[:, spin]) for spin in range(spins)]
     on_products, compressed, on_transfer = (reduce(np.add, parts) for parts in zip(*by_spin, strict=True))
 
     # Each order of a pair sees V through its right singular vectors. What both see is halved.
     on_kernel_cus = own.factors_uar.reshape(len(own.factors_uar), -1) @ compressed.swapaxes(1, 2)
     on_kernel_cus -= left_su.T @ (left_su @ on_kernel_cus) / 2
     first_cms, second_ns = own.auxiliary_mu @ on_kernel_cus, other.auxiliary_mu @ right_sv.T
-    potentials_ms = felt_mv @ right_sv.T
+    potentials_ms = weighted_mv @ right_sv.T
     on_vector_cx = np.zeros((len(first_cms), 3))
     if distance := np.linalg.norm(vector):
         turns = zip(generators(own.gaussians.shells), generators(other.gaussians.shells), strict=True)
@@ -86,17 +86,17 @@ class _Sums:
         self.on_transfer_crn = np.zeros((length, *fit.transfer_rn.shape))
         self._waiting: list[_Pull] = []
 
-    def add(self, pull: _Pull) -> None:
-        self.on_transfer_crn += pull.on_transfer_crn
-        self._waiting.append(pull)
+    def add(self, adjoint: _Pull) -> None:
+        self.on_transfer_crn += adjoint.on_transfer_crn
+        self._waiting.append(adjoint)
         if sum(each.potentials_ms.shape[1] for each in self._waiting) > _ROWS_AT_ONCE:
             self.flush()
 
     def flush(self) -> None:
         if self._waiting:
-            potentials_ms = np.hstack([pull.potentials_ms for pull in self._waiting])
+            potentials_ms = np.hstack([adjoint.potentials_ms for adjoint in self._waiting])
             for c, total in enumerate(self.on_products_cmx):
-                total += potentials_ms @ np.vstack([pull.on_products_csx[c] for pull in self._waiting])
+                total += potentials_ms @ np.vstack([adjoint.on_products_csx[c] for adjoint in self._waiting])
         self._waiting = []
 
 
@@ -120,21 +120,21 @@ def range_gradient(part: Range, symmetry: Symmetry, density_csx: Array) -> tuple
             transfer = part.contraction.transfer(other)
             seen = [convolution.transferred(spectrum, transfer) for spectrum in spectra]
             held = Held(lambda partner: partner, [partner for partner in partners if partner.other == other])
-            for partner, pull in held.each(partial(_pull, part, seen, spins), "forces of exact exchange"):
-                if pull is not None:
-                    sums[partner.own].add(pull)
-                    atoms_cax[:, other] += pull.on_vector_cx
-                    atoms_cax[:, partner.own] -= pull.on_vector_cx
-                    strain_xy += np.outer(pull.on_vector_cx[0], partner.vector)
-                    on_radius += pull.on_radius
+            for partner, adjoint in held.each(partial(_adjoint, part, seen, spins), "forces of exact exchange"):
+                if adjoint is not None:
+                    sums[partner.own].add(adjoint)
+                    atoms_cax[:, other] += adjoint.on_vector_cx
+                    atoms_cax[:, partner.own] -= adjoint.on_vector_cx
+                    strain_xy += np.outer(adjoint.on_vector_cx[0], partner.vector)
+                    on_radius += adjoint.on_radius
             del seen
-        pulls = {}
+        adjoints = {}
         for atom, found in sums.items():
             found.flush()
             on_products, on_transfer = (
                 Held.completed(a, "forces") for a in (found.on_products_cmx, found.on_transfer_crn)
             )
-            pulls[atom] = part.fits[atom], on_products, on_transfer
-        total += part.fitter.gradient(pulls)
+            adjoints[atom] = part.fits[atom], on_products, on_transfer
+        total += part.fitter.gradient(adjoints)
     summed = Held.completed(np.concatenate([atoms_cax.ravel(), strain_xy.ravel(), [on_radius]]), "forces")
     return total + Gradient(summed[:-10].reshape(atoms_cax.shape), summed[-10:-1].reshape(3, 3)), float(summed[-1])

@@ -76,7 +76,7 @@ def radius_strain(system: System) -> Array:
 
 def is_cut_by_choice(system: System) -> bool:
     """Whether a range that a response chose is what ends the kernel."""
-    chosen = system.settings.exchange_range if "exchange_range" in system.chosen else None
+    chosen = system.settings.exchange_range if "exchange_range" in system.left_open else None
     return system.has_lattice_exchange and chosen is not None and kernel_radius(system) == chosen / ANGSTROM_PER_BOHR
 
 

@@ -54,28 +54,28 @@ class ExactExchange(QuadraticTerm):
         """The energy of the outer rim of the kernel's sphere stands for that of all beyond it."""
         if self._radius < radius_of_the_mesh(self._setup.system)[0]:
             return super().truncation_error(density_csx, fock_csx, rank)
-        pairs, field = self._unique.pairs, self.field(density_csx, rank)
+        pairs, rho = self._unique.pairs, self.rho(density_csx, rank)
         rim_x = pairs.spread(np.linalg.norm(pairs.vectors, axis=1) > _RIM * self._radius)
         if _RIM * self._radius < _BEYOND_OTHER_TERMS:
-            fock_csx = self.matrix(self.linear(field, rank), rank)
-        return np.tensordot(fock_csx * rim_x, field, ((1, 2), (1, 2))) / 2
+            fock_csx = self.matrix(self.linear(rho, rank), rank)
+        return np.tensordot(fock_csx * rim_x, rho, ((1, 2), (1, 2))) / 2
 
-    def field(self, density_csx: Array, rank: int) -> Array:
+    def rho(self, density_csx: Array, rank: int) -> Array:
         return self._unique.symmetrise(density_csx, rank)
 
     def matrix(self, potential: Array, rank: int) -> Array:
         return self._unique.symmetrise(self._unique.pairs.hermitian_part(potential), rank)
 
-    def linear(self, field: Array, rank: int) -> Array:
-        return self._exchange(self.ranges, field)
+    def linear(self, rho: Array, rank: int) -> Array:
+        return self._exchange(self.ranges, rho)
 
-    def _exchange(self, ranges: Sequence[Range], field: Array) -> Array:
-        density_cx = field.reshape(-1, field.shape[-1])
+    def _exchange(self, ranges: Sequence[Range], rho: Array) -> Array:
+        density_cx = rho.reshape(-1, rho.shape[-1])
         exchange_cx = np.zeros(density_cx.shape)
         for part in ranges:
             scale = part.kernel.scale_to(self._setup.system.functional)
-            part.for_builds.add_exchange(density_cx, exchange_cx, -field.shape[1] / 2 * scale)
-        return Held.completed(exchange_cx, "exact exchange").reshape(field.shape)
+            part.for_builds.add_exchange(density_cx, exchange_cx, -rho.shape[1] / 2 * scale)
+        return Held.completed(exchange_cx, "exact exchange").reshape(rho.shape)
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
         unique = self._unique
@@ -83,13 +83,13 @@ class ExactExchange(QuadraticTerm):
         return unique.symmetrise(unique.pairs.hermitian_part(exchange_csx, parity=-1), rank, parity=-1)
 
     def gradient(self, density_csx: Array) -> Gradient:
-        system, field = self._setup.system, each_order(self.field, density_csx)
-        total = Gradient.zero(len(field), len(system.species_a))
+        system, rho = self._setup.system, each_order(self.rho, density_csx)
+        total = Gradient.zero(len(rho), len(system.species_a))
         for part in self.ranges:
-            gradient, on_radius = range_gradient(part, self._unique.symmetry, field)
+            gradient, on_radius = range_gradient(part, self._unique.symmetry, rho)
             if part is self.ranges[-1]:
                 gradient += Gradient(0 * gradient.atoms_ax, on_radius * radius_strain(system))
-            total += -field.shape[1] / 2 * part.kernel.scale_to(system.functional) * gradient
+            total += -rho.shape[1] / 2 * part.kernel.scale_to(system.functional) * gradient
         return total
 
     def coarser_fit(self) -> LinearMap:
@@ -100,8 +100,8 @@ class ExactExchange(QuadraticTerm):
         rough = built_range(replace(self._setup, spare_memory=0), own.accuracy.coarser_fit(), outer, own.kernel.inner)
 
         def change(density_csx: Array, rank: int) -> Array:
-            field = self.field(density_csx, rank)
-            return self.matrix(self._exchange([rough], field) - self._exchange([own], field), rank)
+            rho = self.rho(density_csx, rank)
+            return self.matrix(self._exchange([rough], rho) - self._exchange([own], rho), rank)
 
         return change
 

@@ -78,7 +78,7 @@ class Hubbard(Kernel):
         density_cskmn = BlochSum(self._unique.pairs, self._vectors_k[points]).to_k(density_csx, parity=parity)
         return density_cskmn @ self._overlaps_kmi[points] * self._weights_k[points, None, None]
 
-    def field(self, density_csx: Array, rank: int, parity: int = 1) -> Array:
+    def rho(self, density_csx: Array, rank: int, parity: int = 1) -> Array:
         density_csx = self._unique.symmetrise(density_csx, rank, parity)
 
         def occupations(points: slice) -> Array:
@@ -97,34 +97,34 @@ class Hubbard(Kernel):
         matrix_csx = summed_to_lattice(self._unique.pairs, len(self._batches), batch, "Hubbard potential", parity)
         return matrix_csx.reshape(*potential.shape[:2], -1)
 
-    def linear(self, field: Array, rank: int) -> Array:
-        return -field.shape[1] / 2 * self._u_i * field
+    def linear(self, rho: Array, rank: int) -> Array:
+        return -rho.shape[1] / 2 * self._u_i * rho
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
-        return self.matrix(self.linear(self.field(density_csx, rank, -1), rank), rank, -1)
+        return self.matrix(self.linear(self.rho(density_csx, rank, -1), rank), rank, -1)
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        fixed, varying = np.diag(self._u_i / 2), self.linear(field, 0)
-        return float(((fixed + varying / 2) * field).sum()), fixed + varying
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        fixed, varying = np.diag(self._u_i / 2), self.linear(rho, 0)
+        return float(((fixed + varying / 2) * rho).sum()), fixed + varying
 
-    def kernel(self, field: Array) -> Kernel:
+    def kernel(self, rho: Array) -> Kernel:
         return self
 
     def gradient(self, density_csx: Array) -> Gradient:
-        density_csx, field = (series.each_order(f, density_csx) for f in (self._unique.symmetrise, self.field))
-        potential = np.concatenate([self.evaluate(field[:1])[1], self.linear(field[1:], 0)])
+        density_csx, rho = (series.each_order(f, density_csx) for f in (self._unique.symmetrise, self.rho))
+        potential = np.concatenate([self.evaluate(rho[:1])[1], self.linear(rho[1:], 0)])
 
-        def pulls(points: slice) -> Array:
-            pulls_ckmi = np.zeros((len(field), *self._overlaps_kmi.shape), dtype=complex)
+        def adjoints(points: slice) -> Array:
+            adjoints_ckmi = np.zeros((len(rho), *self._overlaps_kmi.shape), dtype=complex)
             through = self._through(density_csx, points)
-            pulls_ckmi[:, points] = series.product(np.matmul, through, potential[:, :, None]).sum(axis=1)
-            return pulls_ckmi
+            adjoints_ckmi[:, points] = series.product(np.matmul, through, potential[:, :, None]).sum(axis=1)
+            return adjoints_ckmi
 
-        pulls_ckmi = sum_over(pulls, self._batches, "forces of U")
-        slopes_cpx = np.zeros((len(field), len(self._sites), 3))
+        adjoints_ckmi = sum_over(adjoints, self._batches, "forces of U")
+        slopes_cpx = np.zeros((len(rho), len(self._sites), 3))
         for run, rows, columns, phases_kp, slopes in self._two_centre("int1e_ipovlp", 3):
-            pulls_pcmi = np.tensordot(phases_kp.conj(), pulls_ckmi[..., rows, columns], (0, 1)).real
-            slopes_cpx[:, run] = 2 * np.einsum("pcmi,xpmi->cpx", pulls_pcmi, slopes)
+            adjoints_pcmi = np.tensordot(phases_kp.conj(), adjoints_ckmi[..., rows, columns], (0, 1)).real
+            slopes_cpx[:, run] = 2 * np.einsum("pcmi,xpmi->cpx", adjoints_pcmi, slopes)
         return Gradient.from_pairs(self._sites, slice(None), slopes_cpx)
 
 

@@ -12,7 +12,7 @@ from scipy.special import erf
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import radial_values
 from pbcscf.hamiltonian.integrals.libcint import two_centre
-from pbcscf.system.species import Ecp, GthPotential, Species
+from pbcscf.system.species import Species
 
 _STEP = 0.03
 RADII = np.exp(np.arange(np.log(1e-5), np.log(60), _STEP))
@@ -20,7 +20,6 @@ WEIGHTS = _STEP * RADII**3
 """For ∫ r² dr."""
 _X_ALPHA = 0.75
 """Slater's Xα, which stands for exchange and correlation together."""
-_CORE_ORDER = "1s 2s 2p 3s 3p 3d 4s 4p 4d 4f 5s 5p 5d 5f 6s 6p"
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,17 +66,7 @@ class FreeAtom:
 
 
 def _electrons_by_l(species: Species) -> list[float]:
-    if species.is_ghost:
-        return []
-    if isinstance(species.core, GthPotential):
-        return [float(count) for count in species.core.electrons_l]
-    electrons = [float(count) for count in CONFIGURATION[species.atomic_number]]
-    core = species.atomic_number - species.charge
-    for name in _CORE_ORDER.split():
-        l = "spdf".index(name[1])
-        removed = min(core, 4 * l + 2, int(electrons[l]))
-        electrons[l], core = electrons[l] - removed, core - removed
-    return electrons
+    return [] if species.is_ghost else species.ion.electrons_by_l(species.atomic_number)
 
 
 def has_only_in_the_core(species: Species, l: int) -> bool:
@@ -88,20 +77,19 @@ def has_only_in_the_core(species: Species, l: int) -> bool:
 def _core_hamiltonian(species: Species, l: int, values_rn: Array) -> Array:
     shells = [shell for shell in species.shells if shell.l == l]
     matrix = two_centre("int1e_kin", shells, shells, np.zeros((1, 3)))[0, 0, :: 2 * l + 1, :: 2 * l + 1]
-    potential, core = -species.charge / RADII, species.core
-    if isinstance(core, GthPotential):
-        x = RADII / core.local_radius
+    potential, ion = -species.charge / RADII, species.ion
+    if ion.local_radius:
+        x = RADII / ion.local_radius
         potential = potential * erf(x / np.sqrt(2))
-        potential += np.exp(-(x**2) / 2) * sum(c * x ** (2 * i) for i, c in enumerate(core.local_coefficients))
-        for channel in (channel for channel in core.channels if channel.l == l):
-            x = RADII / channel.radius
-            powers = l + 2 * np.arange(len(channel.coupling))
-            norms = [np.sqrt(2 / (gamma(power + 1.5) * channel.radius**3)) for power in powers]
-            overlaps = values_rn.T @ ((WEIGHTS * np.exp(-(x**2) / 2))[:, None] * x[:, None] ** powers * norms)
-            matrix = matrix + overlaps @ channel.coupling @ overlaps.T
-    elif isinstance(core, Ecp):
-        for term in (term for term in core.terms if term.l in (-1, l)):
-            potential = potential + term.coefficient * RADII ** (term.power - 2) * np.exp(-term.exponent * RADII**2)
+        potential += np.exp(-(x**2) / 2) * sum(c * x ** (2 * i) for i, c in enumerate(ion.local_coefficients))
+    for channel in (channel for channel in ion.channels if channel.l == l):
+        x = RADII / channel.radius
+        powers = l + 2 * np.arange(len(channel.coupling))
+        norms = [np.sqrt(2 / (gamma(power + 1.5) * channel.radius**3)) for power in powers]
+        overlaps = values_rn.T @ ((WEIGHTS * np.exp(-(x**2) / 2))[:, None] * x[:, None] ** powers * norms)
+        matrix = matrix + overlaps @ channel.coupling @ overlaps.T
+    for term in (term for term in ion.terms if term.l in (-1, l)):
+        potential = potential + term.coefficient * RADII ** (term.power - 2) * np.exp(-term.exponent * RADII**2)
     return matrix + values_rn.T @ ((WEIGHTS * potential)[:, None] * values_rn)
 
 

@@ -11,7 +11,6 @@ from pbcscf.hamiltonian.molecule.direct import coulomb_and_exchange_slopes
 from pbcscf.hamiltonian.molecule.terms import DenseSpace, built_grid, gaussian_part
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.series import along_the_series, constant, product
-from pbcscf.system.species import Ecp, GthPotential
 from pbcscf.system.system import System
 
 
@@ -27,11 +26,11 @@ def _nuclear(system: System, molecule: Any, density_cmn: Array) -> Array:
     cubes = np.linalg.norm(vectors, axis=-1) ** 3 + np.diag(np.full(len(charges), np.inf))
     gradient = constant(-np.einsum("ab,abx->ax", np.outer(charges, charges) / cubes, vectors), len(density_cmn))
     for atom, (species, position) in enumerate(zip(system.species_a, positions, strict=True)):
-        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(species.charge_exponent):
+        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(species.ion.charge_exponent):
             slopes = -species.charge * molecule.intor("int1e_iprinv", comp=3)
-        if isinstance(species.core, GthPotential):
-            slopes += gaussian_part(system, species.core, position, gradient=True)
-        elif isinstance(species.core, Ecp) and species.core.terms:
+        if species.ion.local_coefficients:
+            slopes += gaussian_part(system, species.ion, position, gradient=True)
+        if species.ion.terms:
             with molecule.with_rinv_at_nucleus(atom):
                 slopes += molecule.intor("ECPscalar_iprinv", comp=3)
         # Moving the core is the same as moving all functions the other way.
@@ -67,7 +66,7 @@ def _functional(functional: Functional, molecule: Any, grid: Any, density_smn: A
 def molecule_gradient(
     system: System, molecule: Any, space: DenseSpace, grid_level: int, density_csx: Array
 ) -> Gradient:
-    functional, density_csmn = system.functional, np.ascontiguousarray(space.field(density_csx))
+    functional, density_csmn = system.functional, np.ascontiguousarray(space.rho(density_csx))
     gradient = _nuclear(system, molecule, density_csmn.sum(axis=1)) + _repulsion(functional, molecule, density_csmn)
     if functional.family != "HF":
         at_one_density = partial(_functional, functional, molecule, built_grid(molecule, grid_level))

@@ -15,7 +15,7 @@ from pbcscf.hamiltonian.xc.atomic_grid import on_atomic_grids
 
 def _repulsion(setup: Setup, molecule: Any, space: DenseSpace) -> Term:
     system = setup.system
-    if system.level and system.settings.precision >= fit.LEAST_PRECISION:
+    if system.completion and system.settings.precision >= fit.LEAST_PRECISION:
         auxiliary = fit.auxiliary_molecule(molecule)
         if (size := fit.bytes_of_the_fit(system, molecule, auxiliary)) < setup.spare_memory:
             setup.spare_memory -= size

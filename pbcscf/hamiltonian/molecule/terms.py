@@ -14,7 +14,7 @@ from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.hamiltonian.molecule.direct import threads_that_fit
 from pbcscf.hamiltonian.term import FixedOperator, QuadraticTerm
 from pbcscf.system.functional.functional import Functional
-from pbcscf.system.species import GthPotential, Shell
+from pbcscf.system.species import Ion, Shell
 from pbcscf.system.system import System
 
 _LOCAL_POWERS = ("int3c1e", "int3c1e_r2_origk", "int3c1e_r4_origk", "int3c1e_r6_origk")
@@ -31,7 +31,7 @@ class DenseSpace:
         atoms = np.arange(len(pairs.species_a))
         self._indices = pairs.element_indices(atoms, np.zeros((len(atoms), 3), dtype=int))
 
-    def field(self, density_csx: Array, rank: int = 0) -> Array:
+    def rho(self, density_csx: Array, rank: int = 0) -> Array:
         return self._pairs.gather(density_csx, self._indices)
 
     def matrix(self, potential: Array, rank: int = 0) -> Array:
@@ -43,16 +43,16 @@ def nuclear_term(system: System, molecule: Any, space: DenseSpace) -> FixedOpera
     positions, charges = system.structure.positions, system.charges_a
     matrix = molecule.intor("ECPscalar") if molecule.has_ecp() else np.zeros((molecule.nao, molecule.nao))
     for species, position in zip(system.species_a, positions, strict=True):
-        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(species.charge_exponent):
+        with molecule.with_rinv_origin(position), molecule.with_rinv_zeta(species.ion.charge_exponent):
             matrix -= species.charge * molecule.intor("int1e_rinv", hermi=1)
-        if isinstance(species.core, GthPotential):
-            matrix = matrix + gaussian_part(system, species.core, position)
+        if species.ion.local_coefficients:
+            matrix = matrix + gaussian_part(system, species.ion, position)
     first, second = np.triu_indices(len(charges), 1)
     repulsion = charges[first] * charges[second] / np.linalg.norm(positions[first] - positions[second], axis=1)
     return FixedOperator("nuclear", space.matrix(matrix).ravel(), float(repulsion.sum()))
 
 
-def gaussian_part(system: System, potential: GthPotential, position: Array, gradient: bool = False) -> Any:
+def gaussian_part(system: System, potential: Ion, position: Array, gradient: bool = False) -> Any:
     """Σ C_i (r/r_loc)^2i exp(−r²/2r_loc²), as three-centre overlaps with a normalised s function; or ⟨∇m| that |n⟩."""
     shell = Shell(0, np.array([0.5 / potential.local_radius**2]), np.ones((1, 1)))
     atoms = [(s.shells, p[None]) for s, p in zip(system.species_a, system.structure.positions, strict=True)]
@@ -95,19 +95,17 @@ class ElectronRepulsion(QuadraticTerm):
         with threads_that_fit():
             return hf.get_jk(self._molecule, density_cmn, hermi, self._screening[omega], with_j, with_k, omega)
 
-    def linear(self, field: Array, rank: int, parity: int = 1) -> Array:
-        functional, density_cmn = self._functional, np.ascontiguousarray(field).reshape(-1, *field.shape[2:])
+    def linear(self, rho: Array, rank: int, parity: int = 1) -> Array:
+        functional, density_cmn = self._functional, np.ascontiguousarray(rho).reshape(-1, *rho.shape[2:])
         coulomb, full = self._contract(density_cmn, 0.0, True, functional.full_exchange != 0, parity)
         exchange = functional.full_exchange * full if functional.full_exchange else np.zeros_like(coulomb)
         if functional.short_exchange:
             short = self._contract(density_cmn, -functional.omega, False, True, parity)[1]
             exchange += functional.short_exchange * short
-        return (
-            coulomb.reshape(field.shape).sum(axis=1, keepdims=True) - exchange.reshape(field.shape) * field.shape[1] / 2
-        )
+        return coulomb.reshape(rho.shape).sum(axis=1, keepdims=True) - exchange.reshape(rho.shape) * rho.shape[1] / 2
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
-        return self.space.matrix(self.linear(self.space.field(density_csx), rank, parity=-1))
+        return self.space.matrix(self.linear(self.space.rho(density_csx), rank, parity=-1))
 
 
 def _directions(atomic_number: int, radii: Array, most: int) -> Array:

@@ -51,11 +51,11 @@ class PlaneWaveDensity(OnUniqueBlocks):
         blocks_csu = self._unique.stabilised(blocks_csu, rank)
 
         def transform(share: list[Batch]) -> Array:
-            field = np.zeros((*blocks_csu.shape[:2], self.parts, len(self.waves)), dtype=complex)
-            for (part, products, summed), index in product(share, np.ndindex(field.shape[:2])):
+            rho = np.zeros((*blocks_csu.shape[:2], self.parts, len(self.waves)), dtype=complex)
+            for (part, products, summed), index in product(share, np.ndindex(rho.shape[:2])):
                 polynomials = products.polynomials(blocks_csu[index], summed.form())
-                field[index][part, : summed.wave_count] += summed.forward(polynomials)
-            return field
+                rho[index][part, : summed.wave_count] += summed.forward(polynomials)
+            return rho
 
         return self.waves.symmetrise(self._shares.sum(transform, "density"), rank)
 

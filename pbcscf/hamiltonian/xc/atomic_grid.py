@@ -172,8 +172,8 @@ class _Cluster:
             for spin in range(density_csx.shape[1]):
                 local_cmn = density_csmn[:, spin].take(block.rows, axis=1).take(block.rows, axis=2)
                 through_cvmp = local_cmn[:, None] @ values[: 1 + 3 * self._gradient]
-                pulls_cvmp = product(_pulls_on_values, weighted_csvp[:, spin, :, block.points], through_cvmp)
-                by_function = np.einsum("cvmp,vxmp->mcx", pulls_cvmp, values[_RAISED[: pulls_cvmp.shape[1]]])
+                adjoints_cvmp = product(_adjoints_on_values, weighted_csvp[:, spin, :, block.points], through_cvmp)
+                by_function = np.einsum("cvmp,vxmp->mcx", adjoints_cvmp, values[_RAISED[: adjoints_cvmp.shape[1]]])
                 np.add.at(slopes_csx.swapaxes(0, 1), site_m, -2 * by_function)
             return slopes_csx
 
@@ -182,13 +182,13 @@ class _Cluster:
         return Gradient.from_sites(len(self._pairs.species_a), centre, self._atoms, vectors, slopes_csx)
 
 
-def _pulls_on_values(potential_vp: Array, through_vmp: Array) -> Array:
+def _adjoints_on_values(potential_vp: Array, through_vmp: Array) -> Array:
     """Half the derivative of ∫ v ρ for χ and its gradient, given D χ and D ∇χ."""
-    pulls_vmp = potential_vp[: len(through_vmp), None] * through_vmp[0]
-    pulls_vmp[0] += np.einsum("vp,vmp->mp", potential_vp[1:4], through_vmp[1:])
+    adjoints_vmp = potential_vp[: len(through_vmp), None] * through_vmp[0]
+    adjoints_vmp[0] += np.einsum("vp,vmp->mp", potential_vp[1:4], through_vmp[1:])
     if len(potential_vp) == 5:
-        pulls_vmp[1:] += potential_vp[4] / 2 * through_vmp[1:]
-    return pulls_vmp
+        adjoints_vmp[1:] += potential_vp[4] / 2 * through_vmp[1:]
+    return adjoints_vmp
 
 
 class AtomicQuadrature:
@@ -205,7 +205,7 @@ class AtomicQuadrature:
         self._clusters = [_Cluster(unique, p, variables, threshold, memory * len(p) / total) for p, _ in grids]
         self.weights_p = np.concatenate([w[c.order] for (_, w), c in zip(grids, self._clusters, strict=True)])
 
-    def field(self, density_csx: Array, rank: int) -> Array:
+    def rho(self, density_csx: Array, rank: int) -> Array:
         density_cx = self._unique.symmetrise(density_csx, rank).reshape(-1, density_csx.shape[-1])
         samples = np.concatenate([cluster.sample(density_cx) for cluster in self._clusters], axis=-1)
         return samples.reshape(*density_csx.shape[:2], *samples.shape[1:])
@@ -236,8 +236,8 @@ class AtomicQuadrature:
     def trusted(self, sample_vp: Array) -> Array:
         return np.ones(sample_vp.shape[1], dtype=bool)
 
-    def sample(self, field: Array) -> Array:
-        return field
+    def sample(self, rho: Array) -> Array:
+        return rho
 
     def potential(self, derivative_csvp: Array) -> Array:
         return derivative_csvp * self.weights_p

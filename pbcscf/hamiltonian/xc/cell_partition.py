@@ -82,14 +82,14 @@ def _memory(load: Load) -> dict[Cure, float]:
 def _gradient(
     xc: ExchangeCorrelation, quadrature: AtomicQuadrature, centres: list[int], density_csx: Array
 ) -> Gradient:
-    field = series.each_order(quadrature.field, density_csx)
-    energy_p, _, derivative = xc.on_points(field[:1])
+    rho = series.each_order(quadrature.rho, density_csx)
+    energy_p, _, derivative = xc.on_points(rho[:1])
     potential = quadrature.potential(derivative)
-    if len(field) > 1:
-        potential = np.concatenate([potential, higher_potentials(xc.kernel(field[:1]), field)])
+    if len(rho) > 1:
+        potential = np.concatenate([potential, higher_potentials(xc.kernel(rho[:1]), rho)])
     # By Euler's theorem, order n of the energy is Σ_k k v_(n−k) ρ_k / n.
-    orders = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2])[: len(field)]
-    energies_cp = series.product(np.multiply, potential, field * orders[:, None, None, None]).sum(axis=(1, 2))
+    orders = np.array([0, 1, 1, 1, 2, 2, 2, 2, 2, 2])[: len(rho)]
+    energies_cp = series.product(np.multiply, potential, rho * orders[:, None, None, None]).sum(axis=(1, 2))
     energies_cp = np.vstack([energy_p, energies_cp[1:] / orders[1:, None]])
     return quadrature.gradient(centres, _PARTITION, density_csx, potential, energies_cp)
 

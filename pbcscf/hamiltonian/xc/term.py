@@ -32,7 +32,7 @@ class Quadrature(Protocol):
     def on_a_nucleus(self, sample_vp: Array) -> Array:
         """The points at the very bottom of a hole in the total density that the quadrature does not resolve."""
 
-    def sample(self, field: Array) -> Array:
+    def sample(self, rho: Array) -> Array:
         """[c, s, variable, point]"""
 
     def potential(self, derivative_csvp: Array) -> Array:
@@ -45,9 +45,9 @@ class ExchangeCorrelation:
     def __init__(self, functional: Functional, quadrature: Quadrature) -> None:
         self._functional, self._quadrature, self.space = functional, quadrature, quadrature.space
 
-    def on_points(self, field: Array) -> tuple[Array, Array, Array]:
+    def on_points(self, rho: Array) -> tuple[Array, Array, Array]:
         """The energy that each point holds, the samples, and the derivative of the energy density at each."""
-        samples, derivatives = self._quadrature.sample(field), XcDerivatives(self._functional, field.shape[1])
+        samples, derivatives = self._quadrature.sample(rho), XcDerivatives(self._functional, rho.shape[1])
         sample_ip, potential_ip = (
             samples.reshape(-1, samples.shape[-1]),
             np.zeros_like(samples[0]).reshape(-1, samples.shape[-1]),
@@ -66,12 +66,12 @@ class ExchangeCorrelation:
             derivative_csvp[0, :, 1:4] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))
         return energy_p, samples, derivative_csvp
 
-    def evaluate(self, field: Array) -> tuple[float, Array]:
-        energy_p, _, derivative_csvp = self.on_points(field)
+    def evaluate(self, rho: Array) -> tuple[float, Array]:
+        energy_p, _, derivative_csvp = self.on_points(rho)
         return float(energy_p.sum()), self._quadrature.potential(derivative_csvp)
 
-    def kernel(self, field: Array) -> Kernel:
-        return _XcKernel(XcDerivatives(self._functional, field.shape[1]), self._quadrature, field)
+    def kernel(self, rho: Array) -> Kernel:
+        return _XcKernel(XcDerivatives(self._functional, rho.shape[1]), self._quadrature, rho)
 
 
 @agreed
@@ -95,10 +95,10 @@ class _XcKernel(Kernel):
     So is one spin, where its own density is not to be trusted and that of the other is.
     """
 
-    def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature, field: Array) -> None:
+    def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature, rho: Array) -> None:
         self._derivatives, self._quadrature = derivatives, quadrature
-        self._spins = field.shape[1]
-        sample_svp = quadrature.sample(field)[0]
+        self._spins = rho.shape[1]
+        sample_svp = quadrature.sample(rho)[0]
         sample_ip, total_vp = sample_svp.reshape(-1, sample_svp.shape[-1]), sample_svp.sum(axis=0)
         self._shape = sample_ip.shape
         self._counts_s1p = np.array([[quadrature.trusted(2 * own)] for own in sample_svp]) if self._spins == 2 else None
@@ -108,8 +108,8 @@ class _XcKernel(Kernel):
 
         self._batches = Held(prepare, _batches_above(total_vp[0] * quadrature.trusted(total_vp), _LEAST_DENSITY))
 
-    def _sample(self, field: Array) -> Array:
-        samples = self._of_trusted_spins(self._quadrature.sample(field))
+    def _sample(self, rho: Array) -> Array:
+        samples = self._of_trusted_spins(self._quadrature.sample(rho))
         return samples.reshape(len(samples), -1, samples.shape[-1])
 
     def _of_trusted_spins(self, values_csvp: Array) -> Array:
@@ -123,22 +123,22 @@ class _XcKernel(Kernel):
         result_csvp = result_cip.reshape(components, self._spins, -1, result_cip.shape[-1])
         return self._quadrature.potential(self._of_trusted_spins(result_csvp))
 
-    def linear(self, field: Array, rank: int) -> Array:
-        change_cip = self._sample(field)
-        return self._potential(len(field), lambda at: np.einsum("ijp,cjp->cip", at.kernel_ijp, at.of(change_cip)))
+    def linear(self, rho: Array, rank: int) -> Array:
+        change_cip = self._sample(rho)
+        return self._potential(len(rho), lambda at: np.einsum("ijp,cjp->cip", at.kernel_ijp, at.of(change_cip)))
 
-    def quadratic(self, field_a: Array, field_b: Array | None) -> Array:
-        change_aip = self._sample(field_a)
-        change_bip = change_aip if field_b is None else self._sample(field_b)
+    def quadratic(self, rho_a: Array, rho_b: Array | None) -> Array:
+        change_aip = self._sample(rho_a)
+        change_bip = change_aip if rho_b is None else self._sample(rho_b)
 
         def pairs(at: _Points) -> Array:
             mixed = self._derivatives.quadratic(at.sample_ip, at.of(change_aip), at.of(change_bip))
-            return pack_pairs(mixed) / 2 if field_b is None else mixed.reshape(9, *mixed.shape[2:])
+            return pack_pairs(mixed) / 2 if rho_b is None else mixed.reshape(9, *mixed.shape[2:])
 
-        return self._potential(6 if field_b is None else 9, pairs)
+        return self._potential(6 if rho_b is None else 9, pairs)
 
-    def cubic(self, field_a: Array) -> Array:
-        change_aip = self._sample(field_a)
+    def cubic(self, rho_a: Array) -> Array:
+        change_aip = self._sample(rho_a)
 
         def integrate(at: _Points) -> Array:
             pairs_dip = pack_pairs(self._derivatives.quadratic(at.sample_ip, there := at.of(change_aip), there)) / 2
@@ -146,11 +146,11 @@ class _XcKernel(Kernel):
 
         return np.zeros((6, 3)) + self._batches.sum(integrate, "third derivative")
 
-    def quartic(self, fields: Sequence[Array]) -> Array:
-        changes = {key: self._sample(field) for key, field in {id(field): field for field in fields}.items()}
+    def quartic(self, rhos: Sequence[Array]) -> Array:
+        changes = {key: self._sample(rho) for key, rho in {id(rho): rho for rho in rhos}.items()}
 
         def integrate(at: _Points) -> Array:
-            there = [at.of(changes[id(field)]) for field in fields]
+            there = [at.of(changes[id(rho)]) for rho in rhos]
             return self._derivatives.quartic(at.sample_ip, there, at.of(self._quadrature.weights_p))
 
         return np.zeros((3,) * 4) + self._batches.sum(integrate, "fourth derivative")

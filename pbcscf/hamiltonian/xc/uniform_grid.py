@@ -106,12 +106,12 @@ class UniformQuadrature:
             scale = np.linalg.norm(sample_vp[1:4], axis=0) + 6 * scale ** (4 / 3)
         return scale, scale[self._unique.neighbours].mean(axis=0)
 
-    def sample(self, field: Array) -> Array:
+    def sample(self, rho: Array) -> Array:
         def transform(row: tuple[int, ...]) -> Array:
-            values_g = field[row[:2]][self._parts_v[row[2]]] * self._factors_vg[row[2]]
+            values_g = rho[row[:2]][self._parts_v[row[2]]] * self._factors_vg[row[2]]
             return self._waves.to_grid(values_g).ravel()[self._unique.points]
 
-        shape = (*field.shape[:2], len(self._factors_vg))
+        shape = (*rho.shape[:2], len(self._factors_vg))
         samples = np.empty((*shape, len(self.weights_p)))
         for rows in _rounds(shape):
             for row, values_p in zip(rows, map_over(transform, rows, "density on the grid"), strict=True):
@@ -131,14 +131,14 @@ class UniformQuadrature:
         return potential
 
     def strain_slope(
-        self, field: Array, energy: float, samples_svp: Array, derivative_svp: Array, potential: Array
+        self, rho: Array, energy: float, samples_svp: Array, derivative_svp: Array, potential: Array
     ) -> Array:
         """[x, y] at a fixed number of electrons in each wave: ρ falls with the volume, and each G shortens."""
         waves = self._waves
-        strain_xy = np.eye(3) * (energy - waves.integral(potential, field))
+        strain_xy = np.eye(3) * (energy - waves.integral(potential, rho))
         if len(self._factors_vg) > 1:
             strain_xy -= np.einsum("sxp,syp->xy", samples_svp[:, 1:4] * self.weights_p, derivative_svp[:, 1:4])
-        faded = (potential.conj() * field).real.sum(axis=(0, 1, 2)) * waves.weights * self._fade_slope_g
+        faded = (potential.conj() * rho).real.sum(axis=(0, 1, 2)) * waves.weights * self._fade_slope_g
         return (
             strain_xy
             - waves.volume * (waves.vectors * faded / np.sqrt(np.maximum(waves.squares, 1e-30))) @ waves.vectors.T

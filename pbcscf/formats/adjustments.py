@@ -13,10 +13,10 @@ from pbcscf.system.structure import Structure
 
 _log = logging.getLogger(__name__)
 NEUTRON_BONDS = {"B": 1.18, "C": 1.083, "N": 1.009, "O": 0.983}
-"""The usual lengths of bonds to hydrogen."""
+"""The usual lengths of bonds to hydrogen, as neutron diffraction gives them."""
 _STRETCHED = 0.1
 """A bond so much longer is that of a shared proton, and is left as it is."""
-_LEAST_VACUUM = 3.0
+_LEAST_VACUUM = 3.0  # a narrower gap may lie within the structure, so atoms are not joined across the face
 
 
 def neighbours(atoms: Atoms, chosen: Iterable[int], reach: float) -> Iterator[tuple[int, Array, Array]]:

@@ -15,13 +15,14 @@ from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _SQUEEZED, _BONDED = 0.5, (0.8, 1.2)
-"""Distances over the sum of the covalent radii."""
+"""Distances over the sum of the covalent radii: too short for any bond, and the range of a usual one."""
 _REACH, _SAMPLE = 7.0, 40
-"""So many atoms are looked at."""
+"""The search reaches a usual bond whose bohr were read as Å. Only so many atoms are looked at, to bound its time."""
 _NOBLE_GASES = (2, 10, 18, 36, 54, 86)
-_SHORTENED_BY_X_RAYS = 0.09
-_VACUUM = 8.0
+_SHORTENED_BY_X_RAYS = 0.09  # X-rays see the bond's electrons, and put H about 0.1 Å too near
+_VACUUM = 8.0  # a gap this wide is well beyond a van der Waals contact, so it is taken for vacuum
 _WIDER_TOLERANCES = (0.003, 0.005, 0.01, 0.02)
+"""The hint names the least that serves; a larger distortion is taken as meant."""
 
 
 def warn_of_likely_mistakes(system: System) -> None:

@@ -11,6 +11,7 @@ from pbcscf._types import Array
 ISOTOPES = {"D": 2.014101778, "T": 3.016049281}
 """Of hydrogen, in amu."""
 _SAME_MASS, _PARALLEL = 5e-4, 0.02
+"""Relative, for rounded input: a mass this near is the standard one, and a moment this near an axis is on it."""
 
 
 def set_masses(atoms: Atoms, masses: Sequence[float | None]) -> None:

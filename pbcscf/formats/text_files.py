@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pbcscf.errors import InputError
 
-MAX_FILE_BYTES = 64 * 2**20
+MAX_FILE_BYTES = 64 * 2**20  # a file is read whole, so this bounds the memory that a wrong one can take
 
 # The mark of UTF-32 LE begins with that of UTF-16 LE, so it is tried first.
 _BYTE_ORDER_MARKS = (

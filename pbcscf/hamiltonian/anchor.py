@@ -8,8 +8,8 @@ import numpy as np
 from pbcscf.system.structure import Structure
 
 MOST_MOVE, MOST_STRAIN = 0.15, 0.02
-"""The first is in bohr, for one atom against the mean of all."""
-_LEAST_SHARE_OF_OVERLAP = 0.5
+"""How far an anchor's choices hold: the move of an atom against the mean of all, in bohr, and the strain."""
+_LEAST_SHARE_OF_OVERLAP = 0.5  # of the anchor's least overlap eigenvalue, whose inverse magnifies what is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,7 +17,7 @@ class Anchor:
     structure: Structure
     least_overlap: float
     choices: dict[str, Any] = field(default_factory=dict)
-    """A term that finds none of its own adds them."""
+    """What each term kept, by name. A term that finds none of its own adds them."""
 
     def holds_for(self, structure: Structure, least_overlap: float) -> bool:
         """Further away, what was dropped here might no longer be small."""

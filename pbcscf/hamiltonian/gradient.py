@@ -20,16 +20,16 @@ from pbcscf.system.symmetry.space_group import Symmetry
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
-    """A sum over unique pairs stands for the whole once it is symmetrised."""
+    """Derivatives of the energy. A sum over unique pairs stands for the whole once it is symmetrised."""
 
     __array_ufunc__ = None  # so that a NumPy number times a gradient is a gradient
 
     atoms_ax: Array
-    """With the axis of the series in front, if it comes from one."""
+    """∂E/∂u in Ha/bohr, which is minus the force. The axis of the series is in front, if it comes from one."""
     strain_xy: Array
-    """It is right only for a series that has no higher orders."""
+    """∂E/∂ε in Ha: the stress times the cell's measure. It is right only for a series with no higher orders."""
     from_the_grid: float = 0.0
-    """The net force of a fixed grid on the electrons, which shows how noisy the forces are."""
+    """The net force of a fixed grid on the electrons, in Ha/bohr. It shows how noisy the forces are."""
 
     def __add__(self, other: "Gradient") -> "Gradient":
         assert self.atoms_ax.shape == other.atoms_ax.shape, "a gradient lacks the axis of the series"
@@ -85,12 +85,12 @@ GradientOf = Callable[[Array], Gradient]
 
 
 def folded_series(unique: UniquePairs, series: Array) -> list[Array]:
-    """[c, ..., unique pair, m, n] for each group."""
+    """A series of lattice matrices, folded onto the unique pairs: [c, ..., unique pair, m, n] for each group."""
     return unique.by_group(each_order(unique.fold, series))
 
 
 def two_centre_gradient(name: str, unique: UniquePairs, density_csx: Array) -> Gradient:
-    """Of Tr(D M), where `name` is libcint's ⟨∇m| M |n⟩: the derivative with respect to the pair's vector."""
+    """The gradient of Tr(D M). `name` is libcint's ⟨∇m| M |n⟩, the derivative with respect to the pair's vector."""
     pairs, total = unique.pairs, Gradient.zero(len(density_csx), len(unique.pairs.species_a))
     for group, blocks in zip(unique.groups, folded_series(unique, density_csx.sum(axis=1)), strict=True):
         slopes = two_centre(name, group.left.shells, group.right.shells, pairs.vectors[group.pairs], 3)
@@ -99,13 +99,13 @@ def two_centre_gradient(name: str, unique: UniquePairs, density_csx: Array) -> G
 
 
 def _traces(operators_xpmn: Array, blocks_cpmn: Array) -> Array:
-    """[p, c, x]"""
+    """[p, c, x]: Σ_mn D_mn M_mn for each pair."""
     blocks, operators = (array.reshape(*array.shape[:2], -1) for array in (blocks_cpmn, operators_xpmn))
     return blocks.swapaxes(0, 1) @ operators.transpose(1, 2, 0)
 
 
 def field_gradient(unique: UniquePairs, density_csx: Array) -> Gradient:
-    """Of the electrons' energy in the field, E · Tr(D (i ∂/∂k + A)). docs/theory/lattice-response.md derives it."""
+    """The gradient of the electrons' energy in the field, E · Tr(D (i ∂/∂k + A)): docs/theory/lattice-response.md."""
     pairs, length = unique.pairs, len(density_csx)
     lower_cx = np.concatenate(orders_of(density_csx)[:-1]).sum(axis=1)
     atoms = np.zeros((len(pairs.species_a), len(lower_cx), 3, 3))

@@ -80,13 +80,13 @@ class Hamiltonian:
     description: dict[str, str]
     """The grids and thresholds that were chosen, for the log."""
     gradients: Sequence[GradientOf]
-    """Together they give that of all terms."""
+    """Their sum is the gradient of all terms."""
     anchor: Anchor
     grid_shape: tuple[int, ...]
     coarser_fit: Callable[[], LinearMap] | None = None
-    """That of the part which has one."""
+    """The `Part.coarser_fit` of the part that has one."""
     with_flips: UniquePairs | None = None
-    """Of an antiferromagnet: the same pairs under its whole group, half of which exchanges the spins."""
+    """In an antiferromagnet: the same pairs under its whole group, half of which exchanges the spins."""
 
     @property
     def pairs(self) -> PairList:
@@ -102,17 +102,18 @@ class Hamiltonian:
 
     @cached_property
     def position_ax(self) -> Array:
+        """A = ⟨m| r − c |n⟩ in bohr, the lattice-periodic part of the position operator; see `position_blocks`."""
         return self.with_position()[:, 0]
 
     def with_position(self, fock_asx: Array | None = None, in_place: bool = False) -> Array:
-        """[a, s, x]: A + F1, which always act together. This keeps no copy of A."""
+        """[a, s, x]: the position matrix A plus the first-order Fock matrix, in bohr. This keeps no copy of A."""
         if fock_asx is None:
             return self.unique.expand(self._position_blocks, rank=1)[:, None]
         blocks = [np.repeat(part[:, None], fock_asx.shape[1], axis=1) for part in self._position_blocks]
         return self.unique.expand(blocks, rank=1, onto=fock_asx if in_place else fock_asx.copy())
 
     def build(self, density_sx: Array) -> tuple[dict[str, float], Array]:
-        """The energy of each term, and F = dE/dD."""
+        """The energy of each term for one cell, and the Fock matrix F = ∂E/∂D, both in Ha."""
         rhos = _in_spaces((term.space for term in self.terms), density_sx[None], 0)
         results = [(term, *term.evaluate(rhos[term.space])) for term in self.terms]
         rhos.clear()
@@ -128,7 +129,7 @@ class Hamiltonian:
         return even_sx.mean(axis=0) + np.array([odd_x, -odd_x])
 
     def gradient(self, density_csx: Array, orthonormality: Gradient) -> Gradient:
-        """For a series of densities, with the electrons' energy in the field, and the part that keeps D S D = D."""
+        """The whole gradient of a series: the terms, the electric field, and the Pulay term that keeps D S D = D."""
         total = orthonormality
         for gradient_of in self.gradients:
             total += gradient_of(density_csx)
@@ -157,7 +158,7 @@ class ResponseKernel:
 
     @agreed
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
-        """The same for the anti-Hermitian part that a density has when it varies in time."""
+        """dF/dD applied to the anti-Hermitian part that a density has when it varies in time."""
         return np.sum([kernel.anti_hermitian(density_csx, rank) for _, kernel in self.kernels], axis=0)
 
     def truncation_error(self, density_csx: Array, fock_csx: Array, rank: int) -> Array:
@@ -180,9 +181,9 @@ class ResponseKernel:
         return _matrix(((s, v) for s, v in potentials if v is not None), rank, (count, *density_asx.shape[1:]))
 
     def cubic(self, density_asx: Array) -> Array:
-        """[d, a]: the trace of `quadratic` with that density, without its six lattice matrices."""
+        """[d, a]: ½ ∫ k_xc ρ_b ρ_c ρ_a with bc packed, for β: Tr(`quadratic` D_a) without six lattice matrices."""
         return sum((kernel.cubic(f[0]) for _, kernel, f in self._nonlinear([density_asx])), np.zeros((6, 3)))
 
     def quartic(self, densities: Sequence[Array]) -> Array:
-        """[a, b, c, d]: ∫ l_xc ρ_a ρ_b ρ_c ρ_d."""
+        """[a, b, c, d]: ∫ l_xc ρ_a ρ_b ρ_c ρ_d with l_xc = δ⁴E_xc/δρ⁴, for γ."""
         return sum((kernel.quartic(rhos) for _, kernel, rhos in self._nonlinear(densities)), np.zeros((3,) * 4))

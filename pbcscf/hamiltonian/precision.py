@@ -11,11 +11,11 @@ from pbcscf.hamiltonian.plane_waves.waves import enclosing_box, half_widths
 from pbcscf.system.species import Species
 from pbcscf.system.system import System
 
-_LEBEDEV_SIZES = (194, 302, 434, 590)
+_LEBEDEV_SIZES = (194, 302, 434, 590)  # successive angular grids for the fit by cells; the first serves `coarser_fit`
 _FOR_TAU = 4 / 3
 """A meta-GGA varies faster in space. On the grid of a GGA its error would be 1e-5 Ha an atom."""
 TIGHT_EXPONENT = 3.0
-"""Without GTH potentials, plane waves hold only the products of primitives up to this."""
+"""In 1/bohr². Without GTH potentials, plane waves hold only products of primitives up to this: it bounds the grid."""
 
 
 def screening_threshold(precision: float, least_overlap: float) -> float:
@@ -33,15 +33,15 @@ class PairAccuracy:
     extra_l: int
     """How far the auxiliary angular momenta go beyond those of the basis."""
     ratio: float
-    """Between auxiliary exponents."""
+    """The ratio of successive auxiliary exponents."""
     least_overlap: float
-    """Of two atoms whose products are fitted."""
+    """The least overlap of two atoms whose products are fitted."""
     least_component: float
     """The least singular value that is kept of an atom's fit."""
     least_coupling: float
     """The least singular value that is kept of the kernel between two fits."""
     double_precision_range: float
-    """Atoms further apart add so little that single precision serves, at twice the speed."""
+    """In bohr. Atoms further apart add so little that single precision serves, at twice the speed."""
     tails: float = 32.0
     """Two atoms' densities count until the softest auxiliary exponent times r² is this."""
 
@@ -80,7 +80,7 @@ class CellAccuracy:
     tails: float = 10.0
 
     def coarser_fit(self) -> "CellAccuracy":
-        """With about three times the error."""
+        """The accuracy with about three times the error."""
         return replace(
             self,
             least_component=1.8 * self.least_component,
@@ -109,7 +109,7 @@ def cell_accuracy(precision: float, least_overlap: float) -> CellAccuracy:
 
 @lru_cache(maxsize=256)
 def _atomic_cutoff(species: Species, precision: float) -> float:
-    """Where the transform of the free atom's density falls below `precision`, which the energy's error follows.
+    """The |G| in 1/bohr at which the free atom's ρ(G) falls below `precision`, which the energy's error follows.
 
     A tight function that the atom leaves empty must be resolved as well.
     """
@@ -137,7 +137,7 @@ def density_cutoff(system: System) -> float:
 
 
 def box_margin(system: System, threshold: float) -> float:
-    """How far the density reaches beyond the atoms of a slab or a chain.
+    """How far the density reaches beyond the atoms of a slab or a chain, in bohr.
 
     Added functions hold next to no density far out. It is enough that they do not reach the atoms of the next box.
     """
@@ -162,6 +162,6 @@ def _grid_points(system: System) -> float:
 
 
 def grid_bytes(system: System, components: int) -> float:
-    """Of the fields and potentials on those points."""
+    """The memory of the densities and potentials on the grid."""
     variables = system.channels * system.functional.variables
     return 8 * _grid_points(system) * (56 + variables * (variables + 3 * components))

@@ -24,7 +24,7 @@ class Setup:
     unique: UniquePairs
     """The pairs of atoms whose functions overlap."""
     wide: UniquePairs
-    """Those and all that exact exchange or a U reaches."""
+    """The overlapping pairs, and all that exact exchange or a U reaches."""
     threshold: float
     """Smaller products of basis functions are dropped."""
     anchor: Anchor
@@ -34,7 +34,7 @@ class Setup:
     """Rows for the log."""
     grid_shape: tuple[int, ...] = (1, 1, 1)
     earlier_terms: Sequence[Term] = ()
-    """Of the same system with another share of exact exchange."""
+    """The terms of the same system with another share of exact exchange."""
 
 
 LinearMap = Callable[[Array, int], Array]
@@ -44,7 +44,7 @@ LinearMap = Callable[[Array, int], Array]
 class Part(NamedTuple):
     terms: Sequence[Term]
     gradient: GradientOf
-    """Of all these terms."""
+    """The gradient of all these terms together."""
     coarser_fit: Callable[[], LinearMap] | None = None
     """For an approximation that needs an estimate: it builds the change of F = K D that a coarser one would make."""
 
@@ -72,7 +72,7 @@ class Load(NamedTuple):
 
     @property
     def threshold(self) -> float:
-        """That of a nearly dependent basis, as most all-electron solids have."""
+        """The screening threshold of a nearly dependent basis, as most all-electron solids have."""
         return screening_threshold(self.system.settings.precision, 1e-5)
 
 
@@ -81,7 +81,7 @@ class Extent(NamedTuple):
 
     reach: Reach
     images: SupercellImages | None = None
-    """Further ones, within the supercell of the k mesh."""
+    """Pairs beyond the reach, within the supercell of the k mesh."""
 
 
 @dataclass(frozen=True)

@@ -33,16 +33,16 @@ class Kernel(ABC):
 
     @abstractmethod
     def linear(self, rho: Array, rank: int) -> Array:
-        """The change of the potential with the field."""
+        """The first-order potential (∂²E/∂ρ²) δρ, for a change `rho` of the generalised density."""
 
     def anti_hermitian(self, density_csx: Array, rank: int) -> Array:
         """The lattice Fock matrix of an anti-Hermitian density. That has no charge: only exchange and U feel it."""
         return np.zeros_like(density_csx)
 
     def quadratic(self, rho_a: Array, rho_b: Array | None) -> Array | None:
-        """The second derivative of the potential along two vectors of fields, as nine pairs; None if zero.
+        """The second derivative of the potential, (∂³E/∂ρ³) ρ_a ρ_b, as nine pairs of directions; None if zero.
 
-        Without a second vector, it is the Taylor coefficient along the first, as packed pairs.
+        Without `rho_b`, it is the Taylor coefficient ½ (∂³E/∂ρ³) ρ_a ρ_a', as packed pairs.
         """
         return None
 
@@ -51,16 +51,16 @@ class Kernel(ABC):
         return np.zeros((len(density_csx),) * 2)
 
     def cubic(self, rho_a: Array) -> Array:
-        """[d, a]: the Taylor coefficient of `quadratic`, integrated with the same fields."""
+        """[d, a]: ½ (∂³E/∂ρ³) ρ_b ρ_c ρ_a for first-order densities, with bc packed. It enters β."""
         return np.zeros((6, 3))
 
     def quartic(self, rhos: Sequence[Array]) -> Array:
-        """[a, b, c, d]: the fourth derivative of the energy along four vectors of fields."""
+        """[a, b, c, d]: (∂⁴E/∂ρ⁴) ρ_a ρ_b ρ_c ρ_d for four first-order densities. It enters γ."""
         return np.zeros((3, 3, 3, 3))
 
 
 def higher_potentials(kernel: Kernel, rho: Array) -> Array:
-    """The first- and second-order coefficients of the potential, for a series of fields."""
+    """The first- and second-order coefficients of the potential, for a series of `rho` in the electric field."""
     _, first, *second = orders_of(rho)
     potentials = [kernel.linear(first, 1), *(kernel.linear(part, 2) for part in second)]
     if second and (nonlinear := kernel.quadratic(first, None)) is not None:
@@ -76,14 +76,14 @@ class Term(Protocol):
     def space(self) -> Space: ...
 
     def evaluate(self, rho: Array) -> tuple[float, Array]:
-        """The energy of one cell, and the potential."""
+        """The energy of one cell in Ha, and the potential ∂E/∂ρ."""
 
     def kernel(self, rho: Array) -> Kernel | None:
         """None for a term that is linear in the density."""
 
 
 class QuadraticTerm(Kernel):
-    """E = ½ f·K f. Such a term is its own kernel, and needs only `linear`."""
+    """E = ½ ρ·K ρ. Such a term is its own kernel, and needs only `linear`."""
 
     def evaluate(self, rho: Array) -> tuple[float, Array]:
         potential = self.linear(rho, 0)
@@ -109,7 +109,7 @@ class FixedOperator:
 
     name: str
     operator_x: Array
-    """In its space."""
+    """h in Ha, in the layout of its space."""
     constant: float = 0.0
     space: Space = _MatrixSpace()  # noqa: RUF009  (it has no state)
 
@@ -134,7 +134,7 @@ class UniqueBlocks:
 
 
 class OnUniqueBlocks(ABC):
-    """A space that is reached through that one. All such share one fold and one expansion."""
+    """A space that is reached through `UniqueBlocks`. All such share one fold and one expansion."""
 
     blocks: UniqueBlocks
 
@@ -152,5 +152,5 @@ class OnUniqueBlocks(ABC):
 
 
 def symmetric_operator(name: str, unique: UniquePairs, blocks: Sequence[Array]) -> FixedOperator:
-    """From its blocks for each group of unique pairs. They take at most half the memory of a lattice matrix."""
+    """A one-electron term from its blocks on the unique pairs, which take at most half a lattice matrix's memory."""
     return FixedOperator(name, np.concatenate(blocks, axis=None), space=UniqueBlocks(unique))

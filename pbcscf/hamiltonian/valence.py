@@ -16,7 +16,7 @@ from pbcscf.system.series import each_order, product
 
 
 def _gradient(hartree: Hartree, xc: ExchangeCorrelation, quadrature: UniformQuadrature, density_csx: Array) -> Gradient:
-    """What each term does at fixed ρ(G), and what the basis functions do in the total potential."""
+    """The gradient: each term's at fixed ρ(G), plus the Pulay term of the basis functions in the total potential."""
     space, waves = hartree.space, hartree.space.waves
     rho = each_order(space.rho, density_csx)
     energy_p, samples, derivative = xc.on_points(rho[:1])

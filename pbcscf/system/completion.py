@@ -1,7 +1,7 @@
 """Basis completion: the diffuse and polarisation functions that bring any basis near its limit for a response.
 
-Each element has a ladder of exponents, set by its size. A level names some rungs for each angular momentum, and adds
-one Gaussian for each that the basis cannot represent yet. docs/how-to/basis-limit.md gives the reasons.
+Each element has a ladder of exponents, set by its size. A completion names some rungs for each angular momentum, and
+adds one Gaussian for each that the basis cannot represent yet. docs/how-to/basis-limit.md gives the reasons.
 """
 
 from collections.abc import Mapping
@@ -21,7 +21,7 @@ _S, _P, _D, _F = range(4)
 
 
 class _Level(NamedTuple):
-    """Its rungs as (l, n), for the exponent a₀ · 2.8ⁿ. Each level holds those below it."""
+    """The rungs of one completion as (l, n), for the exponent a₀ · 2.8ⁿ. Each completion holds those below it."""
 
     everywhere: tuple[tuple[int, int], ...]
     into_voids: tuple[tuple[int, int], ...]
@@ -33,7 +33,7 @@ _LEVELS = (
     _Level(((_S, 1), (_P, 1), (_D, 2), (_F, 1)), ((_S, -2), (_P, -2), (_F, 0))),
     _Level(((_S, 2), (_P, 2), (_D, 3), (_F, 0), (_F, 2)), ((_S, -3), (_P, -3), (_D, -2), (_F, -1))),
 )
-_RATIO = 2.8
+_RATIO = 2.8  # of the even-tempered ladder: a smaller one is more complete, but nearer to linear dependence
 _SHARED_WITHIN = 1.4
 """A rung takes an exponent of the basis that is this near. It then brings no new products of primitives."""
 _LEAST_NEW = 2e-3
@@ -45,7 +45,7 @@ _OPEN_SPACE = 17.0
 
 
 def void_radii_of(structure: Structure) -> dict[str, float]:
-    """For each element, how far the deepest void beside one of its atoms is: the furthest corner of a Voronoi cell."""
+    """For each element, the distance in bohr to the deepest void beside an atom: its furthest Voronoi corner."""
     from scipy.spatial import ConvexHull, QhullError
 
     def void_radius(position: Array) -> float:
@@ -66,7 +66,7 @@ def void_radii_of(structure: Structure) -> dict[str, float]:
 
 
 def completed(species: Mapping[str, Species], completion: int, void_radii: Mapping[str, float]) -> dict[str, Species]:
-    """The elements at this level, whichever they were at."""
+    """The elements at this completion, whichever they had before."""
     return {
         symbol: _completed(entry.up_to(0), completion, void_radii[entry.element]) for symbol, entry in species.items()
     }

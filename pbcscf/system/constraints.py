@@ -8,7 +8,7 @@ from pbcscf._types import Array
 
 
 def fixed_axes(atoms: Atoms) -> tuple[Array, bool]:
-    """[atom, axis]; and whether there are constraints of another form."""
+    """[atom, axis]: whether it is fixed; and whether there are constraints of another form."""
     is_fixed_ax, has_others = np.zeros((len(atoms), 3), dtype=bool), False
     is_along_the_axes = np.allclose(atoms.cell.array, np.diag(atoms.cell.array.diagonal()))
     for constraint in atoms.constraints:
@@ -21,7 +21,7 @@ def fixed_axes(atoms: Atoms) -> tuple[Array, bool]:
 
 
 def set_fixed(atoms: Atoms, is_fixed_ax: ArrayLike) -> None:
-    """[atom, Cartesian axis]"""
+    """Adds the constraints that fix each [atom, Cartesian axis] that is true."""
     from ase.constraints import FixAtoms, FixCartesian
 
     masks = np.asarray(is_fixed_ax, dtype=bool)

@@ -13,16 +13,16 @@ from pbcscf._types import Array
 from pbcscf.system.tensors import PAIR_BASIS, pack_pairs
 
 _ORDERS = (slice(0, 1), slice(1, 4), slice(4, 10))
-_STEP = 5e-4
+_STEP = 5e-4  # a field in atomic units: a central difference's error, which grows as its square, against rounding
 
 
 def orders_of(series: Array) -> list[Array]:
-    """The place of each in the list is also the rank as which it turns."""
+    """The series split by order. The place of each in the list is also its tensor rank."""
     return [series[order] for order in _ORDERS if order.start < len(series)]
 
 
 def each_order(function: Callable[[Array, int], Array], series: Array) -> Array:
-    """A linear function of an array and its rank."""
+    """Applies a linear function of an array and its rank to each order of a series."""
     return np.concatenate([function(part, rank) for rank, part in enumerate(orders_of(series))])
 
 
@@ -39,7 +39,7 @@ def product_table(length: int) -> Array:
 
 
 def product(multiply: Callable[[Array, Array], Array], left: Array, right: Array) -> Array:
-    """`multiply` is linear in both of its arguments, and gets one coefficient of each."""
+    """The product of two series. `multiply` is bilinear, and gets one coefficient of each."""
     table = product_table(len(left))
     return np.array([sum(row[i, j] * multiply(left[i], right[j]) for i, j in np.argwhere(row)) for row in table])
 

@@ -22,10 +22,10 @@ SOLVERS = ("auto", "diis", "damping", "level-shift", "oda", "ediis", "adiis", "t
 _ROTATING_SOLVERS = ("level-shift", "trscf", "trscf-c", "arh")
 TENSORS = ("alpha", "beta", "gamma")
 COMPLETIONS = ("none", "light", "standard", "tight")
-MOST_FREQUENCIES, MOST_EXCITATIONS = 5000, 200
-_MOST_ATOMS = 100_000
+MOST_FREQUENCIES, MOST_EXCITATIONS = 5000, 200  # bound the time and memory that a mistyped request can take
+_MOST_ATOMS = 100_000  # bounds the list of ghosts while the structure is not yet known
 EV_NANOMETRES = 1239.841984
-"""hc"""
+"""hc in eV·nm."""
 
 
 def _option(default: Any, text: str, **rules: Any) -> Any:
@@ -57,7 +57,7 @@ class _Options:
         return options
 
     def changed(self, **options: Any) -> Self:
-        """By the program. It still knows what the user named."""
+        """A copy with the program's changes. It still knows what the user named."""
         object.__setattr__(other := replace(self, **options), "_named", self._named)
         return other
 
@@ -105,7 +105,7 @@ def checked_number(name: str, value: Any, kind: type, low: float, high: float) -
 
 
 def checked_atoms(name: str, indices: Any, count: int) -> tuple[int, ...]:
-    """Of `count` atoms, in rising order."""
+    """Distinct indices among `count` atoms, in rising order."""
     indices = indices.tolist() if isinstance(indices, np.ndarray) else () if indices is None else indices
     if not isinstance(indices, Iterable) or isinstance(indices, str):
         raise InputError(f"{name} is {indices!r}; give a list of atoms, counted from 0.")
@@ -296,7 +296,7 @@ class Settings(_Options):
 
     @property
     def needs_a_gap(self) -> str:
-        """The option, if any, that only works with whole occupations."""
+        """The option, if any, that only works with integer occupations."""
         flags = [name for name in ("rohf", "purification", "stability") if getattr(self, name)]
         return f"The {self.solver} solver" if self.solver in _ROTATING_SOLVERS else "".join(flags[:1])
 
@@ -344,7 +344,7 @@ class ResponseSettings(_Options):
 
     @property
     def components(self) -> int:
-        """Of the largest perturbation that is held."""
+        """The components of the largest perturbation that is held: 3 in first order, and 6 in second."""
         return 6 if self.upto == "gamma" or self.raman else 3
 
     def __post_init__(self) -> None:

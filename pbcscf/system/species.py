@@ -22,7 +22,7 @@ class Shell:
     coefficients_pc: Array
     """[primitive, contraction]; they multiply normalised primitives, as in basis files."""
     completion: int = 0
-    """The level of basis completion that added it; 0 for a shell of the basis itself."""
+    """The basis completion that added it; 0 for a shell of the basis itself."""
 
     @property
     def size(self) -> int:
@@ -31,7 +31,7 @@ class Shell:
 
 @dataclass(frozen=True, eq=False)
 class GthChannel:
-    """The projectors of one angular momentum: their radius, and the symmetric matrix h that couples them."""
+    """The projectors of one angular momentum: their radius in bohr, and the symmetric h_ij in Ha that couples them."""
 
     l: int
     radius: float
@@ -66,7 +66,7 @@ class Ion:
 
     @property
     def charge_exponent(self) -> float:
-        """Of the ion's Gaussian charge, 1/(2 r_loc²), in 1/bohr². 0 stands for a point charge."""
+        """The exponent of the ion's Gaussian charge, 1/(2 r_loc²), in 1/bohr². 0 stands for a point charge."""
         return 0.5 / self.local_radius**2 if self.local_radius else 0.0
 
     def valence(self, atomic_number: int) -> int:
@@ -122,7 +122,7 @@ class Species:
     shells: tuple[Shell, ...]
     core: GthPotential | Ecp | None
     absent_core: GthPotential | Ecp | None = None
-    """The one that a ghost's basis was made for."""
+    """The core potential that a ghost's basis was made for."""
 
     @property
     def element(self) -> str:
@@ -137,7 +137,7 @@ class Species:
 
     @cached_property
     def real(self) -> "Species":
-        """A ghost gets the grids of this one, so that their errors cancel in a difference."""
+        """The species that a ghost stands for. It gets the same grids, so their errors cancel in a difference."""
         return replace(self, symbol=self.element, core=self.absent_core) if self.is_ghost else self
 
     @property
@@ -147,7 +147,7 @@ class Species:
 
     @property
     def completions_m(self) -> Array:
-        """The level of completion of each function."""
+        """The completion that added each function."""
         return np.repeat([shell.completion for shell in self.shells], [shell.size for shell in self.shells])
 
     def up_to(self, completion: int) -> "Species":

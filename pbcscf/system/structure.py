@@ -30,7 +30,7 @@ class Structure:
     periodic_axes: tuple[int, ...]
     """Which of the user's three cell vectors are periodic."""
     given_cell: Array
-    """The user's periodic vectors, to which a k mesh refers, as whole multiples of the rows of `lattice`.
+    """The user's periodic vectors, to which a k mesh refers, as integer multiples of the rows of `lattice`.
     They span several cells where the work is done in the primitive one."""
 
     @classmethod
@@ -58,13 +58,13 @@ class Structure:
 
     @property
     def measure(self) -> float:
-        """The volume, area or length of the cell; 1 for a molecule."""
+        """The volume, area or length of the cell, in bohr³, bohr² or bohr; 1 for a molecule."""
         periodic = self.lattice[: self.dimension]
         return float(np.sqrt(np.linalg.det(periodic @ periodic.T)))
 
     @property
     def copies(self) -> int:
-        """Of this cell in the user's."""
+        """How many of this cell the user's cell holds."""
         return round(abs(np.linalg.det(self.given_cell[:, : self.dimension])))
 
     @property

@@ -12,13 +12,13 @@ from ase.geometry import minkowski_reduce
 from pbcscf._types import Array
 from pbcscf.errors import InputError
 
-MAX_ATOMS = 10_000
+MAX_ATOMS = 10_000  # bounds the work of reading and checking a structure, before its memory is estimated
 MIN_DISTANCE = 0.4
 """In Å: about half the shortest bond, that of H₂."""
-MAX_LENGTH = 1e6
-OCCUPANCY_TOLERANCE = 1e-3
+MAX_LENGTH = 1e6  # in Å: beyond any real structure, and small enough to wrap and bin without losing the digits
+OCCUPANCY_TOLERANCE = 1e-3  # an occupancy this near 1 is a rounded 1
 
-_ITEMS_NAMED = 5
+_ITEMS_NAMED = 5  # keeps a message short
 _ORDINALS = ("first", "second", "third")
 
 

@@ -22,7 +22,7 @@ from pbcscf.system.symmetry.space_group import Symmetry, find_symmetry
 from pbcscf.system.symmetry.sublattice import integer_basis
 
 LEAST_OVERLAP_FOR_FITS = 2e-6
-"""Below this the error of the fit for exact exchange can make an empty orbital collapse."""
+"""Below this overlap eigenvalue the error of the fit for exact exchange can make an empty orbital collapse."""
 _LEAST_OVERLAP_WHEN_COMPLETED = 1e-5
 """A completed basis is always nearly dependent in a solid, and smaller eigenvalues would cost much and add little."""
 _LEAST_OVERLAP_FOR_COMPLETED_PAIRS = 2e-4
@@ -62,11 +62,11 @@ class System:
     grid_origin: Array | None = None
     """A point in space that the FFT grid passes through. Without one, the grid moves with the first atom."""
     cutoff_share: float = 1.0
-    """Of the cutoff that `precision` asks for. Less will do where only a difference in one potential is wanted."""
+    """The share of the cutoff that `precision` asks for. Less will do for a difference in one potential."""
     void_radii: Mapping[str, float] | None = None
-    """Around each element, once the basis has been completed. A later geometry keeps them, and so its basis."""
+    """In bohr around each element, once the basis is completed. A later geometry keeps them, and so its basis."""
     is_refined: bool = False
-    """Whether a response has changed the level of completion or the mesh."""
+    """Whether a response has changed the completion or the mesh."""
     whole_atoms: Atoms | None = None
     """The cell as given, if this is its primitive one."""
     parent: "System | None" = None
@@ -89,7 +89,7 @@ class System:
 
     @property
     def full_charge_symmetry(self) -> Symmetry:
-        """Those that keep the total density. In an antiferromagnet, half of them exchange the spins."""
+        """The operations that keep the total density. In an antiferromagnet, half of them exchange the spins."""
         is_compensated = self.spin is not Spin.RESTRICTED and self.electrons_s[0] == self.electrons_s[1]
         return self._symmetrised[1] if is_compensated else self.full_symmetry
 
@@ -115,7 +115,7 @@ class System:
 
     @property
     def symmetry(self) -> Symmetry:
-        """Those of them that keep each spin's matrices, and so relate pairs of atoms and k points."""
+        """The operations in use that keep each spin's matrices, and so relate pairs of atoms and k points."""
         return self.charge_symmetry.keeping_the_spins
 
     @property
@@ -169,7 +169,7 @@ class System:
 
     @property
     def parities(self) -> tuple[int, ...]:
-        """Of the densities that have a Fock matrix: Hermitian (+1), and perhaps anti-Hermitian (−1)."""
+        """The parities of the densities that have a Fock matrix: Hermitian (+1), and perhaps anti-Hermitian (−1)."""
         return (1, -1) if self.has_nonlocal_kernel else (1,)
 
     @property
@@ -189,7 +189,7 @@ class System:
 
     @property
     def completion(self) -> int:
-        """Of basis completion."""
+        """The basis completion as an index into COMPLETIONS; 0 for the plain basis."""
         return self.settings.completion_level
 
     @property
@@ -267,7 +267,7 @@ class System:
         return self.changed(settings=self.settings.changed(**options))
 
     def with_defaults(self, **options: Any) -> "System":
-        """For those of these options that the user left open."""
+        """With these values for the options that the user left open."""
         return self.changed(settings=self.settings.chosen(**options))
 
     def at_completion(self, completion: int) -> "System":

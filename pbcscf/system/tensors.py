@@ -58,7 +58,7 @@ def group_average(tensor: Array, rotations: Array) -> Array:
 
 
 def keeping(tensor: Array, rotations: Array) -> Array:
-    """Those that leave it as it is, within 1 %. A state may have less symmetry than its atoms, as OH has."""
+    """The rotations that keep the tensor within 1 %. A state may have less symmetry than its atoms, as OH has."""
     changes = [np.linalg.norm(rotate(tensor, rotation) - tensor) for rotation in rotations]
     return rotations[np.array(changes) <= 0.01 * np.linalg.norm(tensor)]
 

@@ -26,8 +26,8 @@ _VALENCE_LABEL = re.compile(r"-q(\d{1,3})(?:_\w+)?$", re.IGNORECASE)
 _UZH_FAMILY = re.compile(r"MOLOPT-(GGA|MGGA|HYB|PBE0|PBE|SCAN)-GTH")
 _RUNGS = {"PBE": "GGA", "SCAN": "MGGA", "PBE0": "HYB"}
 _WRAPPERS = ("end", "basis", "pseudopotential", "&basis", "&potential", "&end")
-_MAX_PROJECTORS = 3
-_MAX_LOCAL_COEFFICIENTS = 4
+_MAX_PROJECTORS = 3  # of one l in the GTH form; the integrals go up to r⁴
+_MAX_LOCAL_COEFFICIENTS = 4  # C₁ to C₄ of the GTH form; the integrals go up to r⁶
 
 
 def looks_like_cp2k(lines: list[Line]) -> bool:

@@ -10,7 +10,7 @@ from pbcscf.formats.text_files import parse_number
 from pbcscf.system.species import Ecp, EcpTerm, GthPotential, Shell
 
 ANGULAR_LETTERS = "spdfghik"
-MAX_ANGULAR_MOMENTUM = 4
+MAX_ANGULAR_MOMENTUM = 4  # g: the auxiliary functions of exact exchange go up to twice this
 
 Potential = GthPotential | Ecp
 _T = TypeVar("_T")

@@ -12,7 +12,7 @@ from pbcscf.formats.cif.syntax import NULLS, CifBlock
 from pbcscf.formats.properties import collinear
 
 _SAME_PLACE = 0.05
-"""In Å."""
+"""In Å. An image this near an atom is that atom: above the rounding of a file, and far below a bond."""
 
 
 def _listed(block: CifBlock, pattern: str) -> list[tuple[Array, float]]:

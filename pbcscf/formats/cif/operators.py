@@ -11,12 +11,12 @@ Operators = Array
 """[operator, 3, 4]: a rotation, and its translation as the last column."""
 
 IDENTITY = np.eye(3, 4)[None]
-MAX_OPERATORS = 2000
+MAX_OPERATORS = 2000  # ends the closure of operators that form no group; a conventional cell has at most 192
 
 _TAGS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 _TERM = re.compile(r"([+-]?)(?:([xyz])|(\d+\.?\d*|\.\d+)(?:/([1-9]\d*))?)(?=[+-]|$)")
 # Translations are compared on this grid. It holds the usual fractions, so that none of them lies on a border.
-_GRID = 2520
+_GRID = 2520  # divisible by 1 to 10 and by 12, so exact translations are integers on it
 
 
 def listed_operators(block: CifBlock) -> Operators | None:

@@ -11,7 +11,7 @@ from pbcscf.system.structure_checks import MAX_ATOMS, MIN_DISTANCE
 
 _SAME_SITE = 1e-3
 """In fractional coordinates. Images so close are one atom, however many decimals the file gives."""
-_EXACT = 1e-9
+_EXACT = 1e-9  # in fractional coordinates: floating-point rounding, far below a file's last decimal
 
 
 class Expansion(NamedTuple):

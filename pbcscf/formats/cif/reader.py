@@ -28,6 +28,7 @@ _log = logging.getLogger(__name__)
 
 # In Å. Five decimals stay below the second; the first is the noise of the arithmetic.
 _NOTED_SHIFT, _WARNED_SHIFT = 1e-7, 1e-4
+"""In Å: above rounding a move is logged; above a tenth of the symmetry tolerance it warns."""
 _HYDROGEN_BEARING_LABEL = re.compile(r"(wat|ow|o-?h)(?![a-z])", re.IGNORECASE)
 
 

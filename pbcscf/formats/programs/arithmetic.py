@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pbcscf.formats.text_files import parse_number
 
 _TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|sqrt|.", re.ASCII)
-_LONGEST, _LARGEST = 100, 1e9
+_LONGEST, _LARGEST = 100, 1e9  # characters and magnitude: they bound the parser's recursion, and refuse an overflow
 
 
 def _sum(tokens: list[str]) -> float:

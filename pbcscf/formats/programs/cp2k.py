@@ -18,7 +18,7 @@ from pbcscf.system.constraints import set_fixed
 from pbcscf.system.structure_checks import MAX_ATOMS
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?:-([^}]*))?\}|\$(\w+)")
-_LONGEST_LINE = 2000
+_LONGEST_LINE = 2000  # bounds the growth of variables that are set from one another
 
 
 def is_cp2k(text: str) -> bool:

@@ -20,7 +20,7 @@ _EDITS = re.compile(
 )
 _WAY_ROUND = "give CRYSTAL's output, or the .gui file that EXTPRT writes"
 _SAME_PLACE = 1e-3
-"""In Å."""
+"""In Å. An image this near an atom is that atom, but for the rounding of the file."""
 _TABLE = re.compile(r"atoms in the asymmetric unit +\d+ - atoms in the unit cell: *(\d+)")
 
 

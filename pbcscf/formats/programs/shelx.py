@@ -26,7 +26,7 @@ _COMMAND = re.compile(
     r"swat|symm|temp|time|titl|twin|twst|unit|wght|wigl|wpdb|xnpd|zerr|q\d+$"
 )
 """And the peaks of a difference map. Any other line is an atom."""
-_WHOLE = 0.02
+_WHOLE = 0.02  # an occupancy this near 1 is full: the site's order multiplies the file's rounding
 
 
 def is_shelx(text: str) -> bool:

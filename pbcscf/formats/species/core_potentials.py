@@ -15,7 +15,7 @@ from pbcscf.formats.species.library_molecular import is_molecular_name, molecula
 from pbcscf.runtime.warnings import warn
 
 _RELATIVISTIC = re.compile(r"dkh|dk[23]?\b|x2c|zora|rcc|dyall|sarc|^ano$|ano-r\b|seg-?dk")
-_LAST_LIGHT_ELEMENT = 18
+_LAST_LIGHT_ELEMENT = 18  # Ar: up to it relativity changes a contraction too little for a warning
 
 
 def choose_potential(symbol: str, basis: Basis, choice: str | Path | None, *, lda: bool) -> Potential | None:

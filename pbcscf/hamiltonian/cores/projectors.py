@@ -48,6 +48,7 @@ def projector_overlaps(species: Species, potential: Ion, vectors: Array, gradien
 
 
 def coupling_matrix(potential: Ion) -> Array:
+    """h_ij in Ha, over all projectors (l, i, m) of one atom."""
     return block_diag(*(np.kron(channel.coupling, np.eye(2 * channel.l + 1)) for channel in potential.channels))
 
 
@@ -146,7 +147,7 @@ class NonlocalPotential:
         return total
 
     def _adjoints(self, centres: _Neighbours, folded: list[Array]) -> dict[str, Array]:
-        """[site, i, c, m]: D times the overlaps on the other side. With h it is the derivative for each overlap."""
+        """[site, i, c, m]: D times the overlaps on the other side. Times h, it is the adjoint ∂E/∂⟨χ_m|p_i⟩."""
         unique, count = self._unique, len(folded[0])
         adjoints = {name: np.zeros((*own.shape[:2], count, own.shape[2])) for name, own in centres.overlaps.items()}
         for group, blocks in zip(unique.groups, folded, strict=True):

@@ -24,14 +24,14 @@ from pbcscf.system.series import each_order
 from pbcscf.system.species import Ecp, Ion, Species
 from pbcscf.system.system import System
 
-_RADIAL_POINTS = 80
-_HIGHEST_LOCAL_L = 8
-_ANGULAR_DEGREE = 29
-_FUNCTIONS_IN_TILE = 400
+_RADIAL_POINTS = 80  # Gauss-Legendre shells around a core; the quadrature's error against time and memory
+_HIGHEST_LOCAL_L = 8  # the local part acts on every l, so its expansion is cut here; the memory grows as l²
+_ANGULAR_DEGREE = 29  # well over twice that l, as a neighbour's functions hold higher l that would alias
+_FUNCTIONS_IN_TILE = 400  # bounds the dense matrices of one task
 
 
 def _radial_weights(ecp: Ion, threshold: float) -> tuple[Array, Array]:
-    """Radii, and r² U_l(r) dr as [r, l]."""
+    """The radii in bohr, and the weighted semilocal potential r² U_l(r) dr as [r, l], in Ha·bohr³."""
     reach = max(np.sqrt(np.log(max(abs(term.coefficient) / threshold, 2)) / term.exponent) for term in ecp.terms)
     nodes, weights = np.polynomial.legendre.leggauss(_RADIAL_POINTS)
     radii, weights = reach * ((nodes + 1) / 2) ** 2, reach * weights * (nodes + 1) / 2
@@ -77,7 +77,7 @@ class _Core:
         self._tiles = [tile for tile in tiles if len(tile.functions)]
 
     def _expansions(self, sites: Array, gradient: bool) -> Array:
-        """[1 or 4, m, x]"""
+        """[1 or 4, m, radius · lm]: the partial waves χ_m,lm(r) about the core, and perhaps those of ∇χ_m."""
         shells, parts = self._pairs.species_a[self._atoms[sites[0]]].shells, []
         for radius in self._radii:
             values = basis_values(
@@ -128,7 +128,7 @@ def _ecps(system: System) -> list[Ecp]:
 
 
 def _workspace(load: Load) -> float:
-    """The expansions around one core."""
+    """The bytes of the expansions around one core."""
     system, structure = load.system, load.system.given_structure
     shapes = [_radial_weights(ecp, load.threshold)[1].shape for ecp in _ecps(system) if ecp.terms]
     sites = structure.sites_near(structure.positions[0], _reach(system.species_a, load.threshold))[0]

@@ -30,8 +30,8 @@ from pbcscf.runtime.work import map_locally, map_over
 from pbcscf.system.series import constant, each_order, product
 from pbcscf.system.species import Shell, Species
 
-_PARTNERS_AT_ONCE = 20
-_POINT_EXPONENT = 1e16
+_PARTNERS_AT_ONCE = 20  # bounds the memory of the three-centre derivative integrals
+_POINT_EXPONENT = 1e16  # in 1/bohr²: so tight a Gaussian is a point nucleus to libcint's three-centre integrals
 _POINT_CHARGE = ScaledShell(0, np.array([_POINT_EXPONENT]), np.array([[2 * _POINT_EXPONENT**1.5 / np.pi]]))
 _WORK_ARRAYS = 6e7
 """In bytes, beyond those of a job with GTH potentials. It is what UO₂ was measured to need."""
@@ -45,7 +45,7 @@ class _Split:
     rows: Array
     """The basis functions that have a tight part."""
     partners: tuple[Shell, ...]
-    """t + 2s"""
+    """The shells t + 2s, by which the tight parts are multiplied."""
     auxiliary: tuple[Shell, ...]
     orthonormal: Array
 
@@ -76,7 +76,7 @@ def _split(species: Species, omega: float | None, precision: float) -> _Split:
 class CompactCoulomb(QuadraticTerm):
     """½ (c − nuclei | erfc(ωr)/r | c − nuclei), less the repulsion of the nuclei. It is its own space.
 
-    The field holds the fit coefficients of all atoms, and last the attraction to the nuclei.
+    Its `rho` holds the fit coefficients of all atoms, and last the attraction to the nuclei.
     """
 
     name = "electrostatic"
@@ -100,7 +100,7 @@ class CompactCoulomb(QuadraticTerm):
         self._metric = self._fit_metric()
 
     def _nuclei_near(self, atom: int) -> tuple[Array, Array, Array]:
-        """Their atoms, vectors and charges."""
+        """The atoms, vectors and charges of the nuclei within the range of the kernel."""
         pairs = self._unique.pairs
         nuclei, _, vectors = pairs.structure.sites_near(pairs.structure.positions[atom], self._range)
         return nuclei, vectors, np.array([pairs.species_a[nucleus].charge for nucleus in nuclei], dtype=float)
@@ -198,12 +198,12 @@ class CompactCoulomb(QuadraticTerm):
         )
 
     def _in_gaussians(self, atom: int, rho_ck: Array) -> Array:
-        """One atom's part of a field or a potential, in its plain auxiliary functions."""
+        """One atom's part of a `rho` or a potential, in its plain auxiliary functions."""
         orthonormal = self._splits[self._unique.pairs.species_a[atom]].orthonormal
         return rho_ck[:, self._starts[atom] : self._starts[atom + 1]] @ orthonormal.T
 
     def _products_gradient(self, atom: int, total_cx: Array, potential_cm: Array) -> Gradient:
-        """As the partners of c_A move, and the nuclei."""
+        """The gradient through the three-centre integrals, as the partners of c_A and the nuclei move."""
         pairs, origin = self._unique.pairs, np.zeros((1, 3))
         split, total = self._splits[pairs.species_a[atom]], Gradient.zero(len(total_cx), len(pairs.species_a))
         nuclei, nuclear_vectors, charges = self._nuclei_near(atom)
@@ -251,7 +251,7 @@ class CompactCoulomb(QuadraticTerm):
 
 
 def _memory(load: Load) -> dict[Cure, float]:
-    """With the fit's integrals, from the surroundings of one atom of each element."""
+    """The bytes of the plane waves and of the fit's integrals, from the surroundings of one atom of each element."""
     system, structure, needs = load.system, load.system.given_structure, plane_wave_memory(load)
     symbols = np.array(structure.symbols)
     needs[Cure.CELL] += _WORK_ARRAYS

@@ -13,9 +13,9 @@ from pbcscf.runtime.work import thread_count
 
 
 def truncated_kernel(along: Array, across: Array, width: float, dimension: int) -> Array:
-    """The transform of 1/r cut off at `width` from a plane or an axis, given |G| along and across it.
+    """The Coulomb kernel v(G) in bohr² of 1/r cut off at `width` from a plane or an axis, at |G| along and across it.
 
-    A slab's holds where across · width is a multiple of π.
+    A slab's formula holds where across · width is a multiple of π.
     """
     squares = along**2 + across**2
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -59,7 +59,7 @@ class Coulomb:
         )
 
     def strain_slope(self, density_g: Array) -> Array:
-        """[x, y]: how ½(ρ|ρ) changes through the kernel, as strain shortens each G."""
+        """[x, y]: ∂/∂ε of ½(ρ|ρ) through the kernel alone, as strain shortens each G; in Ha."""
         waves = self._waves
         if self._dimension == 3:
             slopes = np.append(0, self._kernel[1:] / waves.squares[1:]) * waves.weights * np.abs(density_g) ** 2
@@ -78,6 +78,7 @@ class Coulomb:
         return -(along.T * slopes.ravel() / np.maximum((along**2).sum(axis=1), 1e-30)) @ along / 2
 
     def potential(self, density_cg: Array) -> Array:
+        """The Hartree potential in Ha: 4πρ(G)/G² in a crystal, and with the truncated kernel otherwise."""
         if self._dimension == 3:
             return self._kernel * density_cg
         return np.array([self._isolated_potential(density_g) for density_g in density_cg])

@@ -33,7 +33,7 @@ def _spreading_loss(radius: float, exponent: float, squares: Array) -> Array:
 
 
 def short_range_potential(species: Species, exponent: float, squares: Array) -> Array:
-    """The transform of one ion's v_short."""
+    """The Fourier transform of one ion's v_short at G² = `squares`, in Ha·bohr³."""
     radius, coefficients = species.ion.local_radius, species.ion.local_coefficients
     polynomial = np.polyval((coefficients @ _LOCAL_POLYNOMIALS[: len(coefficients)])[::-1], squares * radius**2)
     gaussian_part = (2 * np.pi) ** 1.5 * radius**3 * np.exp(-squares * radius**2 / 2) * polynomial
@@ -41,7 +41,7 @@ def short_range_potential(species: Species, exponent: float, squares: Array) -> 
 
 
 def point_charge_correction(structure: Structure, charges_a: Array, omega: float) -> tuple[float, Gradient]:
-    """E_short: the repulsion of point ions, less that of Gaussian ions and their self-energy."""
+    """E_short = ½ Σ' Z_a Z_b erfc(ωr)/r − ω/√π Σ Z², Ewald's real-space and self terms, in Ha; and its gradient."""
     energy, atoms_ax, strain_xy = -omega / np.sqrt(np.pi) * charges_a @ charges_a, [], np.zeros((3, 3))
     for charge, position in zip(charges_a, structure.positions, strict=True):
         atoms, _, vectors = structure.sites_near(position, 6 / omega)
@@ -115,7 +115,7 @@ class Hartree(QuadraticTerm):
         return np.broadcast_to(self._quadratic_form(rho.sum(axis=1), np.zeros(1))[1][:, None], rho.shape)
 
     def gradient(self, rho: Array) -> Gradient:
-        """At a fixed number of electrons in each wave. `field` is a series."""
+        """The gradient at a fixed number of electrons in each wave. `rho` is a series in the electric field."""
         system, waves, electrons_cg = self._system, self.space.waves, rho[:, :, 0].sum(axis=1)
         compact_cg = self.space.has_compact * rho[:, :, -1].sum(axis=1)
         spread_cg = self._spread_g * compact_cg - constant(self._ions_g, len(rho))
@@ -148,7 +148,7 @@ class Hartree(QuadraticTerm):
         return Gradient(atoms_cax, strain_xy) + self._constant_gradient.at_any_density(rho)
 
     def whole_gradient(self, density_csx: Array) -> Gradient:
-        """With that of the basis functions, where no other term shares the space."""
+        """`gradient` plus the Pulay term of the moving basis functions, where no other term shares the space."""
         rho = each_order(self.space.rho, density_csx)
         potential = self.evaluate(rho[:1])[1]
         if len(rho) > 1:

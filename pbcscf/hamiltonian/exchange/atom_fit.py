@@ -63,7 +63,7 @@ class _Coefficients:
     def __init__(
         self, pairs: PairList, auxiliary: dict[Species, Auxiliary], sites: Array, stretch: float = 0.0
     ) -> None:
-        """For these pairs, each with its distance longer by `stretch`."""
+        """The fits of the pairs `sites`, each with its distance longer by `stretch`, in bohr."""
         self._pairs, self._auxiliary = pairs, auxiliary
         self._top = max(entry.shells[-1].l for entry in auxiliary.values())
         self._distances = np.linalg.norm(pairs.vectors, axis=1).round(10)
@@ -80,7 +80,7 @@ class _Coefficients:
         return (right, left, self._distances[site]) if flipped else (left, right, self._distances[site]), flipped
 
     def at(self, sites: Array) -> list[Array]:
-        """[μ, a, n] for each of some pairs of one atom."""
+        """The fit coefficients C[μ, a, n] for each of some pairs of one atom."""
         pairs, keys = self._pairs, [self._key(site) for site in sites]
         species = pairs.species_a[pairs.left[sites[0]]]
         turns = _turning_z_to(pairs.vectors[sites] * np.array([-1 if flipped else 1 for _, flipped in keys])[:, None])

@@ -26,7 +26,7 @@ class Gaussians:
         self.scales_s = self.norms_s * (np.pi / self.exponents_s) ** 1.5 / (2 * self.exponents_s) ** self.l_s
 
     def transforms(self, numbers: Array) -> Array:
-        """[shell, G]"""
+        """[shell, G]: the radial part of the Fourier transform, at the wave numbers |G| in 1/bohr."""
         return (
             self.scales_s[:, None]
             * numbers ** self.l_s[:, None]
@@ -47,7 +47,7 @@ def _tightest(shell: Shell) -> float:
 
 
 def highest_exponents(species: Species, highest_l: int, least: float = 3.0) -> list[float]:
-    """For each l. High angular momenta serve the products between atoms, which are soft. Tight ones are on one atom."""
+    """The tightest auxiliary exponent of each l, in 1/bohr². Only products on one atom need more than `least`."""
     tightest = {l: max(_tightest(s) for s in species.shells if s.l == l) for l in {s.l for s in species.shells}}
     return [
         max([least, *(a + b for i, a in tightest.items() for j, b in tightest.items() if abs(i - j) <= l <= i + j)])

@@ -25,12 +25,12 @@ from pbcscf.hamiltonian.precision import CellAccuracy
 from pbcscf.runtime.work import agreed, map_over
 from pbcscf.system.system import System
 
-_CELL_RADIUS = 3.0
-_FAR_OMEGA = 0.5
+_CELL_RADIUS = 3.0  # in bohr: the least radius assumed for a cell in listing its neighbours; a void widens it
+_FAR_OMEGA = 0.5  # in 1/bohr: erf(ωr)/r orders the densities by their far field, so distant cells need few
 
 
 def _reach(system: System, accuracy: CellAccuracy) -> Reach:
-    """Of the atoms whose functions enter each cell."""
+    """The distance in bohr within which an atom's functions enter another's cell."""
     radii = {symbol: basis_radius(species, accuracy.least_transfer) for symbol, species in system.species.items()}
     void_radii = system.void_radii_by_element
     beyond = {
@@ -70,7 +70,7 @@ class CellFitter:
     def _principal_functions(
         self, chunks: list[Array], values: list[Array], parts: int, kept: Kept | None
     ) -> tuple[Array, Array]:
-        """Their weights, falling, and the orthonormal φ."""
+        """The singular values of the basis in the cell, falling, and its orthonormal principal components φ."""
         least, rows = self._accuracy.least_component, []
         for some, part in zip(chunks, values, strict=True):
             for block in (part, filled_orbitals(self.near.species_a[self.near.right[some[0]]]) @ part):

@@ -11,7 +11,7 @@ from pbcscf.system.series import product
 
 
 def cell_adjoints(fit: AtomFit, left_su: Array, right_stt: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
-    """The derivatives of Σ_s left_s : (Dᵀ right_s D), for each left_s twice over, and for T."""
+    """`Fitter.adjoints` of Σ_s left_s : (Dᵀ right_s D). The plain and the compressed products are the same here."""
     local_ctr = densities_ctn @ fit.transfer_rn.T
     through_cstr = right_stt @ local_ctr[:, None]
     on_products = product(lambda local, through: local.T @ through, local_ctr, through_cstr)
@@ -22,7 +22,7 @@ def cell_adjoints(fit: AtomFit, left_su: Array, right_stt: Array, densities_ctn:
 
 
 def cell_gradient(pairs: PairList, fit: CellFit, on_products_cmx: Array, on_transfer_crn: Array) -> Gradient:
-    """With F the φ and X the basis on the grid: T = (F Fᵀ)⁻¹ F Xᵀ, and U holds the products of F."""
+    """The gradient from a cell's adjoints. With F the φ and X the basis on the grid, T = (F Fᵀ)⁻¹ F Xᵀ and U ∝ F F."""
     grid, local_rp, charges, length = fit.grid, fit.local_rp, fit.auxiliary.charges, len(on_products_cmx)
     atom, sizes, size = int(pairs.left[fit.sites[0]]), pairs.sizes_a[pairs.right[fit.sites]], len(fit.local_rp)
     on_charges_cx = charges @ on_products_cmx / (charges @ charges)

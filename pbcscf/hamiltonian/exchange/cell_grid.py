@@ -20,8 +20,8 @@ from pbcscf.system.symmetry.space_group import Symmetry
 
 CELLS = Partition(2.0, 8, 24)
 """A sharper edge needs fewer φ, and higher angular momenta for their products."""
-_FILLED_WEIGHT = 3.0
-_VALUES_AT_ONCE = 2e6
+_FILLED_WEIGHT = 3.0  # the free atom's occupied orbitals count more than basis functions, so that the φ hold them best
+_VALUES_AT_ONCE = 2e6  # of basis functions on the grid: bounds the memory of one task
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class CellGrid:
 
     @property
     def roots_p(self) -> Array:
-        """Of the weights. Functions on the grid are held with this factor, so that an integral is a plain sum."""
+        """√(volume · share) of each point. Functions on the grid carry this factor, so an integral is a plain sum."""
         return np.sqrt(self.volumes_p * self.shares_p)
 
     @property
@@ -107,19 +107,19 @@ class CellFit(AtomFit):
 
 
 def filled_orbitals(species: Species) -> Array:
-    """[i, m]: those of the free atom, with their weight beside the basis functions in the choice of the φ."""
+    """[i, m]: the free atom's occupied orbitals, with their weight beside the basis functions in the choice of φ."""
     return _FILLED_WEIGHT * free_atom(species).occupied_orbitals()[1].T
 
 
 def site_chunks(pairs: PairList, sites: Array, values_of_a_function: int) -> list[Array]:
-    """Each is of one element."""
+    """The sites in chunks of bounded memory, each of one element."""
     step = max(int(_VALUES_AT_ONCE / (pairs.sizes_a.max() * values_of_a_function)), 1)
     alike = runs_of(np.unique(pairs.structure.symbols, return_inverse=True)[1][pairs.right[sites]])
     return [sites[run][start : start + step] for run in alike for start in range(0, run.stop - run.start, step)]
 
 
 def site_values(pairs: PairList, sites: Array, offsets: Array, gradient: bool = False) -> Array:
-    """[1 or 4, site, function, point], for sites of one element."""
+    """[1 or 4, site, function, point]: the basis functions on sites of one element, and perhaps their gradients."""
     shells = pairs.species_a[pairs.right[sites[0]]].shells
     values = basis_values(shells, (offsets - pairs.vectors[sites, None]).reshape(-1, 3), gradient)
     return values.reshape(*values.shape[:2], len(sites), -1).swapaxes(1, 2)

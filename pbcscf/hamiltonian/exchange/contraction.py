@@ -14,7 +14,7 @@ from pbcscf.hamiltonian.exchange.fit import AtomFit
 from pbcscf.hamiltonian.lattice.pairs import PairList
 from pbcscf.runtime.work import Held
 
-_MOST_KEPT = 6e8
+_MOST_KEPT = 6e8  # in bytes: bounds the transforms of T that are stored, and not made again in each build
 BYTES_IN_PASS = 6e8
 """Components go through together as far as this allows, which saves work on the couplings."""
 
@@ -70,7 +70,7 @@ class Contraction:
         return self.convolution.of_transfer(self.rows(atom), self.fits[atom].transfer_rn)
 
     def add_exchange(self, density_cx: Array, exchange_cx: Array, factor: float) -> None:
-        """`exchange_cx` is still to be completed."""
+        """Adds this rank's share of factor · K[D] to `exchange_cx`. The caller sums over the ranks."""
         convolution, size = self.convolution, self.near.basis_size
         together = max(int(BYTES_IN_PASS / (16 * convolution.row_count * (2 * size + self._widest))), 1)
         for chosen in np.array_split(range(len(density_cx)), -(-len(density_cx) // together)):

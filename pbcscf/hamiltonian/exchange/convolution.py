@@ -32,7 +32,7 @@ def box_of_cells(structure: Structure, diameter: float) -> tuple[int, ...]:
 
 
 class _Blocks(NamedTuple):
-    """Those of one pair of elements in a column."""
+    """The blocks of one pair of elements in a column."""
 
     group: PairGroup
     stored: Array
@@ -83,19 +83,19 @@ class Convolution:
         return joined_ranges(slots * pairs.basis_size + pairs.starts_a[atoms], pairs.sizes_a[atoms])
 
     def _transformed(self, box: Array, sign: int) -> Array:
-        """[cell, ...]. It uses the box up."""
+        """The FFT over the cells of a box [cell, ...], which it overwrites."""
         transform = fft.ifftn if sign > 0 else fft.fftn
         return transform(box.reshape(*self.shape, -1), axes=(0, 1, 2), overwrite_x=True).reshape(box.shape)
 
     def of_transfer(self, rows: Array, transfer_rn: Array) -> Array:
-        """[k, m, r/2]: two real combinations make one complex one, here and in all that follows."""
+        """T(k) as [k, m, r/2]: two real combinations make one complex one, here and in all that follows."""
         size, width = self._pairs.basis_size, len(transfer_rn) + len(transfer_rn) % 2
         box = np.zeros((self.row_count, width))
         np.add.at(box[:, : len(transfer_rn)], rows, transfer_rn.T)
         return self._transformed(box.view(complex).reshape(-1, size, width // 2), -1)
 
     def of_density(self, density_x: Array) -> dict[int, Array]:
-        """[k, m, n] for each column that this rank holds."""
+        """D(k) as [k, m, n], for each column that this rank holds."""
 
         def transform(column: _Column) -> Array:
             box = np.zeros((self.row_count, column.functions.stop - column.functions.start), dtype=complex)
@@ -106,7 +106,7 @@ class Convolution:
         return {column.functions.start: spectrum for column, spectrum in self._columns.each(transform)}
 
     def transferred(self, density: dict[int, Array], transfer_kmr: Array) -> Array:
-        """[cell · n, r], with r made even."""
+        """Y = T D as [cell · n, r], with r made even."""
         seen = np.zeros(transfer_kmr.shape, dtype=complex)
 
         def fill(column: _Column) -> None:
@@ -131,7 +131,7 @@ class Convolution:
         list(self._columns.each(add))
 
     def add_to_lattice(self, exchange: dict[int, Array], exchange_x: Array, factor: float) -> None:
-        """The transpose of `of_density`. It uses `exchange` up, and `exchange_x` is still to be completed."""
+        """The transpose of `of_density`. It uses `exchange` up, and adds only this rank's share."""
 
         def add(column: _Column) -> None:
             box = self._transformed(exchange.pop(column.functions.start), -1).reshape(self.row_count, -1)

@@ -90,7 +90,7 @@ class PairCoupling(Coupling):
 @dataclass(frozen=True, eq=False)
 class CellCoupling(Coupling):
     kernel_uv: Array
-    """Between the first densities of each cell: the further apart the two are, the fewer count."""
+    """V between the first densities of each cell: the further apart the two are, the fewer count."""
 
     @classmethod
     def of(

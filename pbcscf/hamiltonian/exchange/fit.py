@@ -35,7 +35,7 @@ class AtomFit:
     auxiliary_mu: Array
     """The densities in the `gaussians`."""
     _shared: dict[str, Array] = field(default_factory=dict)
-    """Among the images of one atom."""
+    """A cache that the symmetry images of one atom share."""
 
     @property
     def gaussians(self) -> Gaussians:
@@ -72,7 +72,7 @@ class AtomFit:
 
 
 class Kept(NamedTuple):
-    """Of an atom's fit at an anchor."""
+    """What an atom's fit kept at an anchor."""
 
     sites: Array
     functions: Array
@@ -115,16 +115,16 @@ class Fitter(Protocol):
     def unique_fits(self) -> dict[int, AtomFit]: ...
 
     def product_count(self, fit: AtomFit) -> int:
-        """Of those whose fit is differentiated."""
+        """The number of products whose fit is differentiated."""
 
     def adjoints(self, fit: AtomFit, left_su: Array, right: Array, densities_ctn: Array) -> tuple[Array, Array, Array]:
-        """For a coupling Σ_s left_s right_s and a series of densities: the derivatives of D · K.
+        """For a coupling Σ_s left_s right_s and a series of densities: the adjoints (derivatives) of D · K.
 
         They are [c, s, product] for the products, the same for the compressed ones, and [c, r, n] for T.
         """
 
     def gradient(self, adjoints: Mapping[int, tuple[AtomFit, Array, Array]]) -> Gradient:
-        """From the derivatives [c, μ, product] and [c, r, n] of some atoms' fits."""
+        """The gradient, from the adjoints [c, μ, product] and [c, r, n] of some atoms' fits."""
 
 
 def for_unique_atoms(symmetry: Symmetry, make: Callable[[int, int], AtomFit]) -> dict[int, AtomFit]:

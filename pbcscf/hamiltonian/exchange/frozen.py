@@ -31,7 +31,7 @@ class Frozen:
 
     @staticmethod
     def widened(reach: Reach) -> Reach:
-        """So that no neighbour at the anchor has left the list."""
+        """The reach, widened so that no neighbour at the anchor has left the list."""
         return {pair: (1 + MOST_STRAIN) * distance + 2 * MOST_MOVE for pair, distance in reach.items()}
 
     def of_atoms(self, near: PairList) -> list[Kept]:
@@ -43,6 +43,6 @@ class Frozen:
         return found
 
     def of_couplings(self, far: PairList) -> Array:
-        """[pair, 2]"""
+        """[pair, 2]: the `sizes` of each coupling at the anchor; 0 for a pair that it lacked."""
         sources = matching_pairs(Layout.of(far), self._far)
         return self._sizes_p2[sources] * (sources >= 0)[:, None]

@@ -20,16 +20,16 @@ from pbcscf.hamiltonian.lattice.unique_pairs import pair_images
 from pbcscf.runtime.work import Held
 from pbcscf.system.symmetry.space_group import Symmetry
 
-_BYTES_OF_PULLS = 1e9
-_ROWS_AT_ONCE = 400
+_BYTES_OF_PULLS = 1e9  # bounds the adjoints that are held at once; more atoms take more passes
+_ROWS_AT_ONCE = 400  # adjoints wait until they have so many rows, to be added in one large matrix product
 
 
 class _Pull(NamedTuple):
-    """Of one partner: the derivatives of the energy. Each begins with the axis of the series, but the first."""
+    """One partner's adjoints (reverse-mode derivatives of the energy). An axis c is that of the series."""
 
     potentials_ms: Array
     on_products_csx: Array
-    """That for C[μ, x] is this times the potentials."""
+    """The adjoint of C[μ, x] is the potentials times this."""
     on_transfer_crn: Array
     on_vector_cx: Array
     on_radius: float
@@ -78,7 +78,7 @@ def _adjoint(part: Range, seen: Sequence[Array], spins: int, partner: Partner) -
 
 
 class _Sums:
-    """Over the partners of one atom."""
+    """The adjoints of one atom's fit, summed over its partners."""
 
     def __init__(self, part: Range, atom: int, length: int) -> None:
         fit = part.fits[atom]
@@ -101,7 +101,7 @@ class _Sums:
 
 
 def range_gradient(part: Range, symmetry: Symmetry, density_csx: Array) -> tuple[Gradient, float]:
-    """Of ½ Σ_s D_s · K[D_s] for a symmetric series, with the kernel held; and the derivative for its outer radius."""
+    """The gradient of E = ½ Σ_s D_s · K[D_s] for a symmetric series at a fixed cutoff radius R; and ∂E/∂R."""
     (length, spins, _), count = density_csx.shape, len(part.fits)
     atoms, convolution = np.unique(symmetry.images_ga.min(axis=0)).tolist(), part.contraction.convolution
     largest = max(len(fit.auxiliary_mu) * part.fitter.product_count(fit) for fit in part.fits)

@@ -22,8 +22,8 @@ from pbcscf.runtime.warnings import warn
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.system import System
 
-_AMPLE_RADIUS = 20.0
-_WIDEST_EDGE = 2.0
+_AMPLE_RADIUS = 20.0  # in bohr: a kernel that reaches this far draws no warning of a thin mesh
+_WIDEST_EDGE = 2.0  # in bohr: a wider edge needs fewer points in |G|, but couples atoms further beyond the radius
 _STEP = 1e-4
 """In bohr, for the derivative of an edge."""
 _OUT_OF_TOUCH = 50.0
@@ -49,7 +49,7 @@ def _gauss_legendre(end: float, count: int) -> tuple[Array, Array]:
 
 
 def radius_of_the_mesh(system: System) -> tuple[float, float]:
-    """Of the widest sphere that the mesh allows, and of the one with the measure of its supercell."""
+    """In bohr: the widest cutoff radius that the mesh allows, and that of the ball with its supercell's measure."""
     dimension = system.given_structure.dimension
     unit_ball = np.pi ** (dimension / 2) / gamma(dimension / 2 + 1)
     same_measure = (system.given_structure.measure * system.kpoint_count / unit_ball) ** (1 / dimension)
@@ -57,6 +57,7 @@ def radius_of_the_mesh(system: System) -> tuple[float, float]:
 
 
 def kernel_radius(system: System) -> float:
+    """The cutoff radius R of exact exchange in bohr: the least that mesh, screening and `exchange_range` set."""
     radius, functional = radius_of_the_mesh(system)[0], system.functional
     if not functional.full_exchange:
         radius = min(radius, 4.5 / functional.omega)
@@ -64,7 +65,7 @@ def kernel_radius(system: System) -> float:
 
 
 def radius_strain(system: System) -> Array:
-    """[x, y]: the derivative of `kernel_radius`."""
+    """[x, y]: ∂R/∂ε, the strain derivative of `kernel_radius`, in bohr."""
     (radius, same_measure), structure = radius_of_the_mesh(system), system.structure
     if kernel_radius(system) < radius:
         return np.zeros((3, 3))
@@ -176,7 +177,7 @@ class TruncatedKernel:
         return _with_angles(left, right, vector, self._radial(left, right, float(np.linalg.norm(vector)), False))[0]
 
     def with_slopes(self, left: Gaussians, right: Gaussians, vector: Array) -> Array:
-        """The `integrals`, their slope for the distance, and that for the radius of an outer edge from `Edge.of`."""
+        """The `integrals`, and their derivatives for the distance and for the radius of an outer `Edge.of`."""
         return _with_angles(left, right, vector, self._radial(left, right, float(np.linalg.norm(vector)), True))
 
 
@@ -197,7 +198,7 @@ def _shells_by_order(left: Gaussians, right: Gaussians) -> list[list[slice]]:
 
 
 def _with_angles(left: Gaussians, right: Gaussians, vector: Array, radial_cLij: Array) -> Array:
-    """[c, μ, ν]. The plane wave is expanded in j_L."""
+    """[c, μ, ν]: two-centre integrals from their radial parts, by the expansion of a plane wave in j_L."""
     distance, (kinds, count) = float(np.linalg.norm(vector)), radial_cLij.shape[:2]
     directions, weights, harmonics, signs = _angular_tables(int(max(left.l_s[-1], right.l_s[-1])))
     legendre = eval_legendre(np.arange(count)[:, None], directions @ vector / max(distance, 1e-30))

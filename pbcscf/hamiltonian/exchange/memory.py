@@ -19,7 +19,7 @@ def exchange_memory(load: Load) -> dict[Cure, float]:
     neighbours = sizes[structure.sites_near(structure.positions[0], 0.6 * reach)[0]].sum()
 
     def needs(rank: float, factors: float, coupling: float, radius: float) -> tuple[float, float]:
-        """What one range holds, and what it takes in a pass."""
+        """The bytes that one range holds, and those that it takes in a pass."""
         cells = np.prod(box_of_cells(structure, 2 * images.extent(reach, radius)))
         partners = len(structure.sites_near(structure.positions[0], min(radius, 12.0))[0]) * unique_atoms / 2
         held = 12 * (len(sizes) * rank * neighbours + unique_atoms * factors) + 8 * partners * coupling / ranks

@@ -14,7 +14,7 @@ from pbcscf.hamiltonian.precision import PairAccuracy
 from pbcscf.system.species import Shell, Species
 
 _ORIGIN = np.zeros((1, 3))
-_HIGHEST_L = 8
+_HIGHEST_L = 8  # of the auxiliary functions: what the product of two g functions on one atom needs
 _REGULARISATION = 1e-9
 """The functions of two close atoms are nearly dependent; this keeps their coefficients small."""
 

@@ -53,7 +53,7 @@ class _Coupler:
     kernel: TruncatedKernel
     fits: Sequence[AtomFit]
     sizes_p2: Array
-    """Of each coupling: given if they are frozen, and else noted here."""
+    """The `sizes` of each coupling: given if they are frozen, and else noted here."""
     is_frozen: bool
     radius_of_the_mesh: float
 

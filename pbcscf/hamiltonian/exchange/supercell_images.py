@@ -21,6 +21,7 @@ _GROWTH_FOR_TAILS, _GROWTH_AGAINST_COLLAPSE = 2.5, 4.0
 _RANGE_OF_THE_DENSITY = 25.0
 """In bohr, in a nearly dependent basis. A range that a response chose from the gap allows for that already."""
 COARSE_RADIUS = 14.0
+"""In bohr. From this kernel radius on, the fit by pairs is contracted in tiles: an FFT box is larger and slower."""
 _BOND = 2.5
 """In bohr. Beyond it the exchange matrix falls at least as 1/r⁴."""
 
@@ -50,7 +51,7 @@ class SupercellImages:
         self._covering_radius = float(np.sqrt((self._supercell**2).sum())) / 2
 
     def extent(self, reach: Any, radius: float = np.inf) -> Any:
-        """Of K, or of its part from atoms within `radius`: the functions' tails spread what is left at the edge."""
+        """The range in bohr of K, or of its part from atoms within `radius`. The functions' tails add to it."""
         radius = min(radius, self.radius)
         # A chain or a slab has few pairs, and its functions for the vacuum magnify whatever is cut off.
         at_the_edge = min((_BOND / radius) ** 4, 1) / self._slack if self._is_crystal else 1

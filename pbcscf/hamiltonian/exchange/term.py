@@ -31,17 +31,17 @@ from pbcscf.system.series import each_order
 from pbcscf.system.system import System
 
 _RIM, _BEYOND_OTHER_TERMS = 0.7, 14.0
-"""The second is in bohr. From there on a Fock matrix holds little but exchange."""
+"""The rim starts at this share of the radius. Beyond the second, in bohr, F holds little but exchange."""
 _HANDOVER, _LEAST_RADIUS_TO_MIX = Edge(7.0, 1.4), 20.0
 """In bohr: where the mixed fit goes from pairs to cells, and from which range of the kernel that pays in a crystal."""
 ROUNDING_OF_CELLS = 1e-7
 """In Ha. With no tighter scf_tolerance, the fit by cells takes single precision between neighbours too."""
 _SHORTER = 0.8
-"""Of a range that the program chose, in the coarser term that shows its error."""
+"""The share of a program-chosen range that is kept in the coarser term that shows its error."""
 
 
 class ExactExchange(QuadraticTerm):
-    """E = −Σ_s Tr(D_s K[D_s])/2, for the density of each spin. It is its own space, on the symmetrised density."""
+    """E = −½ Σ_s Tr(D_s K[D_s]) in Ha, with K_mn = Σ (mi|jn) D_ij. It is its own space: `rho` is the symmetrised D."""
 
     name = "exact exchange"
 

@@ -18,7 +18,7 @@ from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, joined_ranges, runs_of
 from pbcscf.runtime.work import Held, batches
 
-_ELEMENTS_IN_TILE = 600_000
+_ELEMENTS_IN_TILE = 600_000  # bounds the dense rectangle of D that one task gathers
 SignedBlocks = dict[PairGroup, Array]
 """For each group the rows of its blocks, [c, block·m, n], followed by the same with a minus sign."""
 
@@ -99,7 +99,7 @@ class _AtomExchange:
         self._tiles = Held(tile, plans)
 
     def add_exchange(self, density: SignedBlocks, exchange: SignedBlocks) -> None:
-        """`exchange` is still to be completed."""
+        """Adds this rank's share of K[D] to `exchange`."""
         density_cne = np.zeros((len(next(iter(density.values()))), self._size, len(self._fit.transfer_rn)))
         for tile, part in self._tiles.each(lambda tile: tile.gather(density)):
             density_cne[:, tile.rows] += part
@@ -134,7 +134,7 @@ class TiledContraction:
                 self._atoms.append(_AtomExchange(pairs, source.near, images, source.fits, atom, coupled, held))
 
     def add_exchange(self, density_cx: Array, exchange_cx: Array, factor: float) -> None:
-        """`exchange_cx` is still to be completed."""
+        """Adds this rank's share of factor · K[D] to `exchange_cx`. The caller sums over the ranks."""
         pairs = self._pairs
         rows = {g: g.blocks(density_cx).reshape(len(density_cx), -1, g.right.size) for g in pairs.groups}
         density = {group: np.concatenate([values, -values], axis=1) for group, values in rows.items()}

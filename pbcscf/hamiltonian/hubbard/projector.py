@@ -14,8 +14,9 @@ from pbcscf.system.species import SHELL_NAMES, Shell, Species
 from pbcscf.system.system import System
 
 _LEAST_EXPONENT, _RATIO = 0.15, 2.0
-_LEAST_NORM = 0.9
-_RADII = np.geomspace(1e-4, 30, 500)
+"""Even-tempered exponents of the refit. The least, in 1/bohr², cuts the tail and so bounds the range of U."""
+_LEAST_NORM = 0.9  # a shell that keeps less of its squared norm in the refit is not localised
+_RADII = np.geomspace(1e-4, 30, 500)  # in bohr: the refit's grid, from within the core to past the tail
 
 
 @lru_cache(maxsize=64)
@@ -42,7 +43,7 @@ def projectors(system: System) -> dict[str, Shell]:
 
 
 def projector_ranges(system: System, threshold: float) -> Reach:
-    """From the functions of one element to the projector of another; negative where that has none."""
+    """The overlap range in bohr from one element's functions to another's projector; negative if that has none."""
     shells = projectors(system)
     return {
         (a, b): overlap_range(system.species[a].shells, (shells[b],), threshold) if b in shells else -1.0

@@ -23,7 +23,7 @@ from pbcscf.system.species import SHELL_NAMES
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
-_ELEMENTS_IN_BATCH = 400_000
+_ELEMENTS_IN_BATCH = 400_000  # of D(k): bounds the memory of one batch of k points
 
 
 def _half_of_a_mesh(structure: Structure, width: float) -> tuple[Array, Array]:
@@ -37,7 +37,7 @@ def _half_of_a_mesh(structure: Structure, width: float) -> tuple[Array, Array]:
 
 
 class Hubbard(Kernel):
-    """It is its own space. The field holds the n of all atoms, along the diagonal of one matrix."""
+    """The DFT+U term, its own space. `rho` holds the occupation matrices n of all atoms, as diagonal blocks."""
 
     name = "Hubbard U"
 

@@ -14,8 +14,8 @@ from pbcscf.hamiltonian.integrals.harmonics import radial_values
 from pbcscf.hamiltonian.integrals.libcint import two_centre
 from pbcscf.system.species import Species
 
-_STEP = 0.03
-RADII = np.exp(np.arange(np.log(1e-5), np.log(60), _STEP))
+_STEP = 0.03  # in ln r: the radial quadrature's error against its points
+RADII = np.exp(np.arange(np.log(1e-5), np.log(60), _STEP))  # in bohr: from within a 1s shell to past any tail
 WEIGHTS = _STEP * RADII**3
 """For ∫ r² dr."""
 _X_ALPHA = 0.75
@@ -28,11 +28,11 @@ class FreeAtom:
     frontier_mn: Array
     """The density matrix of one electron in the open shells, or else in the highest one."""
     frontier_r: Array
-    """Its density at RADII."""
+    """The density of that electron at RADII, in 1/bohr³."""
     _channels: list["_Channel"]
 
     def occupied_orbitals(self) -> tuple[Array, Array]:
-        """Their energies, and their coefficients [m, i]."""
+        """The energies of the occupied orbitals in Ha, and their coefficients [m, i]."""
         levels, orbitals = zip(*(channel.occupied_orbitals() for channel in self._channels), strict=True)
         return np.concatenate(levels), block_diag(*orbitals)
 
@@ -94,6 +94,7 @@ def _core_hamiltonian(species: Species, l: int, values_rn: Array) -> Array:
 
 
 def _mean_field(density_r: Array) -> Array:
+    """The Hartree and Xα potential at RADII, v_H − (3α/2)(3ρ/π)^⅓, in Ha."""
     shell_charges = 4 * np.pi * WEIGHTS * density_r
     inside = np.cumsum(shell_charges) / RADII
     outside = np.cumsum((shell_charges / RADII)[::-1])[::-1] - shell_charges / RADII

@@ -127,7 +127,7 @@ def radial_values(shell: Shell, radii: Array) -> Array:
 
 @lru_cache(maxsize=256)
 def basis_radius(species: Species, threshold: float) -> float:
-    """The radius beyond which every radial function is below `threshold`."""
+    """The radius in bohr beyond which every radial function is below `threshold`."""
     radii = np.geomspace(0.5, 500, 700)
     largest = np.max([np.abs(radial_values(shell, radii)).max(axis=1) for shell in species.shells], axis=0)
     return float(radii[largest >= threshold].max(initial=radii[0]))

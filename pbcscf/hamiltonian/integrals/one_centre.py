@@ -15,7 +15,7 @@ from pbcscf.system.species import Species
 
 
 def _exchange_kernel(species: Species) -> Array:
-    """−∂v_x/∂ρ within one spin, in the LDA."""
+    """Minus the LDA exchange kernel of one spin at RADII, −∂v_x/∂ρ_σ = (6/π)^⅓ / 3ρ_σ^⅔, in Ha·bohr³."""
     return np.cbrt(6 / np.pi / (free_atom(species).density(RADII) / 2 + 1e-12) ** 2) / 3
 
 
@@ -36,7 +36,7 @@ def spherical_modes(species: Species, radius: float, count: int) -> Array:
 
 @lru_cache(maxsize=64)
 def multipole_modes(species: Species, l: int, rank: int) -> tuple[Array, float]:
-    """[M, m, n]: those of the outermost shell of one l, from its Slater integral; and its exchange over that."""
+    """[M, m, n]: the modes of multipole k = `rank` in the outermost l shell; and its exchange over Slater's F^k."""
     atom = free_atom(species)
     charges_r = WEIGHTS * (squares_r := atom.outermost_orbital(l, RADII) ** 2)
     inner, outer = np.minimum.outer(RADII, RADII), np.maximum.outer(RADII, RADII)
@@ -51,5 +51,5 @@ def multipole_modes(species: Species, l: int, rank: int) -> tuple[Array, float]:
 
 @lru_cache(maxsize=64)
 def stoner_parameter(species: Species) -> float:
-    """I in Ha, such that a moment m in the open shells gains I m²/4. Without correlation, it errs on the high side."""
+    """Stoner's I in Ha: a moment m in the open shells gains I m²/4. Without correlation, it errs on the high side."""
     return float(4 * np.pi * WEIGHTS * _exchange_kernel(species) @ free_atom(species).frontier_r ** 2)

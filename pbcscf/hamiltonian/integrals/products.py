@@ -96,7 +96,7 @@ class Primitive:
         return by_degree @ (squares_mj**2).sum(axis=2)
 
     def squared_sizes(self, squares: Array, exponent: float) -> Array:
-        """Of the polynomials, at these squared shifts, over the width of a product. Rotations keep this measure."""
+        """The polynomials' squared norm over a product's width, at these squared shifts. Rotations keep it."""
         return np.polyval(((2 * exponent) ** -np.arange(self.degree + 1.0) @ self._norms)[::-1], squares)
 
 
@@ -166,7 +166,7 @@ class Products:
     """Where the block of its pair starts, and whether it stands on the reverse of that pair."""
     atoms_p2: Array
     shifts_p4: Array
-    """P from the left atom, and K."""
+    """The product's centre P from the left atom, in bohr, and its prefactor K = exp(−ab|A − B|²/p)."""
 
     def __len__(self) -> int:
         return len(self.shifts_p4)
@@ -201,12 +201,12 @@ class Products:
 
     @property
     def exponents(self) -> tuple[float, float]:
-        """Of one set."""
+        """The a and b of the two primitives, if these products are one set."""
         return tuple(self.tables.exponents_i[self.primitives_p2[0]].tolist())
 
     @property
     def degrees(self) -> tuple[int, int]:
-        """Of one set."""
+        """The degrees of the two polynomials, if these products are one set."""
         return tuple(self.tables.degrees_i[self.primitives_p2[0]].tolist())
 
     def _multiply(self, form: Form, blocks_u: Array, polynomials: Array, back: bool) -> None:

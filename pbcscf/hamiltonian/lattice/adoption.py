@@ -1,6 +1,6 @@
 """Lattice matrices taken from one pair list to another, of the same material.
 
-The atoms may have moved a little and been wrapped, the basis may be completed to another level, and either cell may be
+The atoms may have moved a little and been wrapped, the basis may have another completion, and either cell may be
 a multiple of the other. What the old list lacks is zero.
 """
 

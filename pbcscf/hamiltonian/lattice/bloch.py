@@ -79,7 +79,7 @@ class LatticeSum:
         bloch.over_runs("blocks.to_lattice", _NO_FACTORS, rows.shape[-1], *own)
 
     def whole(self, half: Array, parity: int = 1) -> Array:
-        """From `half`, or from a sum of such."""
+        """The whole lattice matrix, from `half` or from a sum of such."""
         pairs, rows = self._pairs, np.ascontiguousarray(half).reshape(-1, half.shape[-1])
         result, mirrors_p = np.empty((len(rows), pairs.size)), pairs.offsets[pairs.reversed]
         on_threads(

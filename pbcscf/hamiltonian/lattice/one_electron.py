@@ -12,7 +12,7 @@ from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList, Reach
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.system.species import Shell, Species
 
-_DISTANCES = np.geomspace(1, 400, 240)
+_DISTANCES = np.geomspace(1, 400, 240)  # in bohr: overlap ranges are rounded up to these steps of 2.5 %
 
 
 def two_centre_blocks(name: str, unique: UniquePairs, rank: int = 0) -> list[Array]:
@@ -22,12 +22,12 @@ def two_centre_blocks(name: str, unique: UniquePairs, rank: int = 0) -> list[Arr
 
 
 def two_centre_matrix(name: str, unique: UniquePairs, rank: int = 0, parity: int = 1) -> Array:
-    """[c, x]"""
+    """[c, x]: a libcint operator as lattice matrices."""
     return unique.expand(two_centre_blocks(name, unique, rank), rank, parity)
 
 
 def position_blocks(unique: UniquePairs) -> list[Array]:
-    """⟨m| r − c |n⟩. Along the periodic directions c is the midpoint of the two atoms, across them the centre.
+    """A = ⟨m| r − c |n⟩ in bohr. Along the periodic directions c is the two atoms' midpoint, across them the centre.
 
     That matrix is Hermitian and bounded, and does not depend on which cell an atom is given in.
     """
@@ -42,7 +42,7 @@ def position_blocks(unique: UniquePairs) -> list[Array]:
 
 
 def midpoints_across(pairs: PairList) -> Array:
-    """[pair, 3]: from the centre of the atoms, along the directions that are not periodic."""
+    """[pair, 3]: each pair's midpoint from the centre of the atoms, along the non-periodic directions, in bohr."""
     structure = pairs.structure
     midpoints = structure.positions[pairs.left] + pairs.vectors / 2 - structure.positions.mean(axis=0)
     return midpoints - midpoints @ structure.periodic_projector
@@ -68,7 +68,7 @@ def _largest_overlaps(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> Arra
 
 
 def overlap_range(left: tuple[Shell, ...], right: tuple[Shell, ...], threshold: float) -> float:
-    """The distance beyond which every overlap between two sets of shells is below `threshold`."""
+    """The distance in bohr beyond which every overlap between two sets of shells is below `threshold`."""
     return float(_DISTANCES[_largest_overlaps(left, right) >= threshold].max(initial=1) * _DISTANCES[1])
 
 

@@ -42,7 +42,7 @@ def _sets(
 
 
 def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Products, Array]:
-    """With their sizes. For τ they are followed by those of the gradients."""
+    """The products above `threshold`, and their sizes. For τ they are followed by those of the gradients."""
     by_species = {species: primitives_of(species) for species in dict.fromkeys(unique.pairs.species_a)}
     primitives = [primitive for own in by_species.values() for primitive in own]
     columns = zip(*_sets(unique, by_species, threshold), strict=True)

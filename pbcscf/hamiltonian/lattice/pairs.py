@@ -19,7 +19,7 @@ from pbcscf.system.species import Species
 from pbcscf.system.structure import Structure
 
 Reach = Mapping[tuple[str, str], float]
-"""The longest distance that is kept, for each ordered pair of elements."""
+"""The longest distance that is kept, in bohr, for each ordered pair of elements."""
 _CELL_SPAN = 1024
 """Cell indices run from −512 to 511 in the search keys."""
 
@@ -128,7 +128,7 @@ class PairList:
 
     @staticmethod
     def site_keys(atoms: Array, cells: Array) -> Array:
-        """They rise as the right atoms of one element do in this list, and are linear in the cells."""
+        """Search keys of sites. They rise as the right atoms of one element do here, and are linear in the cells."""
         return atoms * _CELL_SPAN**3 + cells @ _CELL_SPAN ** np.array([2, 1, 0])
 
     def mirror_of(self, group: PairGroup) -> PairGroup:

@@ -46,7 +46,7 @@ def pair_images(pairs: PairList, symmetry: Symmetry, operations: Array, indices:
 
 
 def _edges_of(species: Species) -> Array:
-    """Of runs of functions that rotations do not mix with others. Short ones are joined up to four."""
+    """The edges of runs of functions that rotations do not mix with others. Short ones are joined up to four."""
     edges = [0, 0]
     for shell in species.shells:
         for width in [2 * shell.l + 1] * shell.coefficients_pc.shape[1]:
@@ -75,7 +75,7 @@ class UniquePairs:
                 self.groups.append(UniqueGroup(group.left, group.right, indices))
                 self._tabulate_images(indices)
         self.starts = np.cumsum([0] + [len(g.pairs) * g.left.size * g.right.size for g in self.groups]).tolist()
-        """Of each group, in an array u that holds the blocks of all unique pairs."""
+        """Where each group starts, in an array u that holds the blocks of all unique pairs."""
         is_identity = np.abs(symmetry.rotations - np.eye(3)).max(axis=(1, 2)) < 1e-14
         self._turns_g = np.where(is_identity, -1, np.arange(len(symmetry)))
         self._tables = [self._table(n, orbit) for n, orbit in enumerate(self._orbits)]

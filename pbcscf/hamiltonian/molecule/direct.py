@@ -14,7 +14,7 @@ from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.runtime.memory import free_address_space
 
-_RESERVED = 3.3e9
+_RESERVED = 3.3e9  # in bytes: the 3.2 GB of one thread, and a margin
 
 
 @contextmanager

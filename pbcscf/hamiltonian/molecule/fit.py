@@ -16,11 +16,12 @@ from pbcscf.system.system import System
 LEAST_PRECISION = 1e-4
 """The fit's error in the energy stays below this for an atom."""
 _DEPENDENT, _NEGLIGIBLE = 1e-9, 1e-11
-_ELEMENTS_IN_BATCH = 2e7
+"""Dropped as rounding: eigenvalues of the Coulomb metric, and singular values of D over the largest."""
+_ELEMENTS_IN_BATCH = 2e7  # of the unpacked B: bounds one task to 160 MB
 
 
 def auxiliary_molecule(molecule: Any) -> Any:
-    """With the even-tempered set of Stoychev, Auer and Neese (doi:10.1021/acs.jctc.6b01041), which suits any basis."""
+    """The AutoAux functions of Stoychev, Auer and Neese (doi:10.1021/acs.jctc.6b01041), which suit any basis."""
     from pyscf import df
 
     return df.make_auxmol(molecule, df.autoaux(molecule))

@@ -109,7 +109,7 @@ class ElectronRepulsion(QuadraticTerm):
 
 
 def _directions(atomic_number: int, radii: Array, most: int) -> Array:
-    """At each radius. The usual pruning takes the inner atom for a sphere, but an open d or f shell lies there."""
+    """Angular points at each radius. The usual pruning takes the inner atom for a sphere, unlike an open d or f."""
     counts, (*_, d, f) = gen_grid.nwchem_prune(atomic_number, radii, most), CONFIGURATION[atomic_number]
     return np.maximum(counts, min(most, _FOR_AN_OPEN_SHELL)) if d % 10 or f % 14 else counts
 

@@ -20,12 +20,12 @@ from pbcscf.runtime.work import team
 from pbcscf.system.series import each_order
 from pbcscf.system.system import System
 
-_PRODUCTS_IN_CHUNK = 1000
-_SMOOTH_ENOUGH = 1e-11
+_PRODUCTS_IN_CHUNK = 1000  # bounds the temporary arrays of the gradient
+_SMOOTH_ENOUGH = 1e-11  # above this threshold, products are followed further out, so the energy stays smooth
 
 
 class PlaneWaveDensity(OnUniqueBlocks):
-    """The space whose field is ρ(G), as [c, s, part, G]. Only symmetry-unique pairs are transformed.
+    """The space whose `rho` is ρ(G) in 1/bohr³, as [c, s, part, G]. Only symmetry-unique pairs are transformed.
 
     Products with a primitive above the exponent `tight` form a second part, the compact density. Or else the
     second part may be τ = Σ D_mn ∇χ_m·∇χ_n / 2.
@@ -71,7 +71,7 @@ class PlaneWaveDensity(OnUniqueBlocks):
         return self._unique.stabilised(self._shares.sum(transform, "potential"), rank)
 
     def gradient(self, density_csx: Array, potential: Array) -> Gradient:
-        """Of ∫ v ρ for two series, with the coefficients of v held fixed."""
+        """The gradient of ∫ v ρ for two series as the basis functions move, with the coefficients of v held fixed."""
         blocks_csu, potential = each_order(self._unique.fold, density_csx), each_order(self.waves.symmetrise, potential)
         length, count = len(density_csx), len(self._unique.pairs.species_a)
         beyond = 2 if length == 1 else 1
@@ -115,7 +115,7 @@ def density_in_plane_waves(setup: Setup, tight: float | None = None) -> PlaneWav
 
 
 def plane_wave_memory(load: Load) -> dict[Cure, float]:
-    """The grid, and the products of primitives, for a quarter of the pairs of soft exponents."""
+    """The bytes of the grid, and of the products of primitives for a quarter of the pairs of soft exponents."""
     per_element = []
     for species in load.system.species_a:
         exponents = {a for shell in species.shells for a in shell.exponents if a < 2}

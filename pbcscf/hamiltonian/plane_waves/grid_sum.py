@@ -25,7 +25,7 @@ _NEIGHBOURS = np.array([m for m in product(range(-2, 3), repeat=3) if m > (0, 0,
 
 
 def grid_shape(waves: PlaneWaves, repeat: float) -> tuple[int, ...]:
-    """Of a grid on which no wave comes again within the distance `repeat`."""
+    """The shape of a grid on which no wave has an alias within the distance `repeat`, in 1/bohr."""
     lengths = np.linalg.norm(waves.reciprocal, axis=1)
     counts, least = repeat / lengths, (1, 1, _MARGIN)
     while True:
@@ -85,7 +85,7 @@ class GridSum:
 
     @staticmethod
     def nanoseconds(orders_p: Array, widths_p: Array) -> Array:
-        """For products that are so many points wide."""
+        """The estimated time for each product that is so many points wide."""
         return 60 * orders_p + widths_p * (widths_p / 8 + 1) * (
             12 + 2.5 * orders_p + widths_p * (0.25 + 0.1 * orders_p)
         )

@@ -17,8 +17,8 @@ from pbcscf.runtime.work import Held, worker_count
 
 _RATIO = 1.15
 """Between the spacings of one grid and the next. Rung 0 just holds the waves, and the higher ones are finer."""
-_HIGHEST_RUNG = 3
-_PRODUCTS_IN_BATCH = 100_000
+_HIGHEST_RUNG = 3  # bounds the finest grid to 3.5 times the points of rung 0; sharper products are summed directly
+_PRODUCTS_IN_BATCH = 100_000  # bounds the polynomials that are held at once, at the cost of one FFT a batch
 
 
 class Sum(Protocol):
@@ -27,7 +27,7 @@ class Sum(Protocol):
     wave_count: int
 
     def form(self, beyond: int = 0) -> Form:
-        """In which it takes polynomials and gives moments."""
+        """The form in which it takes polynomials and gives moments."""
 
     def forward(self, polynomials: Array) -> Array: ...
 
@@ -68,7 +68,7 @@ class Planner:
         return np.ceil(np.log(repeats_p / self._repeat(0)) / np.log(_RATIO)).astype(int)
 
     def _variance(self, rung: int) -> float:
-        """It suits products that must fall by `_best_decay` powers of e. The finest grids take all that is left."""
+        """The blur of a rung in bohr², for products that must fall by `_best_decay`. The finest grids have none."""
         return 8 * self._best_decay / self._repeat(rung) ** 2 if rung < 0 else 0.0
 
     def _repeat(self, rung: int) -> float:

@@ -32,7 +32,7 @@ def _shifted(moments_pm: Array, degree: int, steps: Array) -> Array:
 
 
 def atom_slopes(products: Products, matrices_cp: Array, moments_cpm: Array) -> Array:
-    """[side, p, c, x] for the left and the right atom, from the series of the density [c, p, k·l] and the moments."""
+    """[side, p, c, x]: ∂/∂u of ∫ v ρ for the left and the right atom, from the series of D [c, p, k·l] and moments."""
     (a, b), powers, (length, count, _) = (
         products.exponents,
         monomials(degree := sum(products.degrees)),
@@ -54,7 +54,7 @@ def atom_slopes(products: Products, matrices_cp: Array, moments_cpm: Array) -> A
 
 
 def strain_slope(products: Products, matrices_p: Array, moments_pm: Array, slopes: Array) -> Array:
-    """[x, y], given the slopes [side, p, x] of the two atoms."""
+    """[x, y]: ∂/∂ε of ∫ v ρ in Ha, given the derivatives [side, p, x] for the two atoms."""
     (a, b), powers = products.exponents, monomials(sum(products.degrees))
     sums_mn = (matrices_p @ _collectors(*products.degrees)[0]).T @ moments_pm
 

@@ -84,7 +84,7 @@ class PlaneWaves:
 
     @cached_property
     def vectors(self) -> Array:
-        """[3, G]"""
+        """[3, G]: the Cartesian wave vectors, in 1/bohr."""
         return np.ascontiguousarray((self.indices @ self.reciprocal).T)
 
     def fractional(self, points: Array) -> Array:
@@ -95,7 +95,7 @@ class PlaneWaves:
         return _substitution(self.lattice.T.tobytes(), degree)
 
     def in_indices(self, degree: int) -> Array:
-        """The same for G and the indices of a wave."""
+        """[m, m']: the monomials of G, as polynomials in the indices of a wave."""
         return _substitution(self.reciprocal.T.tobytes(), degree)
 
     def grid_operations(self, origin: Array) -> tuple[Array, Array, Array]:
@@ -113,7 +113,7 @@ class PlaneWaves:
         return self.volume * float(((first_g.conj() * second_g).real @ self.weights).sum())
 
     def to_grid(self, values_g: Array) -> Array:
-        """[..., n1, n2, n3]"""
+        """[..., n1, n2, n3]: f(r) on the FFT grid."""
         spectrum = np.zeros((*values_g.shape[:-1], np.prod(self._spectrum_shape)), dtype=complex)
         spectrum[..., self._mirror_slots] = values_g[..., self._in_plane].conj()
         spectrum[..., self._slots] = values_g

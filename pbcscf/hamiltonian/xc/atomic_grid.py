@@ -21,7 +21,7 @@ VALUES_OVER_PRODUCTS = 100
 """The threshold for the value of a basis function, over that for a product of two."""
 _RAISED = np.array([[1, 2, 3], [4, 5, 6], [5, 7, 8], [6, 8, 9]])
 """Among the values of a function: the gradient of each of the first four."""
-_POINTS_IN_BLOCK = 400
+_POINTS_IN_BLOCK = 400  # fewer points meet fewer functions; more make the matrix products efficient
 _ROWS_AT_ONCE = 200
 """Of a dense matrix over a cluster, to keep temporary arrays small."""
 
@@ -98,7 +98,7 @@ class _Cluster:
         return _Block(points, sites, functions, functions, values[:, functions] if fits else None)
 
     def _evaluate(self, points: slice, sites: Array, beyond: int = 0) -> Array:
-        """With so many derivatives more than the functional needs."""
+        """The basis functions at these points, with `beyond` derivatives more than the functional needs."""
         count, derivatives = points.stop - points.start, self._gradient + beyond
         parts = [np.empty(((1, 4, 10)[derivatives], 0, count))]
         for symbol in np.unique(self._symbols[sites]):
@@ -160,7 +160,7 @@ class _Cluster:
         return 2 * self._pairs.hermitian_part(sum_over(integrate, shares(self._blocks), "potential on the grid"))
 
     def gradient(self, centre: int, density_csx: Array, weighted_csvp: Array) -> Gradient:
-        """Of ∫ v ρ for two series, as the functions move against points that stay with the atom `centre`."""
+        """The gradient of ∫ v ρ for two series, as the functions move against points that stay with `centre`."""
         density_csmn, length = self._pairs.gather(density_csx, self._indices), len(density_csx)
 
         def of_block(block: _Block) -> Array:
@@ -192,7 +192,7 @@ def _adjoints_on_values(potential_vp: Array, through_vmp: Array) -> Array:
 
 
 class AtomicQuadrature:
-    """A quadrature that is its own space: the field is ρ, ∇ρ and τ on the points.
+    """A quadrature that is its own space: `rho` is ρ, ∇ρ and τ on the points.
 
     Each grid is (points, weights). With symmetry they need cover only one of each set of equivalent points.
     """
@@ -219,7 +219,7 @@ class AtomicQuadrature:
     def gradient(
         self, centres: Sequence[int], partition: Partition, density_csx: Array, weighted_csvp: Array, energies_cp: Array
     ) -> Gradient:
-        """For grids that stay with these atoms and share space so. All arrays are series, the last two with weights."""
+        """The gradient of E_xc, with the response of the weights. All arrays are series, the last two weighted."""
         structure, density_csx = self._unique.pairs.structure, each_order(self._unique.symmetrise, density_csx)
         total, start = Gradient.zero(len(density_csx), len(structure.symbols)), 0
         for centre, cluster in zip(centres, self._clusters, strict=True):

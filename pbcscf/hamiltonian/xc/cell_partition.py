@@ -21,10 +21,10 @@ from pbcscf.runtime.work import thread_count
 from pbcscf.system import series
 from pbcscf.system.system import System
 
-_GRID_RADIUS = 6.0
+_GRID_RADIUS = 6.0  # in bohr: how far an atom's points are taken to reach, for the estimate of memory alone
 
 
-_PARTITION = Partition(1.5, 6, 64)
+_PARTITION = Partition(1.5, 6, 64)  # softer than the cells of exact exchange, so each point needs more neighbours
 
 
 def cube_frame(lattice: Array, rotations: Array) -> tuple[Array, Array]:
@@ -68,7 +68,7 @@ def periodic_grids(system: System, level: int) -> list[tuple[Array, Array]]:
 
 
 def _memory(load: Load) -> dict[Cure, float]:
-    """The dense matrices over the functions that reach one atom's points, and the indices of their elements."""
+    """The bytes of the dense matrices over the functions that reach one atom's points, and of their indices."""
     system, structure, functions = load.system, load.system.given_structure, 0.0
     for symbol, species in system.species.items():
         for shell in species.shells:

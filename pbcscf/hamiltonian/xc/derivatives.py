@@ -43,7 +43,7 @@ class XcDerivatives:
         return sample_ip[:: self.variables].sum(axis=0)
 
     def _derivative(self, sample_ip: Array, order: int) -> tuple[Array, Array]:
-        """The energy of one electron, and the derivative [i, j, ..., point] of the energy density."""
+        """ε_xc, the energy for each electron in Ha, and the derivative [i, j, ..., point] of ρ ε_xc."""
         density = np.ascontiguousarray(self._by_spin(sample_ip))
         if self._spins == 2 and self.variables > 1:
             density = _with_a_total_gradient(density)
@@ -56,10 +56,11 @@ class XcDerivatives:
         return per_electron * self.total(sample_ip), potential
 
     def kernel(self, sample_ip: Array) -> Array:
+        """[i, j, point]: f_xc, the second derivative of the energy density ρ ε_xc."""
         return self._derivative(sample_ip, 2)[1]
 
     def quadratic(self, sample_ip: Array, change_aip: Array, change_bip: Array, step: float = _RELATIVE_STEP) -> Array:
-        """[a, b, i, point]: k_ijk x_j^a y_k^b."""
+        """[a, b, i, point]: k_ijk x_j^a y_k^b, with k_xc the third derivative of the energy density."""
         if self.highest_order >= 3:
             slope_aijp = np.einsum("ijkp,akp->aijp", self._derivative(sample_ip, 3)[1], change_aip)
         else:
@@ -67,7 +68,7 @@ class XcDerivatives:
         return np.einsum("aijp,bjp->abip", slope_aijp, change_bip)
 
     def quartic(self, sample_ip: Array, changes: Sequence[Array], weights_p: Array) -> Array:
-        """[a, b, c, d]: ∫ l_ijkl w_i^a x_j^b y_k^c z_l^d, for four changes."""
+        """[a, b, c, d]: ∫ l_ijkl w_i^a x_j^b y_k^c z_l^d for four changes, with l_xc the fourth derivative."""
 
         def with_step(step: float) -> Array:
             slopes = self._slopes(

@@ -9,8 +9,8 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.system.structure import Structure
 
-_NEIGHBOUR_RANGE = 14.0
-_LEAST_DISTANCE = 1e-20
+_NEIGHBOUR_RANGE = 14.0  # in bohr beyond the outermost point: bounds the search for each point's nearest atoms
+_LEAST_DISTANCE = 1e-20  # keeps ln r finite on a nucleus
 
 
 class Partition(NamedTuple):
@@ -44,7 +44,7 @@ class Partition(NamedTuple):
         return (shares * (sites == np.linalg.norm(vectors, axis=1).argmin())).sum(axis=1)
 
     def gradient(self, structure: Structure, atom: int, offsets: Array, factors_cp: Array) -> Gradient:
-        """Of Σ_p factor · ln(share), for points that move with the atom."""
+        """The gradient of Σ_p factor · ln(share), for points that move with the atom."""
         atoms, vectors, sites, distances, shares = self._around(structure, atom, offsets)
         rates = shares * (self.decay + self.power / distances) / distances
         slopes_pnx = rates[..., None] * (vectors[sites] - offsets[:, None])

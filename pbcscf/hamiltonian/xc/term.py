@@ -12,13 +12,13 @@ from pbcscf.runtime.work import Held, agreed, batches, map_over
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.tensors import pack_pairs
 
-_POINTS_IN_BATCH = 8192
+_POINTS_IN_BATCH = 8192  # one task for libxc: bounds its tensors of derivatives
 _LEAST_DENSITY = 1e-12
 """In 1/bohr³. Below it the density is rounding, which the functional's negative powers would magnify."""
 
 
 class Quadrature(Protocol):
-    """Points and weights, and the linear map from the field of a space to ρ, ∇ρ and τ on them."""
+    """Points and weights, and the linear map from the `rho` of a space to ρ, ∇ρ and τ on them."""
 
     @property
     def space(self) -> Space: ...
@@ -33,7 +33,7 @@ class Quadrature(Protocol):
         """The points at the very bottom of a hole in the total density that the quadrature does not resolve."""
 
     def sample(self, rho: Array) -> Array:
-        """[c, s, variable, point]"""
+        """[c, s, variable, point]: ρ, ∇ρ and τ in atomic units, as far as the functional needs them."""
 
     def potential(self, derivative_csvp: Array) -> Array:
         """The potential in the space, from the derivative of the energy density at each point."""
@@ -46,7 +46,7 @@ class ExchangeCorrelation:
         self._functional, self._quadrature, self.space = functional, quadrature, quadrature.space
 
     def on_points(self, rho: Array) -> tuple[Array, Array, Array]:
-        """The energy that each point holds, the samples, and the derivative of the energy density at each."""
+        """The energy w ρ ε_xc of each point in Ha, the samples, and the derivative of the energy density at each."""
         samples, derivatives = self._quadrature.sample(rho), XcDerivatives(self._functional, rho.shape[1])
         sample_ip, potential_ip = (
             samples.reshape(-1, samples.shape[-1]),

@@ -13,8 +13,12 @@ from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.system import System
 
 _DEEPEST_HOLE, _BOTTOM_OF_HOLE, _LEAST_VALENCE_GRADIENT = 0.25, 0.005, 0.02
+"""Shares of the neighbours' scale below which `trusted` drops a point: for a GGA; and for the LDA or a nucleus.
+
+The third, in 1/bohr⁴, tells the valence around a pseudo-nucleus from the vacuum.
+"""
 _FADE_MIDDLE, _FADE_WIDTH = 0.9, 0.04
-"""As shares of the cutoff."""
+"""As shares of the cutoff. The fade is nearly complete there, so that no sharp edge rings through the vacuum."""
 
 
 class _UniquePoints:
@@ -79,7 +83,7 @@ class UniformQuadrature:
         ones = np.ones(len(self._waves))
         self._factors_vg = np.vstack([ones, *(1j * self._waves.vectors if gradient else []), *[ones] * space.has_tau])
         self._parts_v = np.arange(len(self._factors_vg)) // 4
-        """Which part of the field each variable is made from."""
+        """Which part of `rho` each variable is made from."""
         fading = (np.sqrt(self._waves.squares) / self._waves.cutoff - _FADE_MIDDLE) / _FADE_WIDTH
         self._factors_vg *= erfc(fading) / 2
         # d ln(factor)/d|G|
@@ -100,7 +104,7 @@ class UniformQuadrature:
         return (scale < _BOTTOM_OF_HOLE * around) & (around > _LEAST_VALENCE_GRADIENT)
 
     def _scales(self, sample_vp: Array) -> tuple[Array, Array]:
-        """On which the functional varies (ρ, or that of the reduced gradient): at each point, and at its neighbours."""
+        """The scale on which the functional varies, ρ or |∇ρ| + 6ρ^(4/3): at each point, and its neighbours' mean."""
         scale = np.abs(sample_vp[0])
         if len(sample_vp) > 1:
             scale = np.linalg.norm(sample_vp[1:4], axis=0) + 6 * scale ** (4 / 3)
@@ -133,7 +137,7 @@ class UniformQuadrature:
     def strain_slope(
         self, rho: Array, energy: float, samples_svp: Array, derivative_svp: Array, potential: Array
     ) -> Array:
-        """[x, y] at a fixed number of electrons in each wave: ρ falls with the volume, and each G shortens."""
+        """[x, y]: ∂E_xc/∂ε in Ha, at fixed electrons in each wave: ρ falls with the volume, and each G shortens."""
         waves = self._waves
         strain_xy = np.eye(3) * (energy - waves.integral(potential, rho))
         if len(self._factors_vg) > 1:

@@ -15,7 +15,7 @@ _FAMILIES = ("LDA", "GGA", "MGGA", "HYB_GGA", "HYB_MGGA")
 _FAR_TAIL = np.array([[1e-12], [2e-12], [0], [0], [1e-12]])
 """ρ, ∇ρ and τ where the quadrature ends."""
 _MOST_ENERGY_IN_TAIL = 100.0
-"""In Ha an electron. With more, what lies beyond exceeds 10⁻⁶ Ha for a small molecule."""
+"""In Ha an electron. With more, the energy beyond the grid exceeds 10⁻⁶ Ha for a small molecule."""
 
 
 def _obstacle(part: LibxcPart) -> tuple[str, str] | None:

@@ -22,7 +22,7 @@ _ALIASES = {"lda": "lda,vwn5", "b97-3c": "b97_3c"}
 _OTHER_CORRECTION = re.compile(r"-d[34]|-3c|(?<!b97)_3c$")
 _COMMON = ("hf", "lda", "pbe", "pbesol", "r2scan", "pbe0", "b3lyp", "hse06", "sc-hybrid")
 _SELF_CONSISTENT = "sc-hybrid"
-_LONGEST_NAME = 200
+_LONGEST_NAME = 200  # bounds what PySCF's parser is given, and what a message repeats
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Functional:
     full_exchange: float
     short_exchange: float
     omega: float
+    """The range-separation parameter ω, in 1/bohr; 0 if there is none."""
     dispersion: str = ""
     """The suffix that stands for the damping of D3, if there is any."""
     dispersion_method: str = ""
@@ -60,6 +61,7 @@ class Functional:
 
     @property
     def exchange_at_contact(self) -> float:
+        """The share of exact exchange as r → 0."""
         return self.full_exchange + self.short_exchange
 
     @property

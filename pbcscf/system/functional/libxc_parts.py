@@ -41,7 +41,7 @@ class LibxcPart:
     kind: Kind
     flags: Flag
     omega: float
-    """The range parameter of its exact exchange or of its own screening; else 0."""
+    """The range parameter of its exact exchange or of its own screening, in 1/bohr; else 0."""
     parameters: dict[str, str]
     """The name and the description of each."""
     ingredients: tuple["LibxcPart", ...]

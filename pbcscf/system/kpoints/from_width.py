@@ -10,7 +10,7 @@ from pbcscf.system.kpoints.mesh import Mesh, as_rows
 from pbcscf.system.structure import Structure
 
 _NEARLY_SHORTEST = 1.05
-"""Of the product of the cell's lengths, over the least that its lattice allows."""
+"""Vectors count as reduced while the product of their lengths is within this factor of the least possible."""
 _TOLERATED_COST, _TOLERATED_COST_OF_EQUAL_VECTORS = 1.25, 2.0
 """A mesh on the user's own vectors is easier to read, and worth so many times the points."""
 _METRIC_TOLERANCE = 2e-3
@@ -29,7 +29,7 @@ def on_three_axes(sizes: Array, structure: Structure) -> tuple[int, ...]:
 
 
 def mesh_from_width(structure: Structure, width: float) -> Mesh:
-    """On the user's vectors if they are reduced. Else the cheapest that has the symmetry of the lattice."""
+    """The mesh for a `width` in bohr: on the user's vectors if reduced, else the cheapest symmetric one."""
     if not structure.dimension:
         return Mesh((1, 1, 1))
     given, dimension = structure.given_cell @ structure.lattice, structure.dimension
@@ -55,14 +55,14 @@ def mesh_from_width(structure: Structure, width: float) -> Mesh:
 
 
 def _short_bases(dimension: int) -> Array:
-    """Of the same lattice, from sums and differences of its shortest vectors. The plainest come first."""
+    """Bases of the same lattice, from sums and differences of its shortest vectors. The plainest come first."""
     rows = [row for row in product((0, 1, -1), repeat=dimension) if row > (0,) * dimension]
     bases = np.array(list(combinations(sorted(rows, key=np.count_nonzero), dimension)))
     return bases[np.abs(np.linalg.det(bases)).round() == 1]
 
 
 def _lattice_rotations(shortest: Array) -> Array:
-    """The whole-number matrices that keep the metric. On the shortest vectors their elements are 0 and ±1."""
+    """The integer matrices that keep the metric. On the shortest vectors their elements are 0 and ±1."""
     dimension, metric = len(shortest), shortest @ shortest.T
     matrices = (np.indices((3,) * dimension**2).reshape(dimension**2, -1).T - 1).reshape(-1, dimension, dimension)
     changes = (matrices @ metric @ matrices.swapaxes(1, 2) - metric) / np.sqrt(np.outer(*[metric.diagonal()] * 2))

@@ -25,7 +25,7 @@ _LEAST_FOR_SEVERAL_POINTS = 3.5
 
 @dataclass(frozen=True, eq=False)
 class KPoints:
-    """Irreducible points, as the shortest Cartesian vectors. Γ is the first, with no weight if the mesh lacks it."""
+    """Irreducible points, as the shortest Cartesian vectors in 1/bohr. Γ is first, with no weight if off the mesh."""
 
     vectors: Array
     weights: Array
@@ -73,7 +73,7 @@ def _listed_vectors(mesh: Mesh, structure: Structure) -> Array:
 
 
 def _mesh_maps(mesh: Mesh, structure: Structure, rotations: Array) -> tuple[Array, Array]:
-    """Each rotation as the map n → n M + o of mesh indices. M and o are whole where it keeps the mesh."""
+    """Each rotation as the map n → n M + o of mesh indices. M and o are integers where it keeps the mesh."""
     axes = list(structure.periodic_axes)
     steps = _reciprocal_cell(structure) / np.array(mesh.size)[axes, None]
     matrices = steps @ rotations.transpose(0, 2, 1) @ np.linalg.pinv(steps)
@@ -98,7 +98,7 @@ def _distinct_indices(mesh: Mesh, structure: Structure) -> Residues:
 
 
 def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry, turns: Array | None = None) -> KPoints:
-    """`symmetry` must keep the mesh; or lie within `turns`, for whose images of itself the mesh then stands."""
+    """The irreducible k points. `symmetry` keeps the mesh, or lies within `turns`, whose images the mesh stands for."""
     if not structure.dimension:
         return KPoints(np.zeros((1, 3)), np.ones(1), 1)
     kept = symmetry if turns is None else mesh_subgroup(mesh, structure, symmetry)

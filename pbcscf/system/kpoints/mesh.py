@@ -10,7 +10,7 @@ from pbcscf._types import Array
 from pbcscf.errors import InputError
 from pbcscf.system.structure import Structure
 
-MOST_POINTS = 2_000_000
+MOST_POINTS = 2_000_000  # bounds the time and memory of listing a mesh to find its irreducible points
 
 
 def as_rows(matrix: Array) -> tuple[tuple[Any, ...], ...]:
@@ -24,7 +24,7 @@ class Mesh:
     size: tuple[int, ...]
     shift: tuple[int, ...] = (0, 0, 0)
     axes: tuple[tuple[int, ...], ...] = ()
-    """If the mesh is on other vectors of the same lattice: those, as whole multiples of the user's periodic ones."""
+    """If the mesh is on other vectors of the same lattice: those, as integer multiples of the user's periodic ones."""
     points: tuple[tuple[float, ...], ...] = ()
     """Fractions of the reciprocal vectors, with equal weights, in place of the mesh. `size` is then about as dense."""
 
@@ -39,7 +39,7 @@ class Mesh:
 
     @property
     def is_within_limits(self) -> bool:
-        """For a mesh that the program chooses."""
+        """Whether the program may choose this mesh."""
         return self.count <= MOST_POINTS and max(self.size) <= 2000
 
     def finer(self, structure: Structure, factor: float = 1.5) -> "Mesh":
@@ -48,7 +48,7 @@ class Mesh:
         return Mesh(tuple(size), axes=self.axes)
 
     def as_options(self) -> dict[str, Any]:
-        """Those that name it. Not for a shifted mesh, which only the user's own kpts gives."""
+        """The options that name this mesh. Not for a shifted one, which only the user's own kpts gives."""
         if self.points:
             return {"kmesh": None, "kpts": self.points}
         if self.axes:
@@ -62,7 +62,7 @@ class Mesh:
         return replace(self, axes=()), replace(structure, given_cell=np.array(self.axes) @ structure.given_cell)
 
     def supercell(self, structure: Structure) -> Array:
-        """The vectors with which the density matrix repeats, up to a sign."""
+        """The Born-von Kármán vectors in bohr, with which the density matrix repeats up to a sign."""
         if self.points:
             raise InputError(
                 "Exact exchange needs a regular k mesh that holds Γ or is shifted by half a step, and the points in "

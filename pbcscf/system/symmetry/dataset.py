@@ -13,7 +13,7 @@ from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry, atom_kinds
 
 _GENERAL_POSITION = np.array([0.871, 0.317, 1.393])
-"""From the first atom, in bohr."""
+"""From the first atom, in bohr. It is arbitrary, so as to lie on no symmetry element."""
 _EXACT = 1e-4
 """In bohr. The structure has been made exact, and the images of the point must stay apart."""
 
@@ -21,7 +21,7 @@ _EXACT = 1e-4
 def dataset_of(
     structure: Structure, symmetry: Symmetry, lattice: Array, tolerance: float, isotopes_a: Array | None = None
 ) -> tuple[Any, Any]:
-    """And the operations of the conventional cell. `lattice` is the structure's, or a box around it.
+    """spglib's dataset, and the conventional cell's operations. `lattice` is the structure's, or a box around it.
 
     Where spin flips add rotations, the atoms lose the signs of their moments. That would give too large a group, so
     the images of a general point are added, which only `symmetry` maps onto themselves.

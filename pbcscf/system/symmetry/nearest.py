@@ -4,7 +4,7 @@ import numpy as np
 
 from pbcscf._types import Array
 
-_MOST_DIRECT_DISTANCES = 200_000
+_MOST_DIRECT_DISTANCES = 200_000  # below it all distances are taken, which spares importing and building a tree
 
 
 def nearest_points(points: Array, targets: Array, periodic: bool = False) -> tuple[Array, Array]:

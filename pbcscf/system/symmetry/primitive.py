@@ -15,8 +15,8 @@ from pbcscf.system.structure_checks import MIN_DISTANCE, check_atoms
 from pbcscf.system.symmetry.sublattice import integer_basis
 
 SYMMETRY_TOLERANCE = 1e-3
-"""In Å."""
-_MOMENT_TOLERANCE = 1e-4
+"""In Å: the default of `symmetry_tolerance`, wide enough for fractional coordinates with four decimals."""
+_MOMENT_TOLERANCE = 1e-4  # moments, masses and charges this close differ only by rounding
 
 
 def primitive_atoms(atoms: Atoms) -> Atoms:

@@ -7,7 +7,7 @@ from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.nearest import nearest_points
 from pbcscf.system.symmetry.space_group import TOLERANCE, atom_kinds
 
-_MOST_TRIED = 400
+_MOST_TRIED = 400  # bounds the search on a wide tube: each trial maps all atoms
 
 
 def order_of_the_axis(structure: Structure) -> int:

@@ -16,8 +16,8 @@ from pbcscf.system.symmetry.nearest import nearest_points
 from pbcscf.system.tensors import representation
 
 TOLERANCE = 1e-3 / ANGSTROM_PER_BOHR
-"""The default: wide enough for fractional coordinates with four decimals."""
-_MOST_CHAIN_FRAMES = 24
+"""In bohr. The default: wide enough for fractional coordinates with four decimals."""
+_MOST_CHAIN_FRAMES = 24  # bounds the search on a wide tube: each frame is a call of spglib
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Symmetry:
     """
 
     lattice_rotations: Array
-    """R as the whole-number matrix W that acts on fractional coordinates."""
+    """R as the integer matrix W that acts on fractional coordinates."""
     translations: Array
     rotations: Array
     images_ga: Array
@@ -97,7 +97,7 @@ def find_symmetry(structure: Structure, tolerance: float = TOLERANCE) -> tuple[S
 
 
 def symmetrised(structure: Structure, tolerance: float) -> tuple[Structure, Symmetry, float]:
-    """As `find_symmetry`, with the longest move in place of a warning."""
+    """As `find_symmetry`, with the longest move, in bohr, in place of a warning."""
     if structure.dimension == 0:
         return structure, Symmetry.trivial(structure), 0.0
     frames = [structure, *(_chain_frames(structure) if structure.dimension == 1 else [])]

@@ -20,7 +20,7 @@ from pbcscf.system.system import System
 
 _SYSTEMS = {2: "triclinic", 15: "monoclinic", 74: "orthorhombic", 142: "tetragonal", 194: "hexagonal", 230: "cubic"}
 """By their last space group. The trigonal classes count as hexagonal."""
-_SAME_LENGTH = 1e-5
+_SAME_LENGTH = 1e-5  # relative: lengths this close are a tie, so that rounding does not choose the frame
 _PROBE = np.array([0.37, 0.21, 0.905])
 """A direction in general position, near Z and within the first octant."""
 _TWOFOLD_X = np.diag([1.0, -1, -1])
@@ -42,7 +42,7 @@ class StandardFrame:
 
 
 def optic_axes_of(point_group: str) -> int:
-    """None in a cubic class, whose symbol has a 3 in second place; one with any other axis of higher order."""
+    """0 in a cubic class, whose symbol has a 3 in second place; 1 with any other axis of higher order; else 2."""
     return 0 if "3" in point_group.lstrip("-")[1:] else 1 if set(point_group) & set("346") else 2
 
 
@@ -63,7 +63,7 @@ def _short_vectors(cell: Array, periodic: list[bool]) -> Array:
 
 
 def _z_and_x(crystal_system: str, point_group: str, cell: Array, rotations: Array) -> Iterator[tuple[Array, Array]]:
-    """Up to their signs. `cell` is the conventional one, with a unique axis b or c."""
+    """Candidates for Z and X, up to their signs. `cell` is the conventional one, with a unique axis b or c."""
     a, b, c = cell
     if crystal_system == "triclinic":
         vectors = _short_vectors(cell, [True, True, True])
@@ -99,7 +99,7 @@ def _scores(structure: Structure, frames: list[Array]) -> Array:
 
 
 def standard_frame(system: System) -> StandardFrame:
-    """Of a crystal. It is that of the structure, whichever symmetry the calculation uses."""
+    """The standard frame of a crystal. It follows the structure, whichever symmetry the calculation uses."""
     structure, tolerance = system.structure, system.settings.symmetry_tolerance / ANGSTROM_PER_BOHR
     found, operations = dataset_of(structure, system.full_charge_symmetry, structure.lattice, tolerance)
     crystal_system, point_group = _SYSTEMS[min(n for n in _SYSTEMS if n >= found.number)], found.pointgroup.strip()

@@ -1,4 +1,4 @@
-"""Lattices of whole numbers."""
+"""Integer lattices."""
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def integer_basis(generators: Array) -> Array:
 
 
 class Residues:
-    """The whole-number points modulo a lattice of them. One of each class lies in a box of this `shape`."""
+    """The integer points modulo a lattice of them. One of each class lies in a box of this `shape`."""
 
     def __init__(self, generators: Array) -> None:
         basis = integer_basis(generators)

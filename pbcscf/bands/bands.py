@@ -17,8 +17,8 @@ from pbcscf.solvers.roothaan import integer_occupations, open_shell_operator, we
 from pbcscf.system.system import Spin, System
 
 _LARGE_BASIS = 200
-"""From here on the arithmetic outweighs a call to LAPACK for each matrix."""
-_MOST_OPEN_SHELL_STEPS = 500
+"""In basis functions. Above it the arithmetic outweighs a LAPACK call for each matrix, and Cholesky's way pays."""
+_MOST_OPEN_SHELL_STEPS = 500  # a bound on the damped iteration of Roothaan's operator, which takes no Fock build
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +29,10 @@ class Bands:
     hamiltonian: Hamiltonian
     fock_sx: Array
     scissor: float = 0.0
-    """It raises the empty levels of the `frames` alone."""
+    """The scissor shift in Ha. It raises the empty levels of the `frames` alone."""
 
     def levels(self, vectors_k: Array) -> Array:
-        """[s, k, n]: infinite for a combination that was dropped. All threads and ranks share the points."""
+        """[s, k, n]: the band energies in Ha; infinite for a dropped combination. Threads and ranks share the k."""
 
         def of_batch(points: slice) -> Array:
             if self.system.basis_size > _LARGE_BASIS:
@@ -43,9 +43,9 @@ class Bands:
         return np.concatenate(map_over(of_batch, k_batches(len(vectors_k), self.system.basis_size), "bands"), axis=1)
 
     def orbitals(self, vectors_k: Array, completion: int | None = None) -> tuple[Array, Array]:
-        """The levels [s, k, n] and the coefficients [s, k, m, n].
+        """The band energies [s, k, n] in Ha and the coefficients [s, k, m, n].
 
-        Given a `level` of completion, they are those of the basis completed only so far, in the same potential.
+        Given a `completion`, they are those of the basis completed only so far, in the same potential.
         """
         basis = self._basis(vectors_k, completion)
         return (
@@ -55,7 +55,7 @@ class Bands:
         )
 
     def frames(self, vectors_k: Array, weights_k: Array, completion: int | None = None) -> list[Frame]:
-        """One for each spin, as the response takes them."""
+        """The orbitals at these k points as the response takes them: one Frame for each spin."""
         return self.frames_of(vectors_k, weights_k, *self.orbitals(vectors_k, completion))
 
     def frames_of(self, vectors_k: Array, weights_k: Array, levels_skn: Array, orbitals_skmn: Array) -> list[Frame]:

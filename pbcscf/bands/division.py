@@ -20,7 +20,7 @@ class AmongRanks(Division):
         self.spread = Spread.of(len(batches)) if may_divide else ON_EVERY_RANK
         self.batches = self.spread.held(batches)
         self.points = np.r_[*self.batches]
-        """Those that this rank holds, in the order of its arrays."""
+        """The indices of the k points that this rank holds, in the order of its arrays."""
         self.weights_k = kpoints.weights[self.points]
 
     def over_points(self, values: Any) -> Any:

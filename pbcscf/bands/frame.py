@@ -27,7 +27,7 @@ def _stacked(columns_kno: Array) -> Array:
 
 
 def _unstacked(values_kmx: Array, like: Array) -> Array:
-    """[..., c, k, m, o]"""
+    """[..., c, k, m, o]: the reverse of `_stacked`, for columns with the shape of `like`."""
     by_component = values_kmx.reshape(*values_kmx.shape[:-1], math.prod(like.shape[:-3]), like.shape[-1])
     by_component = np.moveaxis(by_component, -2, -4)
     return by_component.reshape(*values_kmx.shape[:-3], *like.shape[:-3], *by_component.shape[-3:])
@@ -52,7 +52,7 @@ class Frame:
     spin: int
     filled: int
     weights_k: Array
-    """With the occupation of an orbital."""
+    """The weight of each k point times the electrons in a filled orbital."""
     levels_kn: Array
     orbitals_kmn: Array
     scissor: float
@@ -71,16 +71,16 @@ class Frame:
 
     @property
     def excitations(self) -> Array:
-        """Δ, with the scissor."""
+        """[k, v, o]: the transition energies Δ = ε_v − ε_o + scissor, in Ha."""
         return self.gaps + self.scissor
 
     @property
     def gaps(self) -> Array:
-        """ε_v − ε_o"""
+        """[k, v, o]: ε_v − ε_o in Ha, without the scissor."""
         return self.levels_kn[:, self.filled :, None] - self.levels_kn[:, None, : self.filled]
 
     def whole(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
-        """C† M(k) C"""
+        """C† M(k) C: a lattice matrix between all the orbitals."""
         return dagger(self.orbitals_kmn) @ self.bloch.to_k(matrix_x, factors_cp, parity) @ self.orbitals_kmn
 
     def block(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
@@ -103,7 +103,7 @@ class Frame:
         return matrix_knn[..., filled:, filled:] @ block_kvo - block_kvo @ matrix_knn[..., :filled, :filled]
 
     def density(self, block_kvo: Array, parity: int = 1) -> Array:
-        """[c, k, m, n] in the basis functions: the block, with its adjoint added or taken away."""
+        """[c, k, m, n]: the density matrix C_v X C_o† + parity · h.c. of a virtual–occupied block X."""
         turned = applied(self.virtual, block_kvo)
         occupied = np.broadcast_to(self.occupied, turned.shape)
         if 4 * self.filled < self.size:  # then a longer product costs less than a transposition
@@ -121,7 +121,7 @@ class Frame:
 
 
 class Frames(list[Frame]):
-    """Those that this rank holds: batch by batch, with the spins of a batch side by side."""
+    """The frames that this rank holds: batch by batch, with the spins of a batch side by side."""
 
     def __init__(self, frames: Iterable[Frame], division: AmongRanks) -> None:
         super().__init__(frames)
@@ -131,14 +131,14 @@ class Frames(list[Frame]):
         return self.division.spread.map(function, self, phase, self[0].size)
 
     def sum(self, function: Callable[..., Any], *lists: Sequence[Array], phase: str = "response") -> Any:
-        """Of function(frame, ...) over all k points. Each of the `lists` gives one more argument."""
+        """The sum of function(frame, ...) over all k points. Each of the `lists` gives one more argument."""
         return self.division.spread.sum(lambda row: function(*row), zip(self, *lists, strict=True), phase)
 
     def trace(self, lefts: Sequence[Array], rights: Sequence[Array]) -> Array:
         return self.sum(Frame.trace, lefts, rights)
 
     def density(self, density_ckmn: Callable[[int], Array], parity: int = 1) -> Array:
-        """[c, s, x], from the density of each frame, by its index."""
+        """[c, s, x]: the density as a lattice matrix, from that of each frame, which is asked for by its index."""
         spins = self[-1].spin + 1
 
         def of_batch(batch: int) -> tuple[BlochSum, Array, Array]:

@@ -88,7 +88,7 @@ class KSpace:
         return summed_to_lattice(self._hamiltonian.pairs, len(self.batches), of_batch, phase, spread=self.spread)
 
     def eigenpairs(self, fock_skmn: Array, count: int | None = None) -> tuple[Array, Array]:
-        """All the levels; and all the orbitals, or the lowest `count`."""
+        """All the orbital energies in Ha; and all the orbitals, or the lowest `count`."""
         parts = self._each(lambda batch: eigenvectors(self.part(fock_skmn, batch), count), "diagonalising")
         levels, orbitals = zip(*parts, strict=True)
         return self._of_all(levels), _side_by_side(orbitals)
@@ -99,7 +99,7 @@ class KSpace:
         return basis.vectors_kmi * np.sqrt(np.abs(basis.overlaps_ki))[:, None]
 
     def overlaps_with_functions(self, batch: int) -> Array:
-        """[k, m, i]: those of the orthonormal basis with the basis functions, S X."""
+        """[k, m, i]: S X, the overlaps of the basis functions with the orthonormal basis."""
         basis = self._bases[batch]
         return basis.vectors_kmi * basis.overlaps_ki[:, None]
 
@@ -108,7 +108,7 @@ class KSpace:
         return self.overlaps_with_functions(0)[0].T @ matrix_mn @ self._bases[0].vectors_kmi[0]
 
     def density_blocks(self, density_sx: Array) -> Array:
-        """Exact only for a density that lies within the atoms, as no lattice matrix holds the whole of another."""
+        """X† S D S X for one spin. Exact only for an on-site density: no lattice matrix holds all of another."""
 
         def of_batch(batch: int) -> Array:
             overlaps_kmi = self.overlaps_with_functions(batch)
@@ -136,7 +136,7 @@ class KSpace:
         return self._on_the_lattice(of_batch, "density")
 
     def energy_weighted_density(self, fock_sx: Array, fock_skmn: Array, density_skmn: Array, is_smeared: bool) -> Array:
-        """[x]: W, with which a change of the overlap changes the energy by −Tr(W δS)."""
+        """[x]: W = Σ f ε c c† in Ha, with which a change of the overlap changes the energy by −Tr(W δS)."""
         weights_k = 2 / len(density_skmn) * self._kpoints.weights
 
         def of_batch(batch: int) -> tuple[BlochSum, Array, Array]:

@@ -12,7 +12,7 @@ from pbcscf.solvers.algebra.eigenvectors import eigenvectors
 from pbcscf.solvers.roothaan import dagger
 
 DROPPED_LEVEL = 1e3
-"""The energy given to a dropped combination. It stays as a zero column, so that all k points have one shape."""
+"""In Ha: the energy given to a dropped combination. It stays as a zero column, so all k points have one shape."""
 _ELEMENTS_IN_BATCH, _FEW_POINTS, _ELEMENTS_IN_FEW = 40_000, 8, 250_000
 """The matrices of a batch should fit the cache. But each batch reads the lattice matrices, so it has a few points."""
 
@@ -47,7 +47,7 @@ class OrthonormalBasis:
     def at(
         cls, hamiltonian: Hamiltonian, vectors_k: Array, threshold: float, used: Array | None = None
     ) -> "OrthonormalBasis":
-        """It spans the functions that `used` marks, or else all."""
+        """The basis at these k points. It spans the functions that `used` marks, or else all."""
         bloch = BlochSum(hamiltonian.pairs, vectors_k)
         overlap_kmn = bloch.to_k(hamiltonian.overlap_x)
         if used is None:
@@ -61,7 +61,7 @@ class OrthonormalBasis:
         return cls(bloch, vectors, overlaps, dropped, least)
 
     def fock_blocks(self, fock_sx: Array) -> Array:
-        """[s, k, i, j]"""
+        """[s, k, i, j]: X† F(k) X in Ha, with DROPPED_LEVEL on the diagonal for dropped combinations."""
         blocks = dagger(self.vectors_kmi) @ self.bloch.to_k(fock_sx) @ self.vectors_kmi
         point, column = np.nonzero(self.dropped_ki)
         blocks[:, point, column, column] = DROPPED_LEVEL
@@ -80,10 +80,10 @@ class OrthonormalBasis:
         return -(half + dagger(half))
 
     def orbitals(self, fock_sx: Array) -> tuple[Array, Array]:
-        """The levels [s, k, n] and their coefficients [s, k, m, n]."""
+        """The orbital energies [s, k, n] in Ha, and the coefficients [s, k, m, n]."""
         levels, rotation = eigenvectors(self.fock_blocks(fock_sx))
         return levels, self.vectors_kmi @ rotation
 
     def levels(self, fock_sx: Array) -> Array:
-        """[s, k, n]: infinite for dropped combinations."""
+        """[s, k, n]: the orbital energies in Ha; infinite for dropped combinations."""
         return mark_dropped(np.linalg.eigvalsh(self.fock_blocks(fock_sx)))

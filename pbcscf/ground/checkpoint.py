@@ -31,7 +31,7 @@ _FORMAT = "pbcscf checkpoint"
 _LAYOUT_ARRAYS = ("positions", "periodic_vectors", "left", "right", "cells")
 TOLERANCES = ("scf_tolerance", "precision")
 _SHARE_OF_TIME = 0.1
-"""Cycles are skipped so that writing takes no more than this."""
+"""Cycles are skipped so that writing takes no more than this share of the run's time."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,9 @@ class Snapshot:
     """None if it is not valid for the atoms as they are now."""
     response_focks: tuple[Array, ...] = ()
     stage: tuple[int, Mesh] | None = None
-    """Of a stored state: the level of completion and the mesh, if a response had refined it to those."""
+    """The basis completion and the k mesh of a stored state, if a response had refined it to those."""
     displacements: Array | None = None
-    """To be stored: a row for each that is finished, with the energy at rest, the atom, its move, the forces, and the
+    """A row for each finished displacement, to be stored: the energy at rest, the atom, its move, the forces, and the
     TOLERANCES that it was held to."""
     anchor: Anchor | None = None
     """Only for the same method at another geometry. Neither this nor what follows is stored."""
@@ -117,7 +117,7 @@ def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> No
 
 
 def stored_displacements(path: str | Path | None, system: System) -> Array | None:
-    """Of a checkpoint that `read_checkpoint` has checked, or that a run wrote since; None if that was another job's.
+    """The rows of `Snapshot.displacements` in a checkpoint already checked or since written; None if another job's.
 
     The tolerances that an earlier release did not store are NaN.
     """
@@ -197,7 +197,7 @@ def read_checkpoint(path: str | Path, system: System) -> Snapshot:
 
 
 def _stored_species(arrays: dict[str, Array], system: System) -> list[Species]:
-    """Of each atom of the layout. Format 1 knows no other cell than the given one, and no added shells."""
+    """The species of each atom of the layout. Format 1 knows only the given cell, and no added shells."""
     rows, found = arrays.get("layout/added_shells", np.zeros((0, 4))), {}
     for species in system.species.values():
         number = _number(species)

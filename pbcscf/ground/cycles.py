@@ -40,7 +40,7 @@ _MANY_SITES, _SHORT_STEP = 4, 0.65
 
 
 def steps_of(problem: ScfProblem, trial: Array) -> Generator[Point, None, None]:
-    """Those of the solver that the settings name."""
+    """The points, one for each Fock build, of the solver that the settings name."""
     settings, kpoints = problem.system.settings, problem.system.kpoints
     reduce = problem.space.symmetry_adapted if settings.symmetry_adapted else None
     vector = error_vector(settings.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
@@ -71,7 +71,7 @@ class Cycles:
         self.history: list[Cycle] = []
         self.limit = settings.max_cycles
         self.first_gap: float | None = None
-        """That of the start, before exact exchange could open one between degenerate levels."""
+        """In Ha: the gap of the first cycle, before exact exchange could open one between degenerate levels."""
         self._checkpointer, self._aim = checkpointer, np.inf
         self._response_focks: tuple[Array, ...] = ()
         # The energy is second order in the error, but the response and the bands are first order in it.
@@ -88,7 +88,7 @@ class Cycles:
         return len(self.history) < self.limit
 
     def start(self, previous: Snapshot | None) -> Array:
-        """The first trial."""
+        """The first trial Fock matrix, from an earlier state or else from the guess."""
         _log.info("\nSCF (* marks a criterion that is met)\n%s", self.rule.header("free energy / Ha"))
         system, hamiltonian = self.problem.system, self.problem.hamiltonian
         if previous is None or len(previous.density_sx) != system.channels:

@@ -21,9 +21,9 @@ _WIDE_GAPS = {1: 4.0, 2: 2.0, 3: 1.5}
 """In eV, by dimension: the direct gap for which the usual mesh is meant. A chain's supercell then holds five decay
 lengths 2ħv/gap of a π band."""
 _MOST_WIDTHS = {1: 40, 2: 3, 3: 2}
-"""Over the usual one."""
+"""By dimension: the widest supercell of a mesh, over the usual one. It bounds the cost as the gap closes."""
 _WORTH_ANOTHER_SCF = 1.4
-"""So many times the points."""
+"""A denser mesh is worth another SCF only if it has so many times the points."""
 
 
 def is_a_metal(state: Solution) -> bool:
@@ -47,7 +47,7 @@ def on_a_metals_mesh(system: System) -> System:
 
 
 def on_the_mesh_for_its_gap(system: System, state: Solution) -> System | None:
-    """None if the mesh of the state will do."""
+    """The system on the denser k mesh that the state's direct gap needs; None if its own will do."""
     if not _is_left_open(state) or state.settings.rohf or is_a_metal(state):
         return None
     if not gap_is_open(state, LEAST_GAP)[0]:

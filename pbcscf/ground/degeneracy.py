@@ -17,15 +17,15 @@ from pbcscf.solvers.roothaan import least_gap
 from pbcscf.system.system import System
 
 _DEGENERATE, _SPLITTING = 1e-4, 1e-3
-"""In Ha."""
+"""In Ha: a gap below the first is a degeneracy, and a random potential of the second size lifts it."""
 _OFF_THE_AXIS = 1e-5
-"""In bohr."""
+"""In bohr. Nuclei within this of a line count as a linear molecule."""
 _LEAST_CHANGE = 0.03
-"""Of the density, for a turn by one radian. A state with less is as good as symmetric."""
+"""The norm of the density's change for a turn by one radian. A state with less is as good as symmetric."""
 
 
 def with_levels_split(system: System, hamiltonian: Hamiltonian, space: KSpace, fock_sx: Array) -> Array:
-    """A guess that would fill part of a degenerate level gets a small field of no symmetry.
+    """A guess that would fill part of a degenerate level gets a small random potential, of no symmetry.
 
     Orbitals that follow the axes of the grid are often a saddle point: for Nd, 0.5 eV above the minimum.
     """
@@ -36,7 +36,7 @@ def with_levels_split(system: System, hamiltonian: Hamiltonian, space: KSpace, f
 
 
 def _generators(system: System) -> Array | None:
-    """[a, m, n]: of the turns that keep the nuclei of an atom or a linear molecule, on the orbitals' coefficients."""
+    """[a, m, n]: the generators of the rotations that keep an atom's or a linear molecule's nuclei, on coefficients."""
     if system.is_solid:
         return None
     _, extents, frame = np.linalg.svd(system.structure.positions - system.structure.positions[0], full_matrices=False)

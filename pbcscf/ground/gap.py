@@ -18,14 +18,14 @@ from pbcscf.system.system import Spin, System
 
 _LARGE_CELL = 200
 """In basis functions. Each point is then dear, and the zone is small: one start and fewer directions will do."""
-_MOST_STEPS = 60
-_ABOUT_A_MEV = 3e-5
+_MOST_STEPS = 60  # a bound on the pattern search, in which each step moves a point or halves its stride
+_ABOUT_A_MEV = 3e-5  # in Ha: the tolerance of the gaps that are reported
 _SLACK_OVER_GAIN = 8
-"""If no neighbour of a point is lower, a parabola through them dips below it by at most this share of their rise."""
+"""If no neighbour of a point is lower, a parabola through them dips below it by at most their rise over this."""
 _FINEST_MESH = 1_441_440
 """Points that are nearer than its step count as one. Most meshes divide it."""
 _MOST_HIDDEN = 2 / EV_PER_HARTREE
-"""Of a gap, between the points of the usual mesh and beyond the widths of its two bands. A Dirac cone hides less."""
+"""The most that a gap closes between the usual mesh's points, beyond its bands' widths. A Dirac cone hides less."""
 _LEAST_FOR_RESPONSE = 0.02 / EV_PER_HARTREE
 """A narrower gap is within the error of the bands, and the response diverges as it closes."""
 _NO_GAP = (
@@ -63,7 +63,7 @@ class _Edges:
 
 
 def gap_is_open(ground: Solution, least: float) -> tuple[bool, float]:
-    """Whether each spin has a gap above `least` at every k; and the smallest gap that was seen."""
+    """Whether each spin has a gap above `least` at every k; and the smallest gap that was seen. Both are in Ha."""
     gap = float(_search(ground, _Edges(ground).heights, least).sum(axis=0).min())
     return gap >= least, gap
 
@@ -73,12 +73,12 @@ def _fundamental(edges: _Edges) -> float:
 
 
 def fundamental_gap(ground: Solution) -> float:
-    """From the highest filled level to the lowest empty one, at any k and of either spin; to about a meV."""
+    """min ε_empty − max ε_filled over all k and both spins, in Ha; to about a meV."""
     return ground.remembered("gap", lambda: _fundamental(_Edges(ground)))
 
 
 def direct_gap(ground: Solution, ceiling: float) -> float:
-    """The least gap at one k with the scissor, if that is at most `ceiling`; else some gap above that."""
+    """min_k (ε_empty − ε_filled) + scissor in Ha, if that is at most `ceiling`; else some gap above that."""
     heights_at = _Edges(ground).direct_heights
     gap = float(_search(ground, heights_at, ceiling - ground.scissor).min()) + ground.scissor
     return gap if gap > ceiling else float(_search(ground, heights_at, None).min()) + ground.scissor
@@ -90,7 +90,7 @@ def direct_gap_on_the_mesh(ground: Solution) -> float:
 
 
 def reported_gaps(ground: Solution) -> tuple[float | None, float | None]:
-    """The fundamental gap, which is 0 in a metal; and the direct one, which a metal lacks."""
+    """The fundamental gap, which is 0 in a metal; and the direct one, which a metal lacks. Both are in Ha."""
 
     def searched() -> tuple[float, float]:
         fundamental, direct = _fundamental(edges := _Edges(ground)), direct_gap_on_the_mesh(ground)

@@ -52,7 +52,7 @@ def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
 
 
 def starting_density(system: System, hamiltonian: Hamiltonian) -> Array:
-    """The core guess starts from no density at all."""
+    """[s, x]: the density matrix of the guess that the settings name. That of the core guess is zero."""
     if system.settings.guess == "core":
         return np.zeros((system.channels, hamiltonian.pairs.size))
     return (huckel_density if system.settings.guess == "huckel" else atomic_density)(system, hamiltonian)

@@ -20,14 +20,14 @@ from pbcscf.solvers.diis import LONGEST_HISTORY
 from pbcscf.system.system import System
 
 _PROGRAM = 0.4e9
-"""With the freed memory that the allocator holds on to."""
+"""In bytes: the interpreter and its libraries, with the freed memory that the allocator holds on to."""
 _SHORTEST_HISTORY = 6
 """The cycles that DIIS must be able to keep for a job to count as fitting."""
 _AMPLE_HISTORY, _AMPLE_BYTES = 12, 1e9
-"""A history longer than this gains little, so it is kept only if it takes less than that."""
+"""A history of more cycles than the first gains little, so it is kept only within the second, in bytes."""
 _MOST_K_IMAGES = 96
 """Twice the order of the cubic group, for time reversal: a bound on what symmetry saves."""
-_MOST_PAIRS_TO_COUNT = 3e6
+_MOST_PAIRS_TO_COUNT = 3e6  # above so many pairs of atoms they are estimated, as listing them would be too dear
 _DIFFUSE = 0.05
 """In 1/bohr². Such a function overlaps with hundreds of neighbours in a solid."""
 
@@ -77,7 +77,7 @@ def _per_cycle(load: Load) -> float:
 
 
 def _held_share(load: Load) -> float:
-    """Of the k points, by one rank."""
+    """The share of the k points that one rank holds."""
     ranks = team()[1]
     return math.ceil(load.kpoints / ranks) / math.ceil(load.kpoints) if load.kpoints >= ranks else 1.0
 
@@ -136,7 +136,7 @@ def spare_beside(larger: System, held: System, components: int) -> float:
 
 
 def share_for_solvers(system: System) -> float:
-    """Of the spare memory. The rest may hold integrals."""
+    """The share of the spare memory that a solver's history may take. The rest may hold integrals."""
     return 1.0 if system.has_smooth_density and system.given_structure.dimension else 0.5
 
 
@@ -149,7 +149,7 @@ def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 
 
 
 def _diffuse_exponents(system: System) -> str:
-    """A sentence on those that make a solid's matrices large, if there are any."""
+    """A sentence on the exponents that make a solid's matrices large, if there are any."""
     named = []
     for symbol, species in system.species.items():
         exponents = {a for shell in species.up_to(0).shells for a in shell.exponents if a < _DIFFUSE}

@@ -1,11 +1,11 @@
 """What the SCF of a solid does about a gap, if no smearing was asked for.
 
-1. Whole bands are filled for as long as there is a gap.
-2. If there is none, smearing is turned on, unless an option needs whole occupations.
-3. If the smeared state has a gap after all, whole bands are tried once more.
+1. Occupations are integer for as long as there is a gap.
+2. If there is none, smearing is turned on, unless an option needs integer occupations.
+3. If the smeared state has a gap after all, integer occupations are tried once more.
 
-A small cell on a coarse mesh has gaps between all its levels, even as a metal. Such a gap closes when whole bands are
-filled, so steps 1 and 3 are skipped where that is to be expected.
+A small cell on a coarse mesh has gaps between all its levels, even as a metal. Such a gap closes with integer
+occupations, so steps 1 and 3 are skipped where that is to be expected.
 """
 
 import logging
@@ -22,14 +22,14 @@ from pbcscf.solvers.smearing import Smearing
 from pbcscf.system.system import Spin, System
 
 _log = logging.getLogger(__name__)
-_SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)
+_SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)  # wider needs fewer k points, but errs more in the energy
 
 _SETTLED = 2e-4
 """The error at which the levels are known well enough to tell a gap."""
 _SHIFT_BY_SHARE = 10 / EV_PER_HARTREE
-"""By how much a gap closes when a share of the electrons drops across it, over that share."""
+"""A gap closes by this times the share of the electrons that drops across it."""
 _FOR_THE_GUESS = 6
-"""Its gap is too wide."""
+"""A factor on that shift for the starting guess, whose gap is too wide."""
 
 
 def converge_solid(cycles: Cycles, start: Array, is_a_guess: bool) -> Point:
@@ -40,7 +40,7 @@ def converge_solid(cycles: Cycles, start: Array, is_a_guess: bool) -> Point:
 
 
 def _has_gap(cycles: Cycles, levels_ski: Array) -> bool:
-    """For the present counts of electrons. A free moment needs one gap that both spins share."""
+    """Whether the present counts of electrons fill bands up to a gap. A free moment needs one that both spins share."""
     system = cycles.problem.system
     return has_gap(system, levels_ski, shared=not system.settings.needs_a_gap)
 
@@ -63,7 +63,7 @@ def _would_close(cycles: Cycles, levels: Array, margin: float = 1) -> bool:
 
 
 def _with_whole_bands(cycles: Cycles, start: Array, is_a_guess: bool) -> Point | None:
-    """None for a metal."""
+    """The last point of an SCF with integer occupations; None for a metal."""
     system, is_forced = cycles.problem.system, bool(cycles.problem.system.settings.needs_a_gap)
     is_worth_a_try = is_forced and system.electrons_s[0] % system.occupation == 0
     levels = cycles.problem.space.levels(cycles.problem.trials.fock_blocks(start))

@@ -12,7 +12,7 @@ from pbcscf.hamiltonian.molecule.terms import DenseSpace
 
 
 def mulliken_populations(ground: Solution) -> Array:
-    """[s, atom, l]: the diagonal of D S."""
+    """[s, atom, l]: Mulliken's populations Σ_μ (D S)_μμ, in electrons."""
     pairs, overlap_x = ground.hamiltonian.pairs, ground.hamiltonian.overlap_x
     top = max(shell.l for group in pairs.groups for shell in group.left.shells)
     counts_sal = np.zeros((len(ground.density_sx), len(pairs.species_a), top + 1))
@@ -26,7 +26,7 @@ def mulliken_populations(ground: Solution) -> Array:
 
 
 def open_dipole(ground: Solution, density_x: Array | None = None) -> Array:
-    """The dipole across the periodic directions, which metals have too. An ion's is about the origin."""
+    """The dipole Σ Z R − ∫ρ r in e·bohr, along the open directions, where metals have one too. The origin is r = 0."""
     structure, hamiltonian = ground.system.structure, ground.hamiltonian
     density_x, centre = ground.total_x if density_x is None else density_x, structure.positions.mean(axis=0)
     electrons = hamiltonian.with_position()[:, 0] @ density_x + density_x @ hamiltonian.overlap_x * centre
@@ -35,7 +35,7 @@ def open_dipole(ground: Solution, density_x: Array | None = None) -> Array:
 
 
 def quadrupole(ground: Solution) -> Array:
-    """Σ q (3 r r − r²)/2 of a molecule, about the origin."""
+    """A molecule's traceless quadrupole Σ q (3 r r − r²)/2 about the origin, in e·bohr²."""
     system, positions = ground.system, ground.system.structure.positions
     squares_amn = pyscf_molecule(system.structure.symbols, positions, system.species).intor("int1e_rr")
     electrons = np.tensordot(squares_amn, DenseSpace(ground.hamiltonian.pairs).rho(ground.total_x), 2).reshape(3, 3)

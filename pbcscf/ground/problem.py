@@ -34,7 +34,7 @@ class Built:
 
     @property
     def fermi_level(self) -> float | None:
-        """Of the trial matrix, if it was smeared."""
+        """The Fermi level of the trial matrix in Ha, if it was smeared."""
         return self.screened.bands.fermi_level if self.screened else None
 
 
@@ -45,7 +45,7 @@ class Matrices(NamedTuple):
 
 class ScfProblem:
     latest: Matrices
-    """Those of the last point alone are kept, as in a large cell they take most of the memory."""
+    """The lattice matrices of the last point alone are kept, as in a large cell they take most of the memory."""
 
     def __init__(
         self, system: System, hamiltonian: Hamiltonian, space: KSpace, smearing: Smearing | None, history: int
@@ -74,13 +74,13 @@ class ScfProblem:
         )
 
     def levels_of(self, point: Point) -> Array:
-        """Of its built Fock matrix. Several checks ask for those of the last point."""
+        """[s, k, n]: the eigenvalues of the point's built Fock matrix in Ha. They are kept, as several checks ask."""
         if not point.state.levels:
             point.state.levels.append(self.space.levels(point.fock_skmn))
         return point.state.levels[0]
 
     def gap_of(self, point: Point) -> float:
-        """Between whole bands, on the mesh: of its trial matrix, or else of the built one."""
+        """The gap on the mesh in Ha, for integer occupations: that of the trial matrix, or else of the built one."""
         levels = point.state.screened.bands.levels_ski if point.state.screened else self.levels_of(point)
         return least_gap(levels[:, self.system.kpoints.weights > 0], self.bands_s)
 
@@ -192,7 +192,7 @@ class ScfProblem:
         return Filled(dual if trial is None else trial, dual, build)
 
     def _error(self, fock_skmn: Array, density_skmn: Array, bands: OccupiedBands | None) -> Array:
-        """Products with the density go through the filled orbitals, which are few."""
+        """[k, x]: `scf_error` over √(filled bands), in Ha. Products with D go through the few filled orbitals."""
         space = self.space
 
         def of_batch(batch: int) -> Array:

@@ -32,7 +32,7 @@ _log = logging.getLogger(__name__)
 
 
 def ground_state(system: System) -> Solution:
-    """From the guess or a checkpoint."""
+    """The converged and checked ground state, from the guess or a checkpoint."""
     settings = system.settings
     if settings.stability and len(system.charge_symmetry) > 1:
         _log.info("A lower state may break the symmetry, so the test of stability runs without it.")
@@ -104,14 +104,14 @@ def _restart(system: System) -> Snapshot | None:
 
 
 def solve_scf(system: System, previous: Snapshot | None = None, hamiltonian: Hamiltonian | None = None) -> Solution:
-    """`previous` is a state of the same atoms to start from, on any mesh and at any level of completion."""
+    """`previous` is a state of the same atoms to start from, on any mesh and at any basis completion."""
     return _with_its_doubts_told(tentative_state(system, previous, hamiltonian))
 
 
 def tentative_state(
     system: System, previous: Snapshot | None, hamiltonian: Hamiltonian | None = None, checks_spin: bool = False
 ) -> Solution:
-    """One that another may yet replace. So it holds its doubts, and gives no warning of them."""
+    """A converged state that another may yet replace. So it holds its doubts, and gives no warning of them."""
     atoms = system.atoms
     numbers = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, system.given_structure.moments)
     require_one_job(lambda: ([array.tolist() for array in numbers], system.settings, system.species), "start of an SCF")
@@ -148,7 +148,7 @@ def tentative_state(
 
 
 def _last_point(cycles: Cycles, previous: Snapshot | None) -> tuple[Point, dict[str, float]]:
-    """And the eigenvalues of the test of stability, if that was asked for."""
+    """The point at which the SCF ends, and the lowest Hessian eigenvalues if stability was asked for."""
     system, start = cycles.problem.system, cycles.start(previous)
     point = (
         converge_solid(cycles, start, previous is None)

@@ -27,9 +27,9 @@ class Trail:
     checked: Structure
     """Where a lower state was last looked for."""
     least_gap: float
-    """The narrowest with which this state was found to be the lowest."""
+    """In Ha: the narrowest gap with which this state was found to be the lowest."""
     meshed_gap: float
-    """The direct gap on the k mesh, when that was last found to be dense enough."""
+    """In Ha: the direct gap on the k mesh, when that was last found to be dense enough."""
     earlier: tuple[Snapshot, ...] = ()
     """This state at the geometries before, the latest first."""
 
@@ -42,20 +42,20 @@ class Solution(Outcome):
     hamiltonian: Hamiltonian
     fock_sx: Array
     density_sx: Array
-    """Summed over the irreducible k points only."""
+    """The density matrix of each spin channel, summed over the irreducible k points only: not symmetrised."""
     weighted_density_x: Array
     response_focks: tuple[Array, ...] = ()
-    """From a checkpoint or a coarser mesh, for a response to start from."""
+    """The perturbed Fock matrices of each order, from a checkpoint or a coarser mesh, for a response to start from."""
     resumed: Snapshot | None = None
     """From a checkpoint: how far a response had refined this state, for the next one to go on from."""
     whole: System | None = None
     """The cell as given, if `system` is its primitive one."""
     scissor: float = 0.0
-    """By how much a response raises the empty levels. The fields above know nothing of it."""
+    """The scissor shift in Ha, by which a response raises the empty levels. The fields above do not include it."""
     doubts: tuple[RunWarning, ...] = ()
     """The warnings that it calls for, if it is the state that is reported."""
     trail: Trail | None = None
-    """If it was followed from another geometry."""
+    """What is known of the path, if the state was followed from another geometry."""
     _remembered: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -72,7 +72,7 @@ class Solution(Outcome):
 
     @property
     def copies(self) -> int:
-        """Of the working cell in the given one."""
+        """The number of working cells in the given one."""
         return self.system.structure.copies
 
     @property

@@ -25,7 +25,7 @@ def has_gap(system: System, levels_ski: Array, shared: bool = True) -> bool:
 
 
 def as_insulator(problem: ScfProblem, levels_ski: Array) -> System | None:
-    """The system with whole bands for each spin, if smeared levels have a gap at the Fermi level."""
+    """The system with an integer count of bands for each spin, if smeared levels have a gap at the Fermi level."""
     system = problem.system
     if system.has_free_moment:
         up = round(float(system.kpoints.weights @ problem.filling(levels_ski).occupations_ski[0].sum(axis=1)))

@@ -64,15 +64,15 @@ class Trials:
         return np.pad(values_sn, ((0, 0), (0, self._appended))) if self._appended else values_sn
 
     def potentials(self, trial: Array) -> Array:
-        """[s, f], as a view."""
+        """[s, f]: a view of the trial's potentials v of Σ v_f Q_f, in Ha."""
         return trial[:, trial.shape[1] - 2 * self._count : trial.shape[1] - self._count]
 
     def charges(self, trial: Array) -> Array:
-        """[s, f], as a view."""
+        """[s, f]: a view of the charges p that the trial presumes."""
         return trial[:, trial.shape[1] - self._count :]
 
     def fock_blocks(self, trial: Array) -> Array:
-        """Without what is appended."""
+        """[s, k, i, j]: the trial's Fock matrix, without what is appended."""
         part = trial[:, : trial.shape[1] - self._appended]
         return self.unpacked(part) if self._in_blocks else self._space.blocks(self._space.division.lattice_matrix(part))
 

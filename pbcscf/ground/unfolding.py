@@ -21,7 +21,7 @@ def by_given_atom(ground: Solution, values_a: Array) -> Array:
 
 
 def given_outcome(ground: Solution) -> dict[str, Any]:
-    """The fields of an Outcome."""
+    """The fields of an Outcome, for the cell as given."""
     values, copies = values_of(ground), ground.copies
     if ground.whole is None:
         return values
@@ -51,7 +51,7 @@ def _folded_bands(ground: Solution) -> dict[str, Any]:
 
 
 def in_the_given_cell(ground: Solution) -> Solution:
-    """With that cell's own Hamiltonian and matrices, as forces, bands and cubes need."""
+    """The solution with the given cell's own Hamiltonian and matrices, as forces, bands and cubes need."""
 
     def unfolded() -> Solution:
         system, layout = ground.given, Layout.of(ground.hamiltonian.pairs)

@@ -61,7 +61,7 @@ class Binding:
             self._release_threads_on(bound)
 
     def _release_threads_on(self, places: list[set[int]]) -> None:
-        """Those that run already: OpenMP's own, and any that has inherited a place, as those of BLAS may."""
+        """Frees the threads that run already: OpenMP's own, and any that inherited a place, as those of BLAS may."""
         for thread in map(int, os.listdir("/proc/self/task")):
             with suppress(OSError):
                 if os.sched_getaffinity(thread) in places:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def _group_folders(root: Path, controller: str) -> list[Path]:
-    """Of this process's control group, and of the groups above it."""
+    """The folders of this process's control group, and of the groups above it."""
     own, folders = root / "proc/self/cgroup", []
     for line in own.read_text().splitlines() if own.is_file() else []:
         _, controllers, group = line.split(":", 2)
@@ -17,19 +17,19 @@ def _group_folders(root: Path, controller: str) -> list[Path]:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """Those in the files that exist. A word such as "max" or "-1" sets no limit."""
+    """The integers in those of the files that exist. A word such as "max" or "-1" sets no limit."""
     words = [word for name in names if os.path.isfile(folder / name) for word in (folder / name).read_text().split()]
     return [int(word) for word in words if word.isdecimal()]
 
 
 def group_limits(root: Path = Path("/")) -> list[int]:
-    """On the memory, in bytes."""
+    """The control groups' limits on the memory, in bytes."""
     folders = _group_folders(root, "memory")
     return [limit for folder in folders for limit in _numbers(folder, "memory.max", "memory.limit_in_bytes")]
 
 
 def core_quotas(root: Path = Path("/")) -> list[int]:
-    """A quota is a time in each period."""
+    """The control groups' limits on the cores: the CPU time in each period over that period, rounded up."""
     times = (
         _numbers(folder, "cpu.max", "cpu.cfs_quota_us", "cpu.cfs_period_us") for folder in _group_folders(root, "cpu")
     )

@@ -12,7 +12,7 @@ from pbcscf.errors import InputError
 from pbcscf.runtime.ranks import alone, gathered, is_writer
 
 _Arguments = ParamSpec("_Arguments")
-_LONGEST_NAME = 255
+_LONGEST_NAME = 255  # in bytes: NAME_MAX of the usual file systems
 
 
 class WriteError(InputError, OSError):
@@ -32,7 +32,7 @@ def on_one_rank(write: Callable[_Arguments, None]) -> Callable[_Arguments, None]
 
 
 def exists_for_all(path: str | Path) -> bool:
-    """Ranks may see different disks."""
+    """Whether the path exists on every rank, as they may see different disks."""
     return all(gathered(Path(path).exists(), "looking for a file"))
 
 

@@ -91,7 +91,7 @@ class _Warnings(_OfOneThread):
 
 @contextmanager
 def logged_warnings_as_warnings() -> Iterator[None]:
-    """A script that sets up no logging would never see them. Python shows each text once."""
+    """Logged warnings become Python's, for a script that sets up no logging. Python shows each text once."""
     if logging.getLogger().handlers or not all(isinstance(other, logging.NullHandler) for other in _own_handlers()):
         yield
         return

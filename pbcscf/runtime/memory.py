@@ -22,7 +22,7 @@ def available_memory(gigabytes: float | None) -> float:
 
 
 def free_address_space() -> float:
-    """In bytes, under a limit such as that of ulimit -v."""
+    """The bytes of address space that are left under a limit such as that of ulimit -v."""
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
     return limit - process.memory_info().vms if limit >= 0 else math.inf

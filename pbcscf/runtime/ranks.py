@@ -22,7 +22,8 @@ _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 _ASE_HOOK = "ASE_PARALLEL_WORLD_HOOK"
 _OPEN_MPI = "libmpi.so.40"
 _SECONDS_FOR_OTHERS_TO_FAIL, _SECONDS_TO_SAVE = 3.0, 300.0
-_LARGEST_MESSAGE = 1 << 27
+"""How long a failed rank waits for the others before it aborts the job; longer if the first has a state to write."""
+_LARGEST_MESSAGE = 1 << 27  # elements in one Allreduce, as MPI's counts have 32 bits
 _state = {"alone": 0, "left": False}
 
 

@@ -25,7 +25,7 @@ from pbcscf.runtime.ranks import gathered, rank_count
 _log = logging.getLogger(__name__)
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-_SECONDS_BETWEEN_REPORTS = 10.0
+_SECONDS_BETWEEN_REPORTS = 10.0  # a long phase shows its progress, and a short one logs nothing
 POOL_NAME = "pbcscf"
 _thread = threading.local()
 
@@ -38,7 +38,7 @@ def _own_threads() -> tuple[int, set[int]]:
 
 @cache
 def thread_count() -> int:
-    """The same on every rank. Ranks that are not bound to cores share them."""
+    """The threads of each rank, which are as many on all. Ranks that are not bound to cores share them."""
     threads, cores = _own_threads()
     others = gathered((socket.gethostname(), cores), "counting threads")
     sharing = sum(host == socket.gethostname() and bool(cores & theirs) for host, theirs in others)

@@ -35,7 +35,7 @@ def warn(code: str, template: str, *values: Any) -> None:
 
 
 def carry(warnings: Iterable[RunWarning]) -> None:
-    """Those of an earlier step, which were shown then, count for this run too."""
+    """Adds the warnings of an earlier step, which were shown then, to those of this run."""
     if _thread.collected is not None:
         _thread.collected += [warning for warning in warnings if warning not in _thread.collected]
 

@@ -18,8 +18,8 @@ from pbcscf.runtime.threads import blas_threads, can_spread, map_locally, thread
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _Arguments = ParamSpec("_Arguments")
-_LARGE_MATRIX = 300
-_MANY_ELEMENTS = 100_000
+_LARGE_MATRIX = 300  # rows above which a lone matrix is worth a threaded BLAS
+_MANY_ELEMENTS = 100_000  # the least work that is worth handing to a thread
 
 
 def team() -> tuple[int, int]:
@@ -32,7 +32,7 @@ def worker_count() -> int:
 
 
 def free_threads() -> int:
-    """For a library's own threads: one if this is already a thread of the pool."""
+    """The threads that a library may start: one if this is already a thread of the pool."""
     return thread_count() if can_spread() else 1
 
 
@@ -44,7 +44,7 @@ def batches(count: int, largest: int) -> list[slice]:
 
 
 def shares(items: Sequence[_Item]) -> list[Sequence[_Item]]:
-    """One for each core, for work whose partial sums are large."""
+    """The items dealt into one list for each core, for work whose partial sums are large."""
     return [items[first :: worker_count()] for first in range(min(len(items), worker_count()))]
 
 
@@ -208,5 +208,5 @@ class Held(Generic[_Item]):
         return summed(array, phase)
 
     def sum(self, function: Callable[[_Item], Any], phase: str) -> Any:
-        """Of new arrays of one shape."""
+        """The sum of function(item) over the items of all ranks. The results must be new arrays of one shape."""
         return summed(_sum((part for _, part in self.each(function, phase)), iadd), phase)

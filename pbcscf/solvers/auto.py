@@ -19,14 +19,14 @@ _NEARLY_THERE = 1e-5
 _ABOVE_THE_LOWEST = 1e-5
 """In Ha. A solution this far above a point that was passed is not the ground state."""
 _FIRST_RADIUS, _LEAST_RADIUS = 0.1, 1e-6
-"""In Ha: for each filled band, and in all. A shorter step than that is linear, and its energy may be mere noise."""
-_GROWTH, _MOST_SHORTENINGS = 6, 8
+"""Trust radii in Ha: the first for each filled band, and the least in all, below which the energy may be noise."""
+_GROWTH, _MOST_SHORTENINGS = 6, 8  # the next radius over a good step's distance; tries to fit a step within it
 _DESCENT_TO_A_SADDLE = 12
-"""Cycles of the minimiser, where the solution is not quite a minimum."""
+"""The minimiser's cycles before DIIS resumes, if a non-monotonic smearing makes the solution not quite a minimum."""
 
 
 def _distance(problem: Problem, origin: Point, end: Filled) -> float:
-    """−Tr ΔT ΔD/2: what the step would cost in energy if the electrons did not interact."""
+    """−Tr ΔT ΔD/2 in Ha: what the step would cost in energy if the electrons did not interact."""
     return -dot(problem, end.trial - origin.trial, end.density - origin.density) / 2
 
 

@@ -15,11 +15,11 @@ from pbcscf.solvers.problem import Point, Problem, dot, is_lower
 from pbcscf.solvers.roothaan import dagger
 
 _MOST_TRIES = 6
-"""Of one line search. Each at least halves the step."""
+"""The Fock builds of one line search. Each at least halves the step."""
 _LEAST_EXCITATION = 0.015
 """In Ha. Between closer levels it is the interaction that sets the curvature."""
-_WIDEST_ANGLE = 0.5
-_NEGLIGIBLE_BYTES = 1e6
+_WIDEST_ANGLE = 0.5  # in radians: the largest orbital rotation in a step, as the model of the energy is only quadratic
+_NEGLIGIBLE_BYTES = 1e6  # a smaller density keeps the full history, as its memory does not matter
 _DIFFERENCE = 1e-6
 """In Ha: the change of a trial matrix from which the slope is taken. It is far below any smearing."""
 _LEAST_RESPONSE = 0.1
@@ -44,7 +44,7 @@ class _Secant(NamedTuple):
     step: Array
     gradient: Array
     steepest: Array
-    """Both as their changes along the step."""
+    """This and `gradient` are the changes along the step."""
     curvature: float
 
 
@@ -101,7 +101,7 @@ def _in_the_trial(problem: Problem, point: Point) -> _Slope:
 
 
 def _canonical_orbitals(problem: Problem, fock: Array, filling: Array) -> tuple[Array, Array, Array]:
-    """Those that make F diagonal among the orbitals of each occupation: their occupations, levels and coefficients.
+    """The occupations, energies and coefficients of the orbitals that make F diagonal within each occupation.
 
     The empty levels are raised to clear the filled ones.
     """
@@ -151,7 +151,7 @@ def _commutator(left: Array, right: Array) -> Array:
 
 
 def _turned(problem: Problem, density: Array, rotation: Array) -> Point:
-    """By Cayley's form, which is unitary, and equals exp(K) to second order."""
+    """The point of the density rotated by Cayley's form, which is unitary, and equals exp(K) to second order."""
     unit = np.eye(density.shape[-1])
     unitary = np.linalg.solve(unit - rotation / 2, unit + rotation / 2)
     return problem.build(unitary @ density @ dagger(unitary))

@@ -13,11 +13,11 @@ from pbcscf.solvers.error_vectors import ErrorVector
 from pbcscf.solvers.iteration import Step
 
 _log = logging.getLogger(__name__)
-_NEGLIGIBLE_COEFFICIENT = 1e-8
-_LEAST_NEWEST_COEFFICIENT = 1e-5
+_NEGLIGIBLE_COEFFICIENT = 1e-8  # an entry with less weight leaves the history
+_LEAST_NEWEST_COEFFICIENT = 1e-5  # with less, DIIS would repeat its last trial, so a damped step is taken
 _BLIND_SHARE = 1e-2
 """An error vector that sees less than this share of the norm over all k points no longer leads to the solution."""
-LONGEST_HISTORY = 40
+LONGEST_HISTORY = 40  # in cycles: a bound on the memory and on the work of each extrapolation
 
 
 class Diis:
@@ -84,7 +84,7 @@ class Diis:
 
 
 def combination(coefficients: Array, matrices: Sequence[Array]) -> Array:
-    """In parts that fit the cache, as a large cell's matrices do not."""
+    """Σ c_i M_i, summed in parts that fit the cache, as a large cell's matrices do not."""
     flat, total = [matrix.ravel() for matrix in matrices], np.zeros(matrices[0].size, dtype=np.result_type(*matrices))
     for part in (slice(start, start + 30_000) for start in range(0, total.size, 30_000)):
         for coefficient, values in zip(coefficients, flat, strict=True):

@@ -16,7 +16,7 @@ class Division:
         return values
 
     def largest(self, value: float) -> float:
-        """The same for a maximum."""
+        """From a maximum over the k points that this process holds to that over all."""
         return float(value)
 
     def own(self, values: Array) -> Array:

@@ -12,7 +12,7 @@ from pbcscf._types import Array
 from pbcscf.solvers.diis import Diis, combination
 from pbcscf.solvers.problem import Point
 
-_HISTORY = 8
+_HISTORY = 8  # short, as all 2ⁿ − 1 faces of the simplex are tried
 CAUTIOUS, BOLD = (1e-3, 1e-1), (1e-1, 1.0)
 """Error norms, between which the trial matrix goes over from Pulay's to the model's."""
 

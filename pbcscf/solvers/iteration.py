@@ -23,7 +23,7 @@ class Step:
     division: Division = field(default=UNDIVIDED, kw_only=True)
 
     def error_norm(self, weights_k: Array) -> float:
-        """Over all k points, whichever of them the mixer looks at."""
+        """√(Σ_k w_k |e_k|²) over all k points, whichever of them the mixer looks at."""
         return float(np.sqrt(self.division.over_points(weights_k @ self._squares_k)))
 
     @cached_property

@@ -20,12 +20,12 @@ from pbcscf.errors import ConvergenceError, InputError
 
 _log = logging.getLogger(__name__)
 _LEAST_SHARE = 0.03
-"""Of the strongest new direction. A weaker one waits for a later cycle, by which it may not be needed."""
-_LEAST_DENOMINATOR = 1e-4
+"""A new direction below this share of the strongest waits for a later cycle, by which it may not be needed."""
+_LEAST_DENOMINATOR = 1e-4  # in Ha: it keeps the preconditioner 1/(Δ ∓ ω) finite at a resonance
 _ZERO_MODE = 1e-4
-"""A state that breaks a symmetry has Hessian eigenvalues at zero, within this."""
+"""In Ha. A state that breaks a symmetry has Hessian eigenvalues at zero, within this."""
 LEAST_ROOT = 2e-3
-"""A root below this is such a zero mode, whose rounding error the square root has magnified."""
+"""In Ha. A root below this is such a zero mode, whose rounding error the square root has magnified."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +120,7 @@ class PairedSubspace:
         return sum(self._overlap.shape)
 
     def extend(self, for_u: Array, for_v: Array, least_share: float = 1e-6) -> bool:
-        """Whether anything new was in them."""
+        """Adds these candidates to the bases of U and of V, and tells whether anything in them was new."""
         old_u, old_v = self._overlap.shape
         for basis, candidates, parity in zip(self._bases, (for_u, for_v), (1, -1), strict=True):
             if len(new := self._agree(basis.new_directions(candidates, least_share))):

@@ -19,9 +19,9 @@ class Point(Step):
     """A density, with its energy and its Fock matrix."""
 
     energy: float
-    """The free energy."""
+    """The free energy E − TS, in Ha."""
     entropy_term: float
-    """Its part −TS."""
+    """Its part −TS, in Ha."""
     density: Array
     """The dual of `fock` and `trial`: their dot product is Tr(F D)."""
     density_skmn: Array
@@ -43,7 +43,7 @@ class Filled(NamedTuple):
 class Problem(Protocol):
     @property
     def weights_k(self) -> Array:
-        """Of the k points that this process holds. Those of all add up to 1."""
+        """The weights of the k points that this process holds. Those of all processes add up to 1."""
 
     @property
     def division(self) -> Division: ...
@@ -64,7 +64,7 @@ class Problem(Protocol):
 
     @property
     def is_open_shell(self) -> bool:
-        """Restricted: both spins share their orbitals."""
+        """Whether this is a restricted open shell, in which both spins share their orbitals."""
 
     @property
     def is_variational(self) -> bool:
@@ -87,7 +87,7 @@ class Problem(Protocol):
         """Fills the orbitals of a trial Fock matrix, and builds."""
 
     def build(self, density_skmn: Array) -> Point:
-        """For a density with whole occupations."""
+        """The point of a density with integer occupations."""
 
     def projector(self, fock_skmn: Array) -> Array:
         """The density that fills the lowest `bands_s` orbitals."""
@@ -105,7 +105,7 @@ def traces(problem: Problem, left_i: Array, right_j: Array) -> Array:
 
 
 def dot(problem: Problem, left: Array, right: Array) -> float:
-    """Of arrays like a trial and its dual."""
+    """The dot product over all k points of arrays like a trial and its dual."""
     return float(problem.division.over_points(np.vdot(left, right).real))
 
 

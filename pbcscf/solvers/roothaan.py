@@ -17,7 +17,7 @@ def occupied_part(occupations_ski: Array, least: float = 1e-15) -> int:
 
 
 def weighted_projector(orbitals_skmi: Array, occupations_ski: Array) -> Array:
-    """Σ_i f_i c_i c_i†"""
+    """The density matrix Σ_i f_i c_i c_i†."""
     used = occupied_part(occupations_ski)
     return orbitals_skmi[..., :used] * occupations_ski[:, :, None, :used] @ dagger(orbitals_skmi[..., :used])
 

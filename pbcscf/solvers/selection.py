@@ -26,10 +26,10 @@ class SolverChoice:
     """The share of the old Fock matrix in a damped step."""
     level_shift: float = 0.0
     step: float = 1.0
-    """Of `auto`: the share of each residual that DIIS adds."""
+    """For `auto`: the share of each residual that DIIS adds."""
     history: int = LONGEST_HISTORY
     blend: tuple[float, float] = CAUTIOUS
-    """Of `auto`, between DIIS and ADIIS."""
+    """For `auto`: the error norms between which DIIS goes over into ADIIS."""
     starts_near: bool = True
 
     def diis(self, step: float = 1.0) -> Diis:
@@ -41,7 +41,7 @@ class SolverChoice:
 
 
 def linear_mixer(choice: SolverChoice) -> Mixer[Step]:
-    """Those that need no energy, and so serve the response too."""
+    """The chosen mixer among those that need no energy, and so serve the response too."""
     if choice.name == "damping":
         return Damping(choice.kept)
     return (

@@ -46,10 +46,10 @@ _KINDS = {
 @dataclass(frozen=True, eq=False)
 class Filling:
     occupations_ski: Array
-    """Of one spin orbital."""
+    """The occupation f((ε − μ)/width) of each spin orbital, which is 1 if it is full."""
     fermi_levels_s: Array
     entropy_term: float
-    """−TS"""
+    """−TS in Ha."""
     kinds_s: Sequence[str]
 
 
@@ -63,7 +63,7 @@ class Smearing:
         return _KINDS[self.kind].order == 2
 
     def zero_width_energy(self, free_energy: float, entropy_term: float) -> float:
-        """If F = E₀ + c·widthⁿ, then −TS = width · dF/d(width) = n (F − E₀)."""
+        """The energy E₀ at zero smearing, in Ha. If F = E₀ + c·widthⁿ, then −TS = width · dF/d(width) = n (F − E₀)."""
         return free_energy - entropy_term / _KINDS[self.kind].order
 
     def fill(self, levels_ski: Array, weights_k: Array, electrons: Sequence[float]) -> Filling:
@@ -76,12 +76,12 @@ class Smearing:
         return Filling(_occupations(kinds_s, x_ski), np.array(fermi_levels_s), -self.width * float(entropy), kinds_s)
 
     def slopes(self, levels_ski: Array, filling: Filling) -> Array:
-        """−df/dε"""
+        """−df/dε in 1/Ha, by central differences."""
         kinds_s, x = filling.kinds_s, (levels_ski - filling.fermi_levels_s[:, None, None]) / self.width
         return (_occupations(kinds_s, x - 1e-3) - _occupations(kinds_s, x + 1e-3)) / (2e-3 * self.width)
 
     def _fermi_level(self, levels: Array, weights: Array, electrons: float) -> tuple[str, float]:
-        """And the kind that it is for. Where the count is not monotonic, it is the root next to the Gaussian one."""
+        """The kind of smearing used, and the Fermi level in Ha: of several roots, that next to the Gaussian one."""
         order = np.argsort(levels, axis=None)
         levels, weights = levels.ravel()[order], np.broadcast_to(weights, levels.shape).ravel()[order]
         levels, weights = levels[weights > 0], weights[weights > 0]

@@ -10,9 +10,9 @@ class Cycle:
 
     value: float
     error: float | None
-    """The norm over all k points. The starting guess has none."""
+    """The error norm over all k points. The starting guess has none."""
     fermi_level: float | None = None
-    """Only with smearing."""
+    """The Fermi level in Ha; only with smearing."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from pbcscf.hamiltonian.recipe import LinearMap
 from pbcscf.solvers.roothaan import band_edges
 
 SHARE_OF_THE_CHANGE = 0.5
-"""The coarser fit has about three times the error."""
+"""The error over the change to the coarser fit, which has about three times the error: 1/(3 − 1)."""
 
 
 def fock_change(ground: Solution, coarser_fit: LinearMap | None = None) -> Array:
@@ -22,7 +22,7 @@ def fock_change(ground: Solution, coarser_fit: LinearMap | None = None) -> Array
 
 
 def exchange_errors(ground: Solution) -> dict[str, float]:
-    """Of the energy of the given cell and of the gap, in Ha. Empty if no part is fitted by cells."""
+    """The fit's estimated errors in the given cell's energy and in the gap, in Ha. Empty if none is by cells."""
     if ground.hamiltonian.coarser_fit is None or not ground.converged:
         return {}
     change_sx = fock_change(ground)

@@ -9,9 +9,9 @@ from pbcscf.ground.solution import Solution
 from pbcscf.solvers.stopping import StoppingRule
 
 _RECENT = 12
-"""The cycles that are judged."""
+"""So many of the last cycles are judged: enough to compare two halves."""
 _STEADY = 3.0
-"""By so much the least error must fall from the first half of those to the second."""
+"""The factor by which the least error must fall from the first half to the second, to count as progress."""
 _NARROW_GAP = 0.5 / EV_PER_HARTREE
 """Below it, levels swap between cycles, and smearing is the likely cure."""
 _NOISE = 1e-7

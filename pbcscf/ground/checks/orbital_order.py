@@ -21,11 +21,11 @@ from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _NEARLY_WHOLE, _DEGENERATE = 0.15, 0.1
-"""How far an occupation may be from 0 or 1, and from another."""
+"""An occupation within the first of 0 or 1 counts as an integer; two within the second count as degenerate."""
 _BOND_RANGE = 12.0
 """In bohr. It holds the nearest neighbours in any solid."""
 _LEAST_GAIN = 1e-4
-"""In Ha."""
+"""In Ha. The state of broken symmetry must be lower by this, so that noise does not cost the symmetry."""
 
 
 def _term(ground: Solution) -> Hubbard:
@@ -33,7 +33,7 @@ def _term(ground: Solution) -> Hubbard:
 
 
 def shell_occupations(ground: Solution) -> dict[int, Array]:
-    """[spin, m, m'] for each atom of the working cell that has a U: from 0 to 1, with one spin too."""
+    """The occupation matrix [spin, m, m'] of each atom with a U in the working cell, for one spin: from 0 to 1."""
     term = _term(ground)
     rho = term.rho(ground.density_sx[None], 0)[0] / ground.system.occupation
     return {atom: rho[:, place, place] for atom, place in term.places.items()}
@@ -52,7 +52,7 @@ def _splitting(structure: Structure, atom: int, l: int) -> Array:
 
 
 def _made_whole(occupations_mn: Array, splitting_mn: Array) -> Array | None:
-    """With the electrons of the fullest set of degenerate, partly filled orbitals in as few as can hold them."""
+    """The occupation matrix with its fullest degenerate, partly filled set at integer occupations; None if none is."""
     values, vectors = np.linalg.eigh(occupations_mn)
     for value in values[(values > _NEARLY_WHOLE) & (values < 1 - _NEARLY_WHOLE)][::-1]:
         alike = np.abs(values - value) < _DEGENERATE

@@ -16,7 +16,7 @@ from pbcscf.runtime.warnings import RunWarning, warn
 from pbcscf.solvers.problem import Point, trace
 
 _MOST_ERROR_PER_ATOM = 0.01
-"""In Ha. No difference of energies survives that."""
+"""In Ha: the largest error of the exchange fit that is accepted. No difference of energies survives more."""
 NOT_AUFBAU = RunWarning(
     "not-aufbau", "An empty orbital lies below a filled one. Smearing, or another spin, may give a lower state."
 )
@@ -29,7 +29,7 @@ _SAFE_OVERLAP = 2e-4
 
 
 def has_collapsed(energy_terms: Mapping[str, float], electrons: float) -> bool:
-    """Whether no true state has so much exchange. One Ha for each electron allows for a coarse mesh."""
+    """Whether the exchange energy is beyond that of any true state. One Ha an electron allows for a coarse mesh."""
     most = _EXCHANGE_BOUND * math.sqrt(electrons * abs(energy_terms["kinetic"])) + electrons
     return -energy_terms.get("exact exchange", 0.0) > most
 
@@ -62,7 +62,7 @@ def checked_exchange_errors(state: Solution) -> dict[str, float]:
 
 
 def aufbau_doubts(problem: ScfProblem, point: Point, state: Solution) -> tuple[RunWarning, ...]:
-    """F and D also commute when the wrong orbitals are filled."""
+    """A warning if the state breaks the aufbau principle: F and D also commute when the wrong orbitals are filled."""
     if problem.smearing or problem.is_open_shell:
         return ()
     filled_k = np.where(state.occupations > 0, state.eigenvalues, 0).sum(axis=(0, 2))

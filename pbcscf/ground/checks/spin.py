@@ -26,21 +26,21 @@ from pbcscf.solvers.smearing import Smearing
 
 _log = logging.getLogger(__name__)
 _SPLITTINGS = np.array([0.15, 0.4, 1.0, 2.0, 4.0]) / EV_PER_HARTREE
-"""Between the bands of the two spins, with smearing."""
+"""The exchange splittings between the two spins' bands that are tried with smearing, from weak magnets to strong."""
 _MOST_TURNED = 3
-"""Whole bands, without."""
+"""With integer occupations, the most bands that are moved to the other spin. It bounds the states to be tried."""
 _DOUBTFUL_IN_THE_MODEL, _DOUBTFUL_WHEN_BUILT = 0.5, 0.7
-"""The gain over the cost. It grows when the orbitals relax."""
+"""The exchange gain over the band cost at which the next test runs. Below 1, as relaxing the orbitals adds gain."""
 _WIDE_GAP = 4 / EV_PER_HARTREE
 """No shell gains so much from turning one electron over."""
 _MOST_WIDENING = 0.7
-"""In Ha, with full exact exchange."""
+"""In Ha: the most by which full exact exchange is taken to widen a molecule's gap."""
 _RELAXATION = 1 / EV_PER_HARTREE
-"""What whole orbitals may gain at least as they relax."""
+"""With integer occupations, a trial that starts within this above the state goes on, as its orbitals may relax."""
 _MOST_CYCLES, _SETTLED = 10, 3e-4
 """The trial need only show a lower energy, and an error of this size leaves about its square in that."""
 _LEAST_GAIN = 1e-4
-"""In Ha."""
+"""In Ha. A magnetic state must be lower by this to give a warning, so that noise gives none."""
 
 
 class _Flip(NamedTuple):
@@ -48,7 +48,7 @@ class _Flip(NamedTuple):
     smearing: Smearing | None
     splitting: float
     to_beat: float
-    """The energy of the state at hand: the free one, or else that at zero smearing."""
+    """In Ha: the free energy of the state at hand; against integer occupations, its energy at zero smearing."""
     cost: float
     gain: float
 
@@ -58,7 +58,7 @@ class _Flip(NamedTuple):
 
 
 def spin_doubts(cycles: Cycles, point: Point) -> tuple[RunWarning, ...]:
-    """For the converged point of these cycles."""
+    """A warning if a state with more spin lies below the converged point of these cycles."""
     problem, system = cycles.problem, cycles.problem.system
     if system.settings.spin is not None or system.given_structure.moments.any():
         return ()
@@ -85,7 +85,7 @@ def spin_doubts(cycles: Cycles, point: Point) -> tuple[RunWarning, ...]:
 
 
 def _widening(cycles: Cycles, gap: float) -> float:
-    """Of the gap by exact exchange, which gives that back when an electron turns over.
+    """The part of the gap, in Ha, that is due to exact exchange, which gives it back when an electron turns over.
 
     A molecule's Fock build is cheap, so it takes the most that is possible. A solid's is told from its first gap.
     """
@@ -125,7 +125,7 @@ def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
 
 
 def _stoner_gain(problem: ScfProblem, bands: OccupiedBands, changes_ski: Array) -> float:
-    """Σ I m²/4 over the atoms, for the changes of the two spins' occupations."""
+    """Stoner's exchange gain Σ I m²/4 over the atoms, in Ha, for these changes of the two spins' occupations."""
     orbitals, sites = bands.orbitals_skmi, problem.sites.each
     changes_ski = changes_ski[..., : orbitals.shape[-1]] * np.array([[[1]], [[-1]]])
     used = np.flatnonzero(np.abs(changes_ski).max(axis=(0, 1)) > 1e-4)
@@ -140,7 +140,7 @@ def _stoner_gain(problem: ScfProblem, bands: OccupiedBands, changes_ski: Array) 
 
 
 def _lowest_point(probe: ScfProblem, fock_sx: Array, hopeless: float) -> Point | None:
-    """None if the first point lies above that energy."""
+    """The lowest point of a short SCF; None if its first lies above the energy `hopeless`."""
     steps = steps_of(probe, probe.trials.of(fock_sx)[0])
     if (lowest := next(steps)).energy > hopeless:
         return None

@@ -20,13 +20,13 @@ from pbcscf.solvers.rotating.rotations import Rotations
 from pbcscf.system.system import Spin
 
 _log = logging.getLogger(__name__)
-_RESIDUAL = 1e-4
+_RESIDUAL = 1e-4  # in Ha, of Davidson's method: it bounds the eigenvalue's error by the size of _UNSTABLE
 _UNSTABLE = -1e-4
 """A Hessian eigenvalue between this and zero is one of the zero modes that a broken symmetry leaves."""
 
 
 def lowest_mode(problem: ScfProblem, point: Point, triplet: bool = False) -> tuple[float, Array]:
-    """The lowest eigenvalue and its rotation, at the latest point. In a triplet the two spins turn opposite ways."""
+    """The lowest Hessian eigenvalue in Ha and its rotation, at the latest point. A triplet turns the spins apart."""
     space, density_sx = problem.space, problem.latest.density_sx
     kernel = problem.hamiltonian.linearise(np.repeat(density_sx / 2, 2, axis=0) if triplet else density_sx)
     rotations = Rotations(point.density_skmn, point.fock_skmn)
@@ -80,7 +80,7 @@ def walk_down(problem: ScfProblem, saddle: Point, direction: Array) -> Iterator[
 
 
 def stabilised(cycles: Cycles, point: Point) -> tuple[Point, dict[str, float]]:
-    """A minimum, and its lowest eigenvalues by name."""
+    """A minimum reached from this point, and its lowest Hessian eigenvalues in Ha, by name."""
     problem = cycles.problem
     name = "singlet" if problem.system.spin is Spin.RESTRICTED else "unrestricted"
     while True:

@@ -31,7 +31,8 @@ _MOST_STRAIN = 0.15
 _MOST_MOVE = 1.0
 """In bohr. Past this the free atoms are the better guess."""
 _SMALL_STEP, _LONG_STEP, _LONG_WAY = (length / ANGSTROM_PER_BOHR for length in (0.012, 0.1, 0.3))
-"""The steps of finite differences are smaller than the first."""
+"""Within the first, as in finite differences, no lower state is sought. A step beyond the second is far, and so is
+a path beyond the third for a magnet or a narrow gap: both call for a fresh start."""
 _LENGTH_OF_A_STRAIN = 8 / ANGSTROM_PER_BOHR
 """A strain counts as the move of an atom so far away."""
 _NARROW_GAP = 2 / EV_PER_HARTREE
@@ -39,11 +40,11 @@ _NARROW_GAP = 2 / EV_PER_HARTREE
 _GAP_AT_A_CROSSING = 0.5
 """In Ha: about the most that full exact exchange holds open between two bonding levels that cross."""
 _NARROWING, _NARROWING_WHEN_WIDE, _VANISHED = 0.98, 0.9, 0.1
-"""Shares of the gap, and of the initial moments."""
+"""A gap that falls to the first share (a wide one: the second), or moments to the third, hint at a lower state."""
 _LEAST_GAIN = 1e-5
 """In Ha. States that are nearer than this are taken for the same one."""
 
-_MOST_EARLIER, _SHARE_OF_THE_MEMORY = 8, 0.1
+_MOST_EARLIER, _SHARE_OF_THE_MEMORY = 8, 0.1  # bounds on the states that are kept to extrapolate from
 
 
 def continued_state(system: System, last: Solution | None) -> Solution:
@@ -120,7 +121,7 @@ def _strain(new: Structure, old: Structure) -> float:
 
 
 def _move(new: Structure, old: Structure) -> float:
-    """The longest of an atom against the others."""
+    """The longest displacement of an atom from the mean one, in bohr."""
     moves, periodic = new.positions - old.positions, old.lattice[: old.dimension]
     moves -= np.rint(moves @ np.linalg.pinv(periodic)) @ periodic
     return float(np.linalg.norm(moves - moves.mean(axis=0), axis=1).max())
@@ -170,7 +171,7 @@ def _afresh(system: System, known: Solution | None = None) -> Solution:
 
 
 def _lower_state(system: System, state: Solution) -> tuple[Solution, bool]:
-    """And whether that is another one."""
+    """The lower of this state and that of a fresh start, and whether it is the fresh one."""
     try:
         fresh = _afresh(system, state)
     except ConvergenceError as error:

@@ -18,11 +18,11 @@ _NOISE, _CLOSE = 0.1, 100.0
 """Misfits of the overlap, over the SCF's tolerance. To fit below the first would amplify the SCF's error. Below the
 second the Fock matrix is extrapolated too, which saves a build."""
 _AS_GOOD = 3.0
-"""A prediction within this factor of the best one."""
+"""The longest history is used whose prediction errs by at most this factor more than the best one."""
 
 
 def _weights(products: Array, noise: float) -> Array:
-    """Those with Σ c = 1 that make the misfit least, from the products of the single misfits."""
+    """The c with Σ c = 1 that make the misfit least, from the dot products of the single misfits."""
     weights = np.linalg.solve(
         products + max(noise**2, 1e-15 * products.max()) * np.eye(len(products)), np.ones(len(products))
     )
@@ -31,7 +31,7 @@ def _weights(products: Array, noise: float) -> Array:
 
 @agreed
 def _smooth_weights(misfits_ix: Array, densities_isx: Array, noise: float) -> Array:
-    """For as many states as would best have predicted the latest one. So none from before a kink is used."""
+    """Weights for as many states as would best have predicted the latest one. So none from before a kink is used."""
     overlaps_ix, changes_ix = misfits_ix[1:] - misfits_ix[0], densities_isx[1:] - densities_isx[0]
     products, count = overlaps_ix @ overlaps_ix.T, len(overlaps_ix)
     changes_ij = np.tensordot(changes_ix, changes_ix, ((1, 2), (1, 2)))
@@ -42,7 +42,7 @@ def _smooth_weights(misfits_ix: Array, densities_isx: Array, noise: float) -> Ar
 
 
 def extrapolated(hamiltonian: Hamiltonian, states: Sequence[Snapshot], tolerance: float) -> Snapshot:
-    """From two states or more, the latest first. `tolerance` is that of the error norm."""
+    """The start from two states or more, the latest first. `tolerance` is that of the SCF's error norm."""
     pairs, unit = hamiltonian.pairs, tolerance * hamiltonian.pairs.basis_size**0.5
 
     def adopted(name: str) -> Array:

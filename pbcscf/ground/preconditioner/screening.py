@@ -25,17 +25,17 @@ from pbcscf.runtime.work import agreed
 from pbcscf.system.system import System
 
 _ORBITALS_BY_FILLED = 2.5
-"""Higher ones add little to the response."""
+"""The orbitals in the sum for χ₀, over the filled ones. Higher ones add little to the response."""
 _EMPTY_IN_A_METAL = 6
-"""For each atom at least, as one with few electrons is still easily polarised."""
+"""The fewest empty orbitals in χ₀ for each atom, as one with few electrons is still easily polarised."""
 _SHARE_OF_THE_STEP, _MOST_PER_ATOM = 0.03, 1e-3
 """The energy of the charge that is left unscreened may be this share of the step's own, and so many Ha."""
 _MOST_FILLINGS, _MOST_WITHOUT_SMEARING = 40, 8
-"""With integer occupations there is no solution if the model would fill a level in part."""
+"""Diagonalisations in a step. With integer occupations none solves it if the model would fill a level in part."""
 _LONGEST_SHIFT = 0.3
-"""In Ha: of the potentials in one iteration."""
+"""In Ha: the most that one iteration shifts the potentials against each other, as χ₀ holds only for small shifts."""
 _LEAST_STIFFNESS = 0.07
-"""Of a mode, over that of independent electrons. The model's exchange is not known better than that."""
+"""A floor on a mode's curvature, over that of independent electrons. The model's exchange is known no better."""
 
 
 class Screened(NamedTuple):
@@ -51,11 +51,11 @@ class _Attempt(NamedTuple):
     missed_f: Array
     """By how much the true one exceeds that."""
     value: float
-    """Of the concave function."""
+    """The value of the concave function, in Ha."""
 
 
 class _End(NamedTuple):
-    """Of the bracket of a line search."""
+    """One end of the bracket of a line search."""
 
     length: float
     value: float
@@ -63,7 +63,7 @@ class _End(NamedTuple):
 
 
 def _where_tangents_meet(low: _End, high: _End) -> float:
-    """That finds the kink where a flat band crosses the Fermi level."""
+    """The next length of a line search. Tangents find the kink where a flat band crosses the Fermi level."""
     width = high.length - low.length
     share = (high.value - low.value - high.slope * width) / ((low.slope - high.slope) * width)
     return low.length + width * float(np.clip(share, 0.05, 0.95))

@@ -30,7 +30,7 @@ from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.system import System
 
 _HARDNESS = 0.6
-"""γ of an atom with itself, times its covalent radius."""
+"""In Ha·bohr: an atom's on-site γ times its covalent radius, so that a small atom is hard."""
 _SPHERE = 1.2
 """In covalent radii: about the atom's share of a solid. Within it the shells' charges differ from the Löwdin one."""
 _SHELL_MODES = 3
@@ -40,7 +40,7 @@ _COULOMB_SHARES = {0: 0.9, 2: 0.7, 4: 0.01, 6: 0.01}
 _EXCHANGE_OVER_LDA = 1.55
 """With this much more than the spherical atom's exchange a polarised f shell turns freely, as it must."""
 _CUTOFF, _MARGIN = 2.0, 8.0
-"""Of the plane waves in which γ is found, and the room around a slab or a chain."""
+"""The largest |G| for γ in 1/bohr, low as its charges are smooth; and the room around a slab or a chain in bohr."""
 
 
 class Site(NamedTuple):
@@ -59,7 +59,7 @@ def _radius(species: Species) -> float:
 
 
 def _symmetric_multipoles(symmetry: Symmetry, atoms: Array, rank: int) -> Array:
-    """[f, atom, M]: those that the first atom's own operations keep, and their images on the other atoms."""
+    """[f, atom, M]: the multipoles that the first atom's site symmetry keeps, and their images on the other atoms."""
     turns_gmn, images_g = harmonic_rotations(rank, symmetry.rotations), symmetry.images_ga[:, atoms[0]]
     values, vectors = np.linalg.eigh(turns_gmn[images_g == atoms[0]].mean(axis=0))
     return np.moveaxis(turns_gmn[(images_g == atoms[:, None]).argmax(axis=1)] @ vectors[:, values > 0.5], 2, 0)
@@ -82,7 +82,7 @@ def _site(system: System, atoms: Array) -> Site:
 
 @agreed
 def _all_sites(system: System) -> list[tuple[Array, ...]]:
-    """Without the species. Eigenvectors have no fixed sign, and all ranks must mean the same charges."""
+    """Each Site without its species. Eigenvectors have no fixed sign, and all ranks must mean the same charges."""
     firsts_a = system.symmetry.images_ga.min(axis=0)
     return [_site(system, np.flatnonzero(firsts_a == first))[1:] for first in np.unique(firsts_a)]
 
@@ -100,7 +100,7 @@ class Sites:
     @cached_property
     @agreed
     def gamma(self) -> Array:
-        """The Löwdin charges are Gaussians, each spread over the atoms of its site. A small atom is hard."""
+        """[f, f]: the Coulomb kernel γ in Ha. The Löwdin charges are Gaussians, each spread over its site's atoms."""
         hardness = np.array([_HARDNESS / _radius(site.species) for site in self.each])
         between = self._in_a_solid(hardness) if self._system.is_solid else self._in_a_molecule(hardness)
         return block_diag(between, *(np.eye(len(site.modes_famn)) / len(site.atoms) for site in self.each))
@@ -136,7 +136,7 @@ class Sites:
         return space.summed(lambda batch: (at_points(batch) @ weights_k[space.batches[batch]]).T, "screening")
 
     def charges(self, orbitals_skmi: Array, occupations_ski: Array) -> Array:
-        """[s, f]"""
+        """[s, f]: the charges q_f = Tr Q_f D of orbitals with these occupations."""
 
         def at_points(batch: int) -> list[Array]:
             own_ski = occupations_ski[:, self._space.batches[batch]]
@@ -146,7 +146,7 @@ class Sites:
         return self._over_the_mesh(at_points)
 
     def charges_of(self, density_skmn: Array) -> Array:
-        """[s, f]"""
+        """[s, f]: the charges q_f = Tr Q_f D of a density in orthonormal blocks."""
 
         def at_points(batch: int) -> list[Array]:
             own_skmn, factors = (

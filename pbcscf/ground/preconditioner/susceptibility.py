@@ -20,8 +20,8 @@ from pbcscf.system.system import System
 _LEAST_GAP = 0.002
 """In Ha. Without smearing, closer levels respond as if they were so far apart."""
 _AS_GOOD_AS_WHOLE = 1e-6
-"""Of an occupation."""
-_PAIRS_IN_CHUNK = 4_000_000
+"""An occupation within this of 0 or 1 counts as an integer, which spares the pairs that do not respond."""
+_PAIRS_IN_CHUNK = 4_000_000  # the matrix elements ⟨i|Q|j⟩ that are held at once: a bound on the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class OccupiedBands:
     entropy_term: float = 0.0
     fermi_level: float | None = None
     fermi_slopes_ski: Array | None = None
-    """−df/dε, with smearing."""
+    """−df/dε in 1/Ha, with smearing."""
 
     @cached_property
     def occupied(self) -> tuple[Array, Array]:
@@ -48,7 +48,7 @@ class Susceptibility:
         self._system, self._space, self._sites = system, space, sites
 
     def by_spin(self, bands: OccupiedBands, trial_skmn: Array | None = None) -> Array:
-        """[s, A, s, B]: for each charge, and last for the change from the bands' own matrix to a trial."""
+        """[s, A, s, B]: χ₀ in 1/Ha between the charges; last, with the change from the bands' own matrix to a trial."""
         found_s = self._space.summed(lambda batch: self._at_a_fixed_level(bands, trial_skmn, batch), "screening")
         total, states_s = block_diag(*found_s[..., :-1]), found_s[..., -1]
         # Each Fermi level moves so that its electrons stay as many.

@@ -6,7 +6,7 @@ import numpy as np
 
 from pbcscf._types import Array
 
-_MOST_PRODUCTS = 200
+_MOST_PRODUCTS = 200  # a bound on the cost; the caller is told if it was reached
 
 
 def lowest_eigenpair(

@@ -13,8 +13,8 @@ from scipy.linalg import cython_lapack
 
 from pbcscf._types import Array
 
-_LEAST_SIZE = 64
-_BLOCK = 64
+_LEAST_SIZE = 64  # below it NumPy's one call for the whole stack outweighs what calls for each matrix would save
+_BLOCK = 64  # the block size for which LAPACK gets workspace, so that it can use its blocked code
 
 
 @cache
@@ -51,7 +51,7 @@ def _of_one(matrix_mn: Array, count: int) -> tuple[Array, Array]:
 
 
 def eigenvectors(matrices_mn: Array, count: int | None = None) -> tuple[Array, Array]:
-    """[..., n] and [..., m, count]; all by default."""
+    """All the eigenvalues [..., n], and the lowest eigenvectors [..., m, count]; all by default."""
     leading, size = matrices_mn.shape[:-2], matrices_mn.shape[-1]
     count = size if count is None else min(count, size)
     # NumPy gives LAPACK too little room to turn complex vectors back in blocks, so for those this is always quicker.

@@ -13,7 +13,7 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.solvers.roothaan import dagger
 
-_SAME = 1e-7
+_SAME = 1e-7  # eigenvalues within this are equal: above rounding, and below the spacing of random ones
 
 
 @dataclass(frozen=True, eq=False)

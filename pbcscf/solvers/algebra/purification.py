@@ -6,7 +6,7 @@ import numpy as np
 
 from pbcscf._types import Array
 
-_MOST_STEPS = 120
+_MOST_STEPS = 120  # the steps grow as log(spectral width/gap), so more than these mean that there is no gap
 
 
 def purified_density(fock_skmn: Array, bands_s: Sequence[int]) -> Array | None:

@@ -13,10 +13,10 @@ from pbcscf._types import Array
 from pbcscf.solvers.problem import Point, Problem, is_lower, subspace, trace, traces
 from pbcscf.solvers.rotating.rotations import Rotations
 
-_HISTORY = 20
+_HISTORY = 20  # the most points in the model of the Hessian; each holds a whole D and F
 _FIRST_RADIUS, _WIDEST_RADIUS = 0.5, 0.8
-"""The largest angle of a rotation."""
-_NEWTON_STEPS = 4
+"""Trust radii: the largest angle of a rotation, in radians. At π/2 a filled and an empty orbital would swap."""
+_NEWTON_STEPS = 4  # on the model for each Fock build; each takes a diagonalisation
 _STIFF = 100.0
 """In Ha: the curvature that holds a frozen direction."""
 

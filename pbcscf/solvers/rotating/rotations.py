@@ -1,4 +1,4 @@
-"""Rotations between the filled and the empty orbitals of a density with whole occupations."""
+"""Rotations between the filled and the empty orbitals of a density with integer occupations."""
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Rotations:
         return self.mask * (dagger(self.orbitals) @ matrix @ self.orbitals)
 
     def density_change(self, rotation: Array) -> Array:
-        """To first order."""
+        """The change of the density to first order in the rotation x: C x C† + h.c."""
         half = self.orbitals @ rotation @ dagger(self.orbitals)
         return half + dagger(half)
 

@@ -14,13 +14,13 @@ from pbcscf.solvers.problem import Point, Problem, is_lower, subspace, trace, tr
 from pbcscf.solvers.roothaan import dagger
 
 _log = logging.getLogger(__name__)
-_HISTORY = 10
+_HISTORY = 10  # the most points in the density subspace; each holds a whole D and F
 _LEAST_OVERLAP = 0.975
-"""C-shift: of each new orbital with the old occupied space."""
+"""C-shift: the least squared overlap of a new orbital with the old occupied space, for a step to be trusted."""
 _MOST_NEW = 0.08
-"""d_orth-shift: the share of the new density that lies outside the earlier ones."""
-_SUBSPACE_STEP, _SUBSPACE_RANGE = 0.2, 1.0
-_RISES_BEFORE_SEARCH = 2
+"""d_orth-shift: the largest share of the new density that may lie outside the earlier ones, in a trusted step."""
+_SUBSPACE_STEP, _SUBSPACE_RANGE = 0.2, 1.0  # bounds on |ΔD| in one step and in all, as the model holds only nearby
+_RISES_BEFORE_SEARCH = 2  # one rise may only teach the model; a second in a row shows that it fails
 
 
 def _purification_slope(density: Array, direction: Array) -> Array:

@@ -42,7 +42,7 @@ from pbcscf.workflows.vibrations import field_part, require_real_atoms, vibrate
 _log = logging.getLogger(__name__)
 _GRADIENT_KEYS = {"forces": "forces_ev_per_angstrom", "stress": "stress_ev_per_angstrom3"}
 _BAND_WINDOW, _DOS_WIDTH = (-15, 10), 0.2
-"""In eV, from the Fermi level."""
+"""In eV: the energies that are drawn, from the Fermi level, and the Gaussian width that smooths the mesh's DOS."""
 
 
 @dataclass(frozen=True)

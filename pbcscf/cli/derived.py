@@ -38,7 +38,7 @@ def rotations_of(result: StoredResult) -> Array:
 
 
 def oscillators_of(result: StoredResult) -> Oscillators:
-    """Of a crystal's modes."""
+    """A crystal's modes as oscillators in atomic units, without their Raman tensors."""
     frequencies = result["frequencies_per_cm"] / PER_CM_PER_HARTREE
     volume = result.atoms.get_volume() / ANGSTROM_PER_BOHR**3
     return Oscillators(frequencies * np.abs(frequencies), result["polarities_au"], None, volume)

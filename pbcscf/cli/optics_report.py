@@ -16,7 +16,7 @@ from pbcscf.system.settings import EV_NANOMETRES
 from pbcscf.system.symmetry.standard_frame import optic_axes_of
 
 _MOST_FREQUENCIES = 8
-"""For more there are the tables by frequency, and the result file."""
+"""The most frequencies that get a paragraph each. For more there are the tables by frequency, and the result file."""
 _IF_TURNED = {f"d{a}": f" (d{b} if x ∥ Y)" for a, b in ((31, 32), (32, 31), (15, 24), (24, 15))}
 """In mm2 the standard puts X along the shorter axis. The tables of KTP and LBO put it along a, which is the longer."""
 _KINDS = ("isotropic", "uniaxial", "biaxial")

@@ -22,7 +22,7 @@ from pbcscf.system.symmetry.standard_frame import optic_axes_of
 from pbcscf.system.tensors import rotate
 
 _MOST_PARTS, _LEAST_PART = 8, 0.03
-"""Of a density of states: how many parts are drawn, and from which share of its peak."""
+"""To keep a DOS legible: the most projections that are drawn, and the share of its peak that each must reach."""
 
 
 def save(figure: Figure, path: str | Path) -> None:
@@ -42,7 +42,7 @@ def plot_run(path: str | Path, result: StoredResult) -> None:
 
 
 def _tuning_curves(epsilon_at: Callable[[Array], Array], optic_axes: int, omega_ev: Array) -> dict[str, Array]:
-    """The angle that varies in each principal plane, at each fundamental frequency."""
+    """The phase-matching angle in degrees that varies in each principal plane, at each fundamental frequency."""
     is_biaxial = optic_axes == 2
     curves: dict[str, Array] = {}
     for index, both in enumerate(zip(epsilon_at(omega_ev), epsilon_at(2 * omega_ev), strict=True)):

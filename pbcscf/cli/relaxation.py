@@ -18,8 +18,9 @@ from pbcscf.runtime.warnings import warn
 
 _log = logging.getLogger(__name__)
 _MESH_ERROR, _HELD_BY_SYMMETRY = 0.03, 1e-7
-"""In eV/Å. A finer mesh that adds less than the first to the largest force is the last."""
-_MOST_REFINEMENTS = 3
+"""In eV/Å. A finer mesh that adds less than the first to the largest force is the last. Forces that never passed the
+second vanish by symmetry, so no mesh would change them."""
+_MOST_REFINEMENTS = 3  # bounds the cost, as each is a new descent on a denser mesh
 
 
 @dataclass(eq=False)
@@ -33,7 +34,7 @@ class Relaxation:
     steps: int = 0
     energies: list[float] = field(default_factory=list)
     forces: list[float] = field(default_factory=list)
-    """The largest of each step."""
+    """The largest force of each step, in eV/Å."""
 
     def run(self) -> bool:
         """Whether the structure is relaxed in the end."""
@@ -46,7 +47,7 @@ class Relaxation:
         return self.forces[-1] < self.fmax
 
     def _descend(self) -> float:
-        """Gives the force that it began with."""
+        """Runs BFGS down to fmax, and gives the largest force that it began with."""
         target: Any = FrechetCellFilter(self.atoms) if self.with_cell else self.atoms
         first, optimiser = len(self.forces), BFGS(target, logfile=None)
         for _ in optimiser.irun(self.fmax, self.most_steps - self.steps):

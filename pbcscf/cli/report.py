@@ -11,7 +11,7 @@ from pbcscf.results.stored import StoredResult
 from pbcscf.system.species import SHELL_NAMES
 
 _MOST_ATOMS_LISTED = 40
-"""The result file holds the charges of any number."""
+"""Longer tables of charges would bury the report. The result file holds those of any number of atoms."""
 
 
 def ground_report(result: StoredResult) -> str:

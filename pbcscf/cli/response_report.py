@@ -16,7 +16,7 @@ from pbcscf.results.stored import StoredResult
 from pbcscf.system.tensors import VOIGT, keeping
 
 _PAIRS = ["xx", "yy", "zz", "yz", "xz", "xy"]
-_MOST_ATOMS_LISTED = 20
+_MOST_ATOMS_LISTED = 20  # each takes three rows of a table; the result file has all
 _GAMMAS = {
     "gamma_thg": "Third harmonic γ(−3ω; ω, ω, ω)",
     "gamma_kerr": "Optical Kerr γ(−ω; ω, ω, −ω)",
@@ -85,7 +85,7 @@ def response_report(result: StoredResult) -> str:
 
 
 def _nuclear_tables(result: StoredResult, errors: Errors) -> Iterator[str]:
-    """For one of each set of atoms that symmetry relates; the result file has all."""
+    """Z* and ∂α/∂u, for one of each set of atoms that symmetry relates; the result file has all."""
     symbols, left = symbols_of(result), result.get("sum_rule_error_au", {})
     atoms = np.unique(result.get("equivalent_atoms", range(len(symbols))))[:_MOST_ATOMS_LISTED]
     rows = [f"{symbols[atom]}{atom + 1} {axis}" for atom in atoms for axis in "xyz"]

@@ -18,6 +18,7 @@ _Panels = dict[str, dict[str, Array]]
 
 
 def _lines(result: StoredResult, heights_m: Array, wavenumbers: Array, width: float) -> Array:
+    """A spectrum of Lorentzians with these peak heights, and this full width at half height in cm⁻¹."""
     real = result.frequencies_per_cm > 0
     return 1 / (1 + (2 * (wavenumbers[:, None] - result.frequencies_per_cm[real]) / width) ** 2) @ heights_m[real]
 

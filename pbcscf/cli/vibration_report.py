@@ -12,7 +12,7 @@ from pbcscf.results.stored import StoredResult
 
 _PAIRS = ["1 (XX)", "2 (YY)", "3 (ZZ)", "4 (YZ)", "5 (XZ)", "6 (XY)"]
 _SHIFTED = 0.05
-"""In cm⁻¹."""
+"""In cm⁻¹, half the last digit printed. A mode counts as LO if it lies further than this from every TO frequency."""
 
 
 def _modes(result: StoredResult) -> str:

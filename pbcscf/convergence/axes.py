@@ -25,7 +25,7 @@ from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _LONGER_RANGE = 1.35
-"""Each step then holds 2.5 times the pairs of atoms."""
+"""The factor on the range of exchange in one step, which then holds 2.5 times the pairs of atoms."""
 _FAR_OFF = 4.0
 """A mesh whose error is so many times too large may need more than one step."""
 
@@ -44,7 +44,7 @@ class Axis(ABC):
 
     @abstractmethod
     def errors(self) -> Mapping[str, float]:
-        """Of each result, relative to its norm."""
+        """The error that this axis leaves in each result, relative to the result's norm."""
 
     @abstractmethod
     def targets(self) -> Mapping[str, float]:

@@ -41,18 +41,18 @@ class BandSums(ABC):
 
     @abstractmethod
     def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
-        """`rotations` make the points whole. Given a `level`, only the functions up to it are used."""
+        """The sums over these points, averaged by `rotations`. Given a `completion`, only its functions are used."""
 
     @abstractmethod
     def changes(self, before: Values, after: Values) -> dict[str, float]:
-        """Relative to the results that the sums stand for."""
+        """The change of each sum, relative to the result that it stands for."""
 
     @abstractmethod
     def carried_to(self, probe: Solution) -> "BandSums":
         """The same sums in a larger basis, with the potentials of the same densities."""
 
     def changes_with(self, coarser_fit: LinearMap) -> dict[str, float]:
-        """Relative: what that change of the Fock matrices does to the results."""
+        """The relative change of each result when exact exchange takes the coarser fit."""
         points, rotations = self.sample(), self.ground.system.point_group
         other = self.carried_to(
             replace(self.ground, fock_sx=self.ground.fock_sx + fock_change(self.ground, coarser_fit))
@@ -99,7 +99,7 @@ class TensorSums(BandSums):
         return self.focks[0] if self.holds_the_position else self.ground.hamiltonian.with_position(self.focks[0])
 
     def potentials(self) -> list[Array]:
-        """Those that the derivatives for the atoms take: A + F1, and F2 for the Raman tensors."""
+        """The potentials that the derivatives for the atoms take: A + F1, and F2 for the Raman tensors."""
         return [self.total_asx(), *self.focks[1 : 1 + self.settings.raman]]
 
     @classmethod
@@ -180,7 +180,7 @@ class TensorSums(BandSums):
         return errors
 
     def unseen_mesh_errors(self) -> dict[str, float]:
-        """From the range of exact exchange, which the mesh sets too."""
+        """The relative errors from the range of exact exchange, which the mesh sets too."""
         errors: dict[str, float] = {}
         rotations, truncated = (
             self.ground.system.point_group,
@@ -195,7 +195,7 @@ class TensorSums(BandSums):
 
 
 def _floor(tensors: Values) -> float:
-    """A β that symmetry forbids is noise. One that matters is far above a hundredth of α, in atomic units."""
+    """The least norm that an error is relative to. A forbidden β is noise; one that matters is far above α/100."""
     return 0.02 * float(np.linalg.norm(tensors["alpha"])) + 1e-6
 
 

@@ -23,15 +23,15 @@ from pbcscf.system.system import System
 
 _Values = TypeVar("_Values")
 _PRECISION, _CUTOFF_SHARE = 1e-3, 0.8
-"""Of the probe. They can be coarse, as the errors of its grids cancel between the levels."""
+"""The probe's precision and share of the cutoff. They can be coarse, as grid errors cancel between completions."""
 _LEAST_GROWTH = 1.3
-"""A level that adds less to the basis says little about what it lacks."""
+"""The least ratio of the probe's basis size to the state's. A smaller step says little about what the basis lacks."""
 _LEAST_RATIO, _MOST_RATIO = 1 / 3, 2 / 3
-"""Of one level's change to that of the level below, in a trend."""
+"""Bounds on the ratio of successive changes in a trend. They keep the error within 1/2 to 2 times the last change."""
 
 
 class BasisProbe:
-    """Compares the basis with a higher level. If there is none, or no memory for it, those below show a trend."""
+    """Compares the basis with a higher completion. If there is none, or it does not fit, those below show a trend."""
 
     def __init__(self, system: System, components: int = 1, semilocal: bool = False) -> None:
         """`components` is as in a Goal. Exact exchange gives way to PBE if `semilocal`, and in any solid."""
@@ -45,7 +45,7 @@ class BasisProbe:
             warn("memory-limit", text + " It is often 10 %% or more." * (not system.completion), outcome)
         below = range(max(system.completion - 2, 0), system.completion + 1) if system.completion else ()
         self.levels = tuple(below) if self._higher is None else (system.completion, self._higher)
-        """Those to compare; none if there is no way to tell."""
+        """The completions to compare; none if there is no way to tell."""
 
     def _higher_level(self) -> int | None:
         system, levels = self._system, range(self._system.completion + 1, len(COMPLETIONS))
@@ -67,7 +67,7 @@ class BasisProbe:
         )
 
     def state(self, ground: Solution) -> Solution:
-        """One whose bands can be had at each of the `levels`. Its energies are still those of `ground`."""
+        """A state whose bands can be had at each of the `levels`. Its energies are still those of `ground`."""
         if self._higher is None:
             return ground
         release_freed_memory()
@@ -85,7 +85,7 @@ class BasisProbe:
     def errors(
         self, values: Sequence[_Values], changes: Callable[[_Values, _Values], dict[str, float]]
     ) -> dict[str, float]:
-        """From the values at each of the `levels`, and a measure of their relative changes."""
+        """The relative basis errors, from the values at each of the `levels` and a measure of their changes."""
         last = changes(values[-2], values[-1])
         if self._higher is not None:
             # The fixed potential overstates the change, by about as much as the larger basis still lacks.

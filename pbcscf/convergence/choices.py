@@ -1,4 +1,4 @@
-"""What the program chooses for a response, where the user left it open: tolerances, cell, level, mesh and range."""
+"""What the program chooses for a response, where the user left it open: tolerances, cell, completion, mesh, range."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from pbcscf.system.system import System
 LOOSER_FOR_A_TENSOR = {"precision": 1e-4, "scf_tolerance": 1e-8}
 """They take the place of the defaults in a basis that a response chooses, and move a tensor by about 0.1 %."""
 _RANGE_AT_ONE_EV, _LEAST_RANGE = 14.5, 7.0
-"""Of exact exchange, in Å. With PBE0 these leave about 0.3 % in the α of Si and of SiC."""
+"""The range of exchange in Å at a 1 eV gap, and its floor. With PBE0 they leave about 0.3 % in α of Si and SiC."""
 _RANGE_FOR_SECOND_ORDER = 1.25
 """The second-order density matrix reaches further than the first."""
 
@@ -25,7 +25,7 @@ def may_raise_the_level(system: System) -> bool:
 
 
 def for_a_response(system: System, may_reduce: bool = True) -> System:
-    """With the options that a response would change anyway, so that a first SCF costs no more than it must."""
+    """The system with the options that a response would change anyway, which keeps a first SCF cheap."""
     if may_raise_the_level(system):
         enough = LOOSER_FOR_A_TENSOR | ({"scf_tolerance": ROUNDING_OF_CELLS} if system.has_lattice_exchange else {})
         system = system.with_defaults(**enough).changed(least_grid=(1, 1, 1))
@@ -39,7 +39,7 @@ def for_a_response(system: System, may_reduce: bool = True) -> System:
 
 
 def with_its_range(system: System, gap: float, components: int = 3) -> System:
-    """In a crystal with a wide gap the exchange hole is small, however dense a mesh the k-derivatives need."""
+    """Sets the range of exchange ∝ gap^(−1/3), for a gap in Ha. A wide gap makes the hole small, on any mesh."""
     is_open = "exchange_range" in system.left_open and system.exchange_fit == "cells"
     if not (is_open and system.has_lattice_exchange and system.structure.dimension == 3):
         return system
@@ -50,7 +50,7 @@ def with_its_range(system: System, gap: float, components: int = 3) -> System:
 
 
 def at_stage(system: System, completion: int, mesh: Mesh) -> System:
-    """At this level of completion and on this mesh. The settings then name both, and so repeat the run."""
+    """The system at this completion and on this mesh. Its settings then name both, and so repeat the run."""
     if (completion, mesh) == (system.completion, system.mesh):
         return system
     system = system.changed(mesh=mesh, is_refined=True)

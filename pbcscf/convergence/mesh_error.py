@@ -6,13 +6,13 @@ from pbcscf.convergence.band_sums import BandSums, Values
 from pbcscf.system.kpoints.irreducible import Mesh
 
 _SAFETY = 1.25
-"""The finer mesh has an error of its own."""
+"""The error is this multiple of the change to a finer mesh, which has an error of its own."""
 _MARGIN = 0.7
 """A mesh is chosen for this share of the error allowed, as the potentials are still to change."""
 _MARGIN_TO_THIN = 0.25
-"""The same for a mesh that is coarser than the ground state's, on which the density is less certain too."""
+"""That share for a mesh that is coarser than the ground state's, on which the density is less certain too."""
 _MOST_STEPS_AHEAD = 3
-"""Each is 1.5 times as dense. Further on, the potentials of this mesh say too little."""
+"""The finer meshes to try, each 1.5 times as dense. Further on, the potentials of this mesh say too little."""
 
 
 class MeshError:
@@ -30,13 +30,13 @@ class MeshError:
         return {name: _SAFETY * change for name, change in self._sums.changes(self._on(mesh), self._on(finer)).items()}
 
     def estimates(self) -> dict[str, float]:
-        """Of each result, relative to its norm."""
+        """The k-mesh error of each result, relative to its norm."""
         mesh, structure, unseen = self._system.mesh, self._system.structure, self._sums.unseen_mesh_errors()
         errors = self._errors_of(mesh, mesh.finer(structure)) if structure.dimension else {}
         return {name: round(error + unseen.get(name, 0), 9) for name, error in errors.items()}
 
     def mesh_for(self, targets: Mapping[str, float], may_thin: bool = False) -> Mesh:
-        """The coarsest that should meet them, as far as the present potentials show."""
+        """The coarsest mesh that should meet the targets, as far as the present potentials show."""
 
         def is_enough(mesh: Mesh, finer: Mesh, margin: float = _MARGIN) -> bool:
             errors = self._errors_of(mesh, finer)

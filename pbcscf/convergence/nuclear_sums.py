@@ -33,10 +33,10 @@ class WithNuclei(BandSums):
     ground: Solution
     electronic: TensorSums
     plain: TensorSums
-    """The same without a scissor, which would itself have to move with the atoms."""
+    """The electronic sums without a scissor, which would itself have to move with the atoms."""
     solved: Values
     excess: Mapping[str, float]
-    """By how much they missed their sum rules."""
+    """By how much Z* and ∂α/∂u missed their sum rules, in atomic units."""
 
     def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
         is_solved = completion is None and np.array_equal(kpoints.vectors, self.ground.kpoints)

@@ -47,7 +47,7 @@ class Task(ABC, Generic[_Result]):
 
     @abstractmethod
     def result(self, errors: Errors, is_wanted: bool = True) -> _Result:
-        """Of the last solution. If it is not wanted but for a message, it holds only what is at hand."""
+        """The result of the last solution. If it is wanted only for a message, it holds only what is at hand."""
 
     def forecast(self, ground: Solution) -> BandSums | None:
         """Sums that need no solution, to choose the mesh by; None to keep the mesh and the cell."""
@@ -144,7 +144,7 @@ def _first_guess(ground: Solution, task: Task[Any]) -> Solution:
 
 
 def refined_as(ground: Solution, earlier: System) -> Solution:
-    """At the level and on the mesh that a response chose for another geometry."""
+    """The state at the completion and on the mesh that a response chose for another geometry."""
     system = ground.given
     if (system.completion, system.mesh, system.settings.reduce_cell) == (
         earlier.completion,

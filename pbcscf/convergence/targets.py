@@ -16,7 +16,7 @@ class Target(NamedTuple):
     mesh: float
     basis: float
     drives: bool = True
-    """Near a resonance there may be no end to refining, so only ktol does that for a frequency."""
+    """Whether it is refined for without ktol. A frequency is not: near a resonance there may be no end to that."""
 
 
 RESULTS = {
@@ -39,7 +39,7 @@ class Goal(NamedTuple):
     """What a task asks of the refinement."""
 
     components: int
-    """Of its largest perturbation, which sets its need for memory: 3 at first order, and 6 at second."""
+    """The components of its largest perturbation, which set its need for memory: 3 at first order, 6 at second."""
     ktol: float | None = None
     estimates_the_basis: bool = True
     needs_a_local_potential: bool = False
@@ -53,7 +53,7 @@ class Goal(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Relative to the norm of each result, by its name."""
+    """The estimated errors by the name of each result, relative to its norm."""
 
     mesh: Mapping[str, float]
     basis: Mapping[str, float]
@@ -61,7 +61,7 @@ class Errors(NamedTuple):
     """From the fit by cells, and from a range of exchange that the program chose."""
 
     def of(self, name: str) -> str:
-        """As the end of a title."""
+        """The errors of one result, as text for the end of a title."""
         kinds = (("k-mesh", self.mesh), ("basis", self.basis), ("exchange", self.exchange))
         return "".join(f"; {kind} error about {percent(errors[name])}" for kind, errors in kinds if name in errors)
 

@@ -15,11 +15,11 @@ from pbcscf.runtime.work import sum_over
 from pbcscf.system.system import Spin, System
 
 _WIDTHS = 6.0
-"""A level that lies further from every energy adds nothing."""
+"""A band that lies more Gaussian widths than this from every energy adds under e⁻³⁶ of its peak, and is left out."""
 
 
 def in_electronvolts(levels_skn: Array) -> Array:
-    """With the same number of bands everywhere: those that no k point has dropped."""
+    """The band energies in eV, of the bands that no k point has dropped."""
     return levels_skn[..., np.isfinite(levels_skn).all(axis=(0, 1))] * EV_PER_HARTREE
 
 
@@ -31,7 +31,7 @@ def _require_bands(system: System) -> None:
 
 
 def band_path(system: System, labels: str | None, points: int) -> BandPath:
-    """Through ASE's special points, such as "GXWL"; by default its standard path."""
+    """The path through ASE's special points, such as "GXWL"; by default its standard path."""
     _require_bands(system)
     atoms = system.symmetric_atoms()  # a rounded cell would get the labels of a lower lattice
     cell = atoms.cell.uncomplete(atoms.pbc)
@@ -47,7 +47,7 @@ def band_path(system: System, labels: str | None, points: int) -> BandPath:
 
 
 def band_structure(ground: Solution, path: BandPath) -> BandStructure:
-    """The points of the path are taken as fractions of this cell's reciprocal vectors."""
+    """The band energies in eV. The points of the path are taken as fractions of this cell's reciprocal vectors."""
     _require_bands(ground.given)
     ground, atoms = in_the_given_cell(ground), ground.given.atoms
     vectors = 2 * np.pi * ANGSTROM_PER_BOHR * path.kpts[:, atoms.pbc] @ np.linalg.pinv(atoms.cell[atoms.pbc]).T
@@ -55,9 +55,10 @@ def band_structure(ground: Solution, path: BandPath) -> BandStructure:
 
 
 def density_of_states(ground: Solution, energies: Array, width: float) -> tuple[Array, Array]:
-    """[s, energy], and its parts [s, atom, l, energy]: states an eV and a cell, broadened by a Gaussian. In eV.
+    """The DOS [s, energy] and its projections [s, atom, l, energy], in states an eV and a cell.
 
-    The mesh is over twice as dense as that of the SCF. The parts of a high, empty band add up to less than one.
+    Each state is a Gaussian exp(−(E − ε)²/width²), with `energies` and `width` in eV. The mesh is over twice as dense
+    as that of the SCF. The projections of a high, empty band add up to less than one.
     """
     _require_bands(ground.given)
     system = ground.system.on_mesh(ground.system.mesh.finer(ground.system.structure).finer(ground.system.structure))

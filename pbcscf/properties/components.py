@@ -33,7 +33,7 @@ def point_group_of(system: System) -> Array:
 
 
 def allowed_components(rotations: Array, rank: int) -> list[Component]:
-    """Those that need not vanish, with one order of their indices."""
+    """The components of a fully symmetric tensor that need not vanish, each with one order of its indices."""
     independent: dict[str, Array] = {}
     components = []
     for indices in sorted(combinations_with_replacement(range(3), rank), key=lambda indices: len(set(indices))):
@@ -54,6 +54,7 @@ def allowed_components(rotations: Array, rank: int) -> list[Component]:
 
 
 _BY_PREFERENCE = (11, 22, 33, 31, 32, 14, 36, 15, 24, 21, 23, 25, 16, 34, 12, 13, 26, 35)
+"""The order in which the d_il are tried as the names of the independent coefficients."""
 
 
 def _indices(name: int) -> tuple[int, int, int]:
@@ -61,7 +62,7 @@ def _indices(name: int) -> tuple[int, int, int]:
 
 
 def named_coefficients(frame: StandardFrame, d: Array, has_kleinman_symmetry: bool) -> dict[str, Array]:
-    """`d` is [..., 3, 3, 3] in the standard frame. At a frequency only its last two indices may be swapped."""
+    """The independent d_il of d [..., 3, 3, 3] in the standard frame. Without Kleinman, only d_ijk = d_ikj."""
     orders = list(permutations(range(3))) if has_kleinman_symmetry else [(0, 1, 2), (0, 2, 1)]
     names = sorted(_BY_PREFERENCE, key=lambda name: (name, frame.crystal_system) != (36, "tetragonal"))
     found: dict[int, Array] = {}

@@ -13,7 +13,7 @@ from pbcscf.runtime.warnings import warn
 from pbcscf.system.system import System
 
 _MOST_SAFE_CHANGE = 0.25
-"""In quanta. At a half, two branches are equally near."""
+"""The change of the dipole, in quanta of polarization, that gets a warning. At 1/2 two branches are equally near."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ def _cell(system: System) -> Array:
 
 
 def followed_dipole(ground: Solution, last: DipoleBranch | None) -> DipoleBranch:
-    """The branch that continues the last one; for other atoms, the one nearest to zero."""
+    """The dipole in e·bohr, on the branch that continues the last one; for other atoms, that nearest to zero."""
     system, dipole = ground.given, cell_dipole(ground)
     structure = system.structure
     if last is None or not structure.dimension or not is_the_same_material(system, last.system):

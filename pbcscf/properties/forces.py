@@ -15,11 +15,11 @@ from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import agreed
 
 _LEAST_NOISE, _MOST_NOISE = 5e-5, 0.05
-"""The first is in Ha/bohr, and the second a share of the largest force."""
+"""Grid noise gets a warning above both: a floor in Ha/bohr, as forces may vanish, and a share of the largest force."""
 
 
 def _energy_gradient(ground: Solution) -> Gradient:
-    """Of the free energy."""
+    """The derivatives of the free energy: by the atoms' positions in Ha/bohr, and by the strain in Ha."""
     if not ground.converged:
         raise InputError("Forces and stress need a converged ground state.")
     of_the_overlap = two_centre_gradient(
@@ -36,13 +36,13 @@ def _within_the_cell(gradient: Gradient, ground: Solution) -> Gradient:
 
 @agreed
 def atom_gradient(ground: Solution) -> Array:
-    """[atom, x], in atomic units and in the working cell."""
+    """[atom, x]: the gradient ∂E/∂u of the free energy in Ha/bohr, in the working cell."""
     return _energy_gradient(ground).atoms_ax
 
 
 @agreed
 def forces_and_stress(ground: Solution, forces: bool) -> dict[str, Array]:
-    """In ASE's names, units and signs; the stress where the cell has a volume. `forces`: whether those are wanted."""
+    """Forces in eV/Å and, with a volume, the Voigt stress in eV/Å³, as in ASE. `forces`: whether those are wanted."""
     ground = in_the_given_cell(ground)
     gradient, atoms, results = _energy_gradient(ground), ground.system.atoms, {}
     if forces and gradient.from_the_grid > max(_LEAST_NOISE, _MOST_NOISE * np.abs(gradient.atoms_ax).max()):

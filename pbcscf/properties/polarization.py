@@ -17,13 +17,13 @@ from pbcscf.runtime.work import map_over
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.system import Spin
 
-_LEAST_STRING_STEPS = 8
+_LEAST_STRING_STEPS = 8  # a Berry phase's error falls as the step squared, so a coarse mesh gets finer strings
 
 
 def _string_phases(
     ground: Solution, reciprocal: Array, steps: int, waves: list[Array], completion: int | None, start: Array
 ) -> Array:
-    """[s]: the Berry phase of each spin along one string of k points, from the overlaps of neighbouring points.
+    """[s]: the Berry phase arg Π det⟨u_k|u_k+b⟩ of each spin along one string of k points, in radians.
 
     Its error falls as the square of the step, and is extrapolated away from the whole string and every second point.
     """
@@ -73,10 +73,10 @@ def require_polarization(ground: Solution) -> None:
 
 
 def cell_dipole(ground: Solution, density: float = 1.0, completion: int | None = None) -> Array:
-    """Along the periodic directions it is a Berry phase, given as the branch that is nearest to zero.
+    """The dipole of a cell in e·bohr. Along the periodic directions it is a Berry phase, on the branch nearest to zero.
 
-    The strings of k points lie `density` times as close as the points of the SCF's mesh. Given a `level`, it is the
-    dipole of the filled bands in the basis up to that level of completion.
+    The strings of k points lie `density` times as close as the points of the SCF's mesh. Given a `completion`, it is
+    the dipole of the filled bands in the basis up to that completion.
     """
     ground = in_the_given_cell(ground)
     system, structure = ground.system, ground.system.structure
@@ -110,7 +110,7 @@ def cell_dipole(ground: Solution, density: float = 1.0, completion: int | None =
 
 
 def work_functions(ground: Solution) -> tuple[float, float]:
-    """Of the top and the bottom of a slab. The top faces along the first periodic vector × the second."""
+    """The work functions ∓2π μ/area − E_F in Ha, of a slab's top and bottom. The top faces along a × b."""
     structure = ground.given.structure
     if structure.dimension != 2:
         raise InputError(

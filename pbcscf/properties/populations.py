@@ -30,7 +30,7 @@ _RADIUS_FACTOR, _LEAST_RADIUS = 1.3, 1.2
 """A shell of the second set peaks at this multiple of the covalent radius, but no nearer than this, in bohr."""
 _FADING_OVERLAP = 1e-6
 """A combination with a smaller norm² fades out. A sharp threshold would make the populations jump."""
-_EMPTY = 1e-10
+_EMPTY = 1e-10  # a band with a smaller occupation at every k point is not worth projecting
 _ORIGIN = np.zeros((1, 3))
 
 
@@ -83,7 +83,7 @@ def _duals(overlap_kmn: Array, first_mi: Array, second_mj: Array) -> Array:
 
 
 class Projection:
-    """On the orbitals i of both sets, in the working cell."""
+    """The projection of bands on the atomic orbitals i of both sets, in the working cell."""
 
     def __init__(self, ground: Solution) -> None:
         system, self._hamiltonian = ground.system, ground.hamiltonian
@@ -93,12 +93,12 @@ class Projection:
         self.is_second_i = np.repeat([False, True], [len(each.l_i) for each in self._sets])
 
     def shares(self, vectors_k: Array, orbitals_skmn: Array) -> Array:
-        """[s, k, i, n]"""
+        """[s, k, i, n]: the weight |⟨i|ψ_n⟩|² of each atomic orbital in each band."""
         overlap_kmn = BlochSum(self._hamiltonian.pairs, vectors_k).to_k(self._hamiltonian.overlap_x)
         return np.abs(_duals(overlap_kmn, *(each.coefficients_mi for each in self._sets)) @ orbitals_skmn) ** 2
 
     def by_shell(self, values_i: Array, symmetry: Symmetry) -> Array:
-        """[atom, l, ...], from a sum over irreducible k points."""
+        """[atom, l, ...]: the values summed over each shell, from a sum over irreducible k points."""
         (first, second), values_al = self._sets, np.zeros((*self._shape, *values_i.shape[1:]))
         np.add.at(values_al, (np.r_[first.atom_i, second.atom_i], np.r_[first.l_i, second.l_i]), values_i)
         # The other points of a star give the same to the images of each atom.
@@ -106,7 +106,7 @@ class Projection:
 
 
 def projected_populations(ground: Solution) -> Array | None:
-    """[spin, atom, l]: electrons, which add up to those of each spin."""
+    """[spin, atom, l]: the populations in electrons, which add up to the count of each spin."""
 
     def counted() -> Array | None:
         try:

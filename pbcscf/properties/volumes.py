@@ -19,9 +19,9 @@ from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.system import System
 
-_MOST_POINTS = 1e8
+_MOST_POINTS = 1e8  # over 10 GB, which is taken for a mistaken spacing
 _BYTES_A_POINT, _PROGRAM = 110, 0.25e9
-"""The density takes about 100 bytes a point at its peak, for the waves and the transforms."""
+"""In bytes. The density takes about 100 a point at its peak, for the waves and the transforms, beside the program."""
 _DECAY_AT_CUTOFF = 9.0
 """A Gaussian counts as resolved if its transform is down by so many powers of e at the cutoff."""
 
@@ -51,7 +51,7 @@ class Grid:
         self.lattice, self.origin = waves.lattice, waves.corner - waves.corner @ structure.periodic_projector
 
     def density(self, density_x: Array) -> Array:
-        """What is too sharp for the grid, as a core is, is spread over a few points. So the integral is exact."""
+        """ρ(r) in bohr⁻³. What is too sharp for the grid, as a core, is spread out, so the integral is exact."""
         waves, pairs = self._waves, self._ground.hamiltonian.pairs
         sharpest = waves.cutoff**2 / (4 * _DECAY_AT_CUTOFF)
         space = PlaneWaveDensity(UniquePairs(pairs, Symmetry.trivial(pairs.structure)), waves, 1e-10, sharpest / 2)
@@ -60,7 +60,7 @@ class Grid:
         return waves.to_grid(shift_g * (smooth_g + sharp_g * np.exp(-waves.squares / (4 * sharpest))))
 
     def orbital(self, coefficients_m: Array) -> Array:
-        """At Γ, where it repeats with the cell."""
+        """ψ(r) in bohr^(−3/2) of an orbital at Γ, where it repeats with the cell."""
         pairs, shape = self._ground.hamiltonian.pairs, self._waves.shape
         points = self.origin + np.indices(shape).reshape(3, -1).T / shape @ self.lattice
         radii = {species: basis_radius(species, 1e-7) for species in set(pairs.species_a)}

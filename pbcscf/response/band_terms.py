@@ -20,21 +20,21 @@ from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import unpack_pairs
 
 _NEAR_THE_EDGE = 0.97
-"""Of the gap on the mesh. Closer to it, one resonant term would rule the sum."""
+"""Share of the gap on the mesh that 3ω may reach. Closer to the gap, one resonant term would rule the sum."""
 
 
 def alpha_term(frame: Frame, p1: Array) -> Array:
-    """2 Tr P1† (ε_v − ε_o) P1. In the potential A + F1 it is α, and the kernel's energy besides."""
+    """[a, b]: 2 Tr P1† (ε_v − ε_o) P1. With P1 from the potential A + F1, it sums to α − Tr(F1 P1)."""
     return 2 * frame.trace(p1, frame.excitations * p1)
 
 
 def beta_term(frame: Frame, p1: Array, second_source: Array) -> Array:
-    """−6 ⟨P1, [F1, P1] + R1⟩. With −∫ k_xc ρ1³ it makes β."""
+    """[a, b, c]: −6 ⟨P1, M⟩ for the second-order source M = [G, P1] + i P1_k. With −∫ k_xc ρ1³ it makes β."""
     return -6 * unpack_pairs(frame.trace(second_source, p1))
 
 
 def static_terms(coupling: FieldCoupling, upto: str, total_ax: Array, potentials: Sequence[Array]) -> dict[str, Array]:
-    """In the fixed potential A + F1, which is `total_ax`; and for γ in F2, the second of the `potentials`."""
+    """The terms of α, β and γ by name, in the fixed potentials A + F1 (`total_ax`) and F2 (`potentials[1]`)."""
     frame = coupling.frame
     if upto == "alpha":
         return {"alpha": alpha_term(frame, coupling.first_source(total_ax) / frame.excitations)}
@@ -48,7 +48,7 @@ def static_terms(coupling: FieldCoupling, upto: str, total_ax: Array, potentials
 
 
 def frequencies_of(settings: ResponseSettings) -> Array:
-    """In Ha; complex with a broadening."""
+    """The photon energies ω in Ha; ω + iη with a broadening η."""
     omega = np.array(settings.omega or ())
     return (omega + 1j * settings.broadening if settings.broadening else omega) / EV_PER_HARTREE
 
@@ -68,7 +68,7 @@ def band_betas(coupling: FieldCoupling, static: Wave, single: Wave, double: Wave
 
 
 def nine_pairs(taylor_dsx: Array) -> Array:
-    """A second derivative, from the Taylor coefficient as packed pairs."""
+    """[9, s, x]: the second derivative ∂²/∂E_a∂E_b, from the second Taylor coefficient as packed pairs."""
     return 2 * unpack_pairs(taylor_dsx).reshape(9, *taylor_dsx.shape[1:])
 
 

@@ -17,7 +17,9 @@ from pbcscf.runtime.work import agreed, map_over
 from pbcscf.solvers.paired import PairedSubspace
 
 _DIRECTIONS_AT_ONCE, _FREQUENCIES_AT_ONCE = 6, 24
+"""The most trial vectors in one Fock build, and frequencies in one cycle. More share work, but take more memory."""
 _ARRAYS_IN_WORK = 16
+"""The arrays of a solution's size that the memory estimate allows for each frequency being solved."""
 
 
 class CasidaOperator:
@@ -46,12 +48,12 @@ class CasidaOperator:
 
     @property
     def count(self) -> int:
-        """Of the vector's elements that lead to an orbital, and not to a dropped combination."""
+        """The number of a vector's elements that are transitions to an orbital, and not to a dropped combination."""
         return int((self.diagonal < DROPPED_LEVEL / 2).sum())
 
     @property
     def sources(self) -> Array:
-        """As vectors: three, or one that joins them."""
+        """The field's source i P_k + A as vectors: three, or one that joins them."""
         return self.sources_ax.reshape(-1, len(self.diagonal))
 
     def _flat(self, index: int, block_ckvo: Array) -> Array:
@@ -59,14 +61,14 @@ class CasidaOperator:
         return scaled.real if self.frames[index].bloch.is_real else np.ascontiguousarray(scaled, complex).view(float)
 
     def block(self, index: int, vectors_cx: Array) -> Array:
-        """[c, k, v, o] in one frame, for real vectors of one direction each."""
+        """[c, k, v, o]: the amplitudes in one frame, from real vectors of one direction each."""
         frame: Frame = self.frames[index]
         part = np.ascontiguousarray(vectors_cx[:, self._edges[index] : self._edges[index + 1]])
         part = part if frame.bloch.is_real else part.view(complex)
         return part.reshape(len(part), *frame.excitations.shape) / self._scales[index]
 
     def density(self, vectors_cx: Array, parity: int = 1) -> Array:
-        """[c, s, x]"""
+        """[c, s, x]: the change of the density matrix that these amplitudes stand for."""
         if np.iscomplexobj(vectors_cx):
             return self.density(vectors_cx.real, parity) + 1j * self.density(vectors_cx.imag, parity)
         return self.frames.density(lambda i: self.frames[i].density(self.block(i, vectors_cx), parity), parity)

@@ -29,16 +29,16 @@ from pbcscf.system.tensors import group_average
 
 _log = logging.getLogger(__name__)
 _STATIONARY = 100
-"""α's error is of second order in the residual, so without β that may be so much larger."""
+"""α's error is of second order in the residual, so without β the tolerance is looser by this factor."""
 _SCAN = np.sqrt(np.linspace(0, 1, 13)[1:]) * 0.9
-"""The frequencies of a dispersion curve, as shares of the absorption edge."""
+"""The frequencies of a dispersion curve, as shares of the absorption edge. They are even in ω², as its spline is."""
 _SCAN_TOLERANCE = 1e-2
 """α is stationary, so this residual leaves about 10⁻⁴ in it."""
-_MARGIN = 1e-6 / EV_PER_HARTREE
+_MARGIN = 1e-6 / EV_PER_HARTREE  # 1e-6 eV, which keeps the third harmonic off the pole
 
 
 class Dispersion(NamedTuple):
-    """α of the working cell over the range in which the crystal is transparent."""
+    """α(ω) of the working cell, in atomic units, over the range in which the crystal is transparent."""
 
     frequencies: Array
     alphas: Array
@@ -57,7 +57,7 @@ def _require_transparency(first: float, highest: float, with_beta: bool) -> None
 
 
 def _alpha(sources_ax: Array, solutions: Solutions) -> Array:
-    """The residuals' terms make it stationary."""
+    """α(ω) = −2 R·U in atomic units, for the source R. The residuals' terms make it stationary."""
     u, v, residual_u, residual_v = (part.reshape(3, -1) for part in (*solutions.vectors, *solutions.residuals))
     alpha = -2 * (sources_ax @ u.T + u @ residual_u.T + v @ residual_v.T)
     return (alpha + alpha.T) / 2
@@ -97,6 +97,7 @@ def _one_by_one(static: StaticResponse, settings: ResponseSettings, wanted: Arra
 def _betas(
     transitions: CasidaOperator, static: StaticResponse, waves: Mapping[int, Wave], densities: Mapping[int, Array]
 ) -> Array:
+    """[2, a, b, c]: β(−2ω; ω, ω) and β(−ω; ω, 0) in atomic units: the band terms, less ∫ k_xc ρ_a ρ_b ρ_c."""
     ground, three = transitions.ground, [waves[n] for n in range(3)]
     betas = sum_over(lambda frame: band_betas(FieldCoupling(ground, frame), *three), transitions.frames, "β")
     potential = xc_potential(static.kernel, densities[1])
@@ -107,7 +108,7 @@ def _betas(
 
 
 def _gammas(solver: DynamicGamma, waves: Mapping[int, Wave], densities: Mapping[int, Array]) -> dict[str, Array]:
-    """What cannot be had is NaN, since α and β at this frequency are still worth having."""
+    """γ of each process in atomic units; NaN where it cannot be had, since α and β are still worth having."""
     omega, missing = waves[1].frequency.real * EV_PER_HARTREE, dict.fromkeys(PROCESSES, np.full((3,) * 4, np.nan))
     _log.info("\nγ at %.4f eV", omega)
     try:
@@ -120,7 +121,7 @@ def _gammas(solver: DynamicGamma, waves: Mapping[int, Wave], densities: Mapping[
 
 
 def _dispersion(transitions: CasidaOperator, static: StaticResponse) -> Dispersion | None:
-    """The trial vectors that are there already do most of this."""
+    """α(ω) up to near the absorption edge. The trial vectors that are there already do most of the work."""
     _log.info("\nThe dispersion")
     transitions.stop_keeping_focks()
     try:
@@ -167,7 +168,7 @@ def _zeros(settings: ResponseSettings) -> dict[str, Array]:
 
 
 def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> tuple[dict[str, Array], Dispersion | None]:
-    """The tensors [frequency, ...] by name. A crystal that may phase-match gets its dispersion too."""
+    """The tensors [frequency, ...] by name, in atomic units; and the dispersion, if the crystal may phase-match."""
     system, frequencies, tensors = static.ground.system, frequencies_of(settings), _zeros(settings)
     with_beta = settings.upto != "alpha"
     is_birefringent = system.structure.dimension == 3 and standard_frame(system).optic_axes > 0

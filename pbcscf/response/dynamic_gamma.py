@@ -28,7 +28,7 @@ class DynamicGamma:
         self._starts: dict[Two, Array] = {}
 
     def _second_order(self, two: Two, waves: Mapping[int, Wave], potential_csx: Array) -> tuple[Array, Array]:
-        """Its Fock matrices [p, 9, s, x], and its Hermitian density."""
+        """The second-order Fock matrices [p, 9, s, x] of a pair of fields, and its Hermitian density."""
         static, frames = self._static, self._frames
         if two == (0, 0):
             return nine_pairs(static.focks[1])[None], nine_pairs(static.densities[1])
@@ -54,7 +54,7 @@ class DynamicGamma:
         return order.fock_csx.reshape(-1, *order.density_csx.shape), order.density_csx
 
     def at(self, waves: Mapping[int, Wave], densities: Mapping[int, Array], names: Sequence[str]) -> dict[str, Array]:
-        """From the first order at the multiples of one frequency. The sums are over the irreducible k points."""
+        """γ of each named process in atomic units, summed over the irreducible k points, from the first orders."""
         kernel, pairings = self._static.kernel, pairings_of(names)
 
         def potential(two: Two) -> Array:

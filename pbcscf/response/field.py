@@ -62,11 +62,12 @@ class FieldCoupling:
 
     @cached_property
     def _h_columns(self) -> Array:
-        """Of H_k = f_k + X_k H0 + H0 X_k, with X_k = −S_k/2"""
+        """The occupied columns of H_k = f_k + X_k H0 + H0 X_k, with X_k = −S_k/2."""
         return self._f_columns - self._s_columns * (self._levels_kn1 + self._filled_k1o) / 2
 
     @cached_property
     def _p_k(self) -> Array:
+        """[a, k, v, o]: P_k = −H_k/(ε_v − ε_o), the k-derivative of the projector on the occupied bands."""
         return -self.frame.vo(self._h_columns) / self.frame.gaps
 
     def _padded(self, block_kvo: Array) -> Array:
@@ -81,7 +82,7 @@ class FieldCoupling:
         return paired(np.matmul, block_akvo, columns_bkno[..., : self.frame.filled, :])
 
     def first_source(self, total_ax: Array) -> Array:
-        """[a, k, v, o]: R0 = i P_k + [A, P0] given A, or with F1 as well given their sum."""
+        """[a, k, v, o]: the first-order source R0 = i P_k + [A, P0], in bohr. Given A + F1, it includes F1."""
         return 1j * self._p_k + self.frame.block(total_ax)
 
     def _first_density(self, total_akno: Array, frequency: complex = 0) -> Array:
@@ -94,13 +95,13 @@ class FieldCoupling:
         return self._first_density(total), total + 0.5j * self._s_columns
 
     def second_columns(self, total_ax: Array) -> tuple[Array, Array, Array]:
-        """What `second_source` gives, and all of A + F1 + i S_k/2."""
+        """P1, the second-order source, and the whole matrix A + F1 + i S_k/2 in the orbitals."""
         orbitals, driving = self.frame.orbitals_kmn, self.frame.bloch.to_k(total_ax) + 0.5j * self._overlap_slopes
         return *self.second_source(total_ax), dagger(orbitals) @ driving @ orbitals
 
     @cached_property
     def _p_kk(self) -> Array:
-        """−([H_k, P_k] + H_kk)/(ε_v − ε_o), with X_kk = −S_kk/2 + 3 S_k²/8 and
+        """P_kk = −([H_k, P_k] + H_kk)/(ε_v − ε_o), with X_kk = −S_kk/2 + 3 S_k²/8 and
 
         H_kk = f_kk + X_kk H0 + H0 X_kk + X_k f_k + f_k X_k + X_k H0 X_k
 
@@ -121,7 +122,7 @@ class FieldCoupling:
         return -(inside - self._times_filled(self._p_k, self._h_columns)) / frame.gaps - outside
 
     def second_source(self, total_ax: Array) -> tuple[Array, Array]:
-        """P1 [a, k, v, o], and the source [F1, P1] + R1 as [d, k, v, o], given A + F1."""
+        """P1 [a, k, v, o], and the second-order source M = [G, P1] + i P1_k as [d, k, v, o], given G = A + F1."""
         frame, p_kk = self.frame, self._p_kk
         total_k = pack_pairs(
             np.array([frame.bloch.to_k(total_x, self._step_ap) @ frame.occupied for total_x in total_ax])
@@ -149,7 +150,7 @@ class FieldCoupling:
         return f_k - self._s_k * (self._levels_kn1 + self.frame.levels_kn[:, None]) / 2
 
     def first_order(self, frequency: complex, focks_pax: Array) -> FirstOrder:
-        """For a field of this frequency, given the Hermitian and the anti-Hermitian part of its Fock matrix."""
+        """P1 and P1_k at this frequency (in Ha), given the Hermitian and the anti-Hermitian part of F1."""
         frame, s_k, p_k, filled = self.frame, self._s_k[:, None], self._p_k, self.frame.filled
         even_ax, odd_ax = self._hamiltonian.position_ax + focks_pax[0], focks_pax[1]
         total = frame.whole(even_ax) + (frame.whole(odd_ax, parity=-1) if odd_ax.any() else 0)
@@ -169,7 +170,7 @@ class FieldCoupling:
 
 
 def frames_with_sources(ground: Solution, kpoints: KPoints, may_divide: bool = True) -> tuple[Frames, list[Array]]:
-    """And the first-order source of each."""
+    """The frames at these k points, and the first-order source i P_k + A of each."""
     position_ax = ground.hamiltonian.with_position()[:, 0]
 
     def prepare(points: slice) -> tuple[tuple[Array, Array], list[Array]]:
@@ -185,11 +186,11 @@ def frames_with_sources(ground: Solution, kpoints: KPoints, may_divide: bool = T
 
 
 def squared_density(frame: Frame, p1: Array) -> Array:
-    """[d, k, m, n]: diag(P1²), which is +P1² on the virtual block and −P1² on the occupied one."""
+    """[d, k, m, n]: Q = diag(P1²), +P1² on the virtual block and −P1² on the occupied one, in the basis functions."""
     turned, lowered = frame.virtual @ p1, frame.occupied @ paired(np.matmul, dagger(p1), p1)
     return paired(np.matmul, turned, dagger(turned)) - lowered @ dagger(frame.occupied)
 
 
 def squared_energy(frame: Frame, p1: Array) -> Array:
-    """[d, d']: Tr(H0 diag(Q²)) for Q = diag(P1²)."""
+    """[d, d']: ⟨P1†P1, P1† (ε_v − ε_o) P1⟩, the part of the fourth-order energy that P1 alone fixes."""
     return frame.trace(paired(np.matmul, dagger(p1), p1), paired(np.matmul, dagger(p1), frame.excitations * p1))

@@ -37,7 +37,7 @@ def pairings_of(names: Iterable[str]) -> list[tuple[Two, Two]]:
 
 
 def joined(name: str, parts: Mapping[tuple[Two, Two], Array]) -> Array:
-    """[a, b, c, d] of a process, from [9, 9] for each pairing."""
+    """[a, b, c, d]: the sum of a process's three pairings, from [9, 9] for each."""
     total = np.zeros((3,) * 4)
     for pairing in _PAIRINGS:
         a, b, c, d = (PROCESSES[name][place] for place in pairing)
@@ -51,11 +51,11 @@ class Pair:
 
     frequency: float
     up_ckvo: Array
-    """M's block vo"""
+    """The block vo of the second-order source M."""
     down_ckov: Array
-    """and minus its block ov."""
-    product_ckoo: Array
-    weighted_ckoo: Array
+    """Minus its block ov."""
+    product_ckoo: Array  # N of the module's formula
+    weighted_ckoo: Array  # K
 
 
 class Mixing:
@@ -137,7 +137,7 @@ class Mixing:
     def energies(
         self, pairings: Iterable[tuple[Two, Two]], focks: Mapping[Two, Array], outer_focks: Array | None = None
     ) -> Array:
-        """[pairing, 9, 9], without the term in k_xc. Each Fock matrix is [p, 9, s, x], with or without an odd part.
+        """[pairing, 9, 9]: the fourth-order energy without k_xc. Each Fock matrix is [p, 9, s, x], with p by parity.
 
         With `outer_focks`, for J, it is the band energy in fixed potentials.
         """

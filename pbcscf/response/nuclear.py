@@ -27,7 +27,7 @@ Values = Mapping[str, Array]
 
 
 def with_sum_rules(tensors: Values, system: System) -> tuple[Values, dict[str, float]]:
-    """Moving all atoms together moves only the net charge. Also gives the largest component that was in excess.
+    """The tensors with the acoustic sum rules Σ Z* = net charge and Σ ∂α/∂u = 0 imposed, and each one's largest excess.
 
     That is an error of the sums over k, so the atoms share it as they share the electrons that follow them.
     """
@@ -55,7 +55,7 @@ def _orbital_series(coupling: FieldCoupling, focks: list[Array]) -> tuple[Array,
 
 
 def _density(psi: Array) -> Array:
-    """The series of ψ ψ†."""
+    """The density matrix D = ψ ψ†, as a series in the field."""
     halves = psi @ dagger(psi[0])
     halves[0] /= 2
     if len(psi) > 4:

@@ -14,7 +14,7 @@ from pbcscf.solvers.paired import Solutions
 from pbcscf.solvers.roothaan import dagger
 
 _log = logging.getLogger(__name__)
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # of a root's residual; the error of its energy is of second order in it
 _CLEAR_OF_THE_GAP = 0.75
 """Without exact exchange, no exciton is bound by a quarter of the gap."""
 SPARE_ROOTS = 4
@@ -33,13 +33,13 @@ def _start(transitions: CasidaOperator, count: int) -> None:
 
 @agreed
 def lowest_roots(transitions: CasidaOperator, count: int) -> tuple[Solutions, int]:
-    """And the number of zero modes below them."""
+    """The lowest `count` solutions of the Casida equation, and the number of zero modes below them."""
     _start(transitions, count + SPARE_ROOTS)
     return transitions.subspace.lowest(count, SPARE_ROOTS, _TOLERANCE)
 
 
 def first_excitation(transitions: CasidaOperator, ceiling: float) -> float:
-    """Its energy, if that is at most `ceiling`; else some energy above that.
+    """The lowest excitation energy in Ha, if that is at most `ceiling`; else some energy above that.
 
     In a solid it is where absorption begins: the least direct gap, or an exciton below it that light can reach.
     """
@@ -57,7 +57,7 @@ def first_excitation(transitions: CasidaOperator, ceiling: float) -> float:
 
 
 def edge_on_the_mesh(transitions: CasidaOperator) -> float:
-    """Roughly where a solid's absorption begins, without a search between the k points."""
+    """A solid's absorption edge in Ha, roughly: without a search between the k points."""
     gap = float(transitions.diagonal.min())
     return (
         _lowest_that_light_reaches(transitions, gap, gap, 1e-2)
@@ -75,7 +75,7 @@ def _lowest_that_light_reaches(transitions: CasidaOperator, gap: float, ceiling:
 
 
 def field_slopes(transitions: CasidaOperator, roots: Solutions) -> Array:
-    """[state, a]: dω/dE with relaxed orbitals. One static response does the work of all states' multipliers."""
+    """[state, a]: dω/dE in e·bohr, with relaxed orbitals. One static response replaces all states' Z-vectors."""
     _log.info("\nRelaxation of the orbitals in a field")
     ((_, static),) = transitions.subspace.solve(transitions.sources, np.zeros(1), _TOLERANCE)
     static_focks, static_density = transitions.focks(static.coefficients), transitions.density(static.vectors[0])

@@ -17,11 +17,11 @@ from pbcscf.system.settings import ResponseSettings
 
 _log = logging.getLogger(__name__)
 _LEAST_GAP = 0.04 / EV_PER_HARTREE
-"""That a negative scissor must leave: twice what a response needs."""
+"""The gap that a negative scissor must leave: twice what a response needs."""
 
 
 def with_scissor(ground: Solution, settings: ResponseSettings, is_rough: bool = False) -> Solution:
-    """A rough one takes the gap on the mesh, and says nothing."""
+    """The state with its scissor shift in Ha. If `is_rough`, the gap is that on the mesh, and nothing is logged."""
     if ground.gap is None or not (settings.scissor or settings.target_gap):
         return ground
     shift = settings.scissor / EV_PER_HARTREE

@@ -21,14 +21,14 @@ from pbcscf.system.tensors import symmetrise, unpack_pairs
 
 @dataclass(eq=False)
 class StaticResponse:
-    """Filled order by order."""
+    """The static response of the working cell in atomic units, filled order by order."""
 
     ground: Solution
     kernel: ResponseKernel
     frames: Frames | None
     """Kept only for γ at a frequency."""
     densities: list[Array] = field(default_factory=list)
-    """Of each order, summed over the irreducible k points."""
+    """The density matrix of each order, summed over the irreducible k points."""
     tensors: dict[str, Array] = field(default_factory=dict)
     focks: list[Array] = field(default_factory=list)
     """F1 [a, s, x] and F2 [d, s, x]."""
@@ -36,7 +36,7 @@ class StaticResponse:
     truncation_errors: dict[str, Array] = field(default_factory=dict)
     """What the range of exact exchange may leave out of α and γ."""
     band_sums: dict[str, Array] = field(default_factory=dict)
-    """Those that turned up on the way, and that an estimate of the mesh error would take again."""
+    """The band terms of α and β, kept since an estimate of the mesh error would take them again."""
     converged: bool = True
 
     def store(self, name: str, tensor: Array) -> None:

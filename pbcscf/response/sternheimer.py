@@ -40,7 +40,7 @@ class Order:
     blocks: Sequence[Array]
     """[c, k, v, o] for each frame: (P+ + P−)/2."""
     energy_cc: Array
-    """In Ha: the energy's Taylor coefficient of twice this order, which is stationary in P. 0 at a frequency."""
+    """The energy's Taylor coefficient of twice this order, in atomic units. It is stationary in P; 0 at a frequency."""
 
     @property
     def mean_tensor(self) -> float:
@@ -67,7 +67,7 @@ class SternheimerEquation:
     frequency: float | None = None
     """In Ha; None for a static perturbation."""
     parities: tuple[int, ...] = (1,)
-    """Of the densities that have a Fock matrix."""
+    """The parities of the densities that have a Fock matrix: −1 too with exact exchange or a U, at a frequency."""
 
     def potentials(self, frame: Frame, fock_csx: Array) -> Array:
         """F±, shaped as the sources: all that the equation sees of a Fock matrix."""
@@ -126,7 +126,7 @@ class SternheimerEquation:
 
 
 def lattice_trace(left_csx: Array, right_dsx: Array) -> Array:
-    """BLAS is slow for so few and so long rows, unless they come in parts that fit the cache."""
+    """[c, d]: Tr(L R) a cell. BLAS is slow for so few and so long rows, unless their parts fit the cache."""
     left, right = left_csx.reshape(len(left_csx), -1), right_dsx.reshape(len(right_dsx), -1)
     return np.sum([left[:, i : i + 8192] @ right[:, i : i + 8192].T for i in range(0, left.shape[1], 8192)], axis=0)
 

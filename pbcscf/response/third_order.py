@@ -36,7 +36,7 @@ class Wave:
 
 @dataclass(frozen=True, eq=False)
 class FirstOrder:
-    """A perturbation with components c, in one frame."""
+    """A perturbation with components c, in one frame: its potential G = A + F1, and the blocks vo and ov of P1."""
 
     total_cknn: Array
     raising_ckvo: Array
@@ -46,7 +46,7 @@ class FirstOrder:
 
 
 def band_term(frame: Frame, three: Sequence[FirstOrder]) -> Array:
-    """[c₁, c₂, c₃]. It is complex: the point −k has yet to be added."""
+    """[c₁, c₂, c₃]: one frame's third-order energy without k_xc. It is complex, as −k has yet to be added."""
     terms = []
     for order in permutations(range(3)):
         closing, acting, acted = (three[i] for i in order)
@@ -59,7 +59,7 @@ def band_term(frame: Frame, three: Sequence[FirstOrder]) -> Array:
 
 
 def xc_potential(kernel: ResponseKernel, density_asx: Array) -> Array:
-    """[a, b, s, x]: k_xc ρ_a ρ_b."""
+    """[a, b, s, x]: the matrix of the second-order xc potential k_xc ρ_a ρ_b, for real or complex densities."""
     if not np.iscomplexobj(density_asx):
         return 2 * unpack_pairs(kernel.quadratic(density_asx))
     real, imaginary = density_asx.real, density_asx.imag

@@ -20,19 +20,19 @@ from pbcscf.workflows.field_response import Tensors, respond
 
 _log = logging.getLogger(__name__)
 _DISPLACEMENT = 0.02
-"""In bohr, as for the force constants."""
+"""In bohr, as for the force constants. A longer step adds anharmonicity, and a shorter one magnifies noise."""
 _STRINGS_TO_COMPARE = 0.5
-"""How close they lie, beside the mesh, where two bases are compared."""
+"""The density of Berry-phase strings, relative to the mesh, for comparing two bases. Only a difference is needed."""
 
 
 def _dipoles(moved: Solution, state: Solution, levels: tuple[int, ...]) -> list[Array]:
-    """The result, from strings half as dense again as the mesh; one that shows its mesh error; one at each level."""
+    """Dipoles in e·bohr: the result, from strings 1.5 times as dense as the mesh; one on it; one at each completion."""
     dipoles = [cell_dipole(moved, density) for density in (1.5, 1)]
     return dipoles + [cell_dipole(state, _STRINGS_TO_COMPARE, completion) for completion in levels]
 
 
 def _slopes(ground: Solution, atom: int, direction: Array, probe: BasisProbe | None) -> Array:
-    """[variant, x]"""
+    """[variant, x]: ∂μ/∂u in e by central differences, for each of the `_dipoles`."""
     structure, displacer, values = ground.given.structure, Displacer(ground), []
     for sign in (1, -1):
         moved = displacer.state(atom, sign * _DISPLACEMENT * direction)
@@ -42,7 +42,7 @@ def _slopes(ground: Solution, atom: int, direction: Array, probe: BasisProbe | N
 
 
 def by_differences(ground: Solution, estimate_the_basis: bool) -> tuple[Array, Errors]:
-    """Only the atoms and the directions that symmetry does not give are moved."""
+    """Z* = ∂μ/∂u in e, as [atom, field, displacement], and its errors. Only inequivalent moves are made."""
     require_polarization(ground)
     system, symmetry = ground.given, ground.given.symmetry
     probe = BasisProbe(system.without_symmetry()) if estimate_the_basis else None

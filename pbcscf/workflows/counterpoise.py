@@ -25,12 +25,14 @@ _OWN_OPTIONS = ("charge", "spin", "rohf", "smearing", "guess", "solver", "stabil
 """What a part may have of its own. All else must be the same, or the errors would not cancel."""
 _NAMES = ("fragment", "rest")
 _BOND_SLACK = 0.6
-"""In Å, beyond the sum of two covalent radii."""
+"""In Å: atoms count as bonded up to this far beyond the sum of their covalent radii, as a bond may be stretched."""
 _SAME_SPIN = 0.2
-"""By so much may ghosts change a part's moment or ⟨S²⟩."""
+"""If ghosts change a part's moment or ⟨S²⟩ by more, it is taken to be in another state."""
 
 
 class Energies(NamedTuple):
+    """The state of the whole, and the energies in Ha of both parts: in their own basis, and in that of the whole."""
+
     whole: Solution
     alone: tuple[float, ...]
     with_ghosts: tuple[float, ...]
@@ -57,7 +59,7 @@ def _part_settings(settings: Settings, parts: Sequence[Mapping[str, Any]]) -> li
 
 
 class _Part(NamedTuple):
-    """What is kept of its state."""
+    """What is kept of a part's state. The energies are in Ha."""
 
     energy: float
     free_energy: float
@@ -91,7 +93,7 @@ def _may_lack_its_spin(state: Solution) -> bool:
 
 
 def _solved(system: System, whole: System, name: str) -> _Part:
-    """With the mesh, the functional and the added functions of the whole."""
+    """Solves one part, with the mesh, the functional and the added functions of the whole."""
     _log.info("\nThe %s, %s.", name, "with ghosts" if system.settings.ghosts else "alone")
     system = replace(system, mesh=whole.mesh, functional=whole.functional, void_radii=whole.void_radii)
     state = solve_scf(system.at_completion(whole.completion) if whole.completion else system)

@@ -25,20 +25,20 @@ from pbcscf.workflows.field_response import respond
 
 _log = logging.getLogger(__name__)
 _TOLERANCE, _MOST_ROUNDS = 1e-3, 12
-"""Of the share. By `_USUAL_SLOPE` it leaves 0.1 % in ε − 1."""
+"""The tolerance of the share leaves 0.1 % in ε − 1, by `_USUAL_SLOPE`. The limit ends a search that does not settle."""
 _USUAL_SLOPE = -0.9
 """d ln(ε − 1)/d share, for the first step."""
 _GAP_PER_SHARE = 0.3
-"""In Ha: at least what the gap gains, for choosing the range of exchange."""
+"""A lower bound on d gap/d share in Ha, for choosing the range of exchange."""
 
 
 def _susceptibility(ground: Solution, alpha: Array) -> float:
-    """ε − 1, from α of the working cell."""
+    """The mean susceptibility ε − 1 = 4π Tr α/(3V), from α of the working cell."""
     return float(4 * np.pi * np.trace(alpha) / 3 / ground.system.structure.measure)
 
 
 def _first_round(system: System) -> tuple[Solution, float]:
-    """It chooses the basis and the mesh. PBE does that cheaply, if it has a gap."""
+    """A first state and its ε − 1, which choose the basis and the mesh. PBE does that cheaply, if it has a gap."""
     with without_warnings("all"):
         try:
             require_gap(ground := ground_state(for_a_response(system.changed(functional=with_share(0)))))
@@ -52,7 +52,7 @@ def _first_round(system: System) -> tuple[Solution, float]:
 
 
 def _next_share(shares: list[float], susceptibilities: list[float]) -> float:
-    """Where a = 1/ε, if ln(ε − 1) goes on as between the last two rounds."""
+    """The share a that solves a = 1/ε, if ln(ε − 1) goes on linearly in a as between the last two rounds."""
     slope = _USUAL_SLOPE
     if len(shares) > 1:
         slope = min(np.log(susceptibilities[-1] / susceptibilities[-2]) / (shares[-1] - shares[-2]), 0)

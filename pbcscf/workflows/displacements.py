@@ -17,9 +17,9 @@ from pbcscf.runtime.work import agreed
 from pbcscf.system.structure import Structure
 from pbcscf.system.system import System
 
-_OFFSETS = np.array(list(product((0, 1 / 2, 1 / 4, 3 / 4, 1 / 3, 2 / 3), repeat=3)))
+_OFFSETS = np.array(list(product((0, 1 / 2, 1 / 4, 3 / 4, 1 / 3, 2 / 3), repeat=3)))  # in steps of the grid
 _FAR_ENOUGH = 0.6
-"""Of the greatest distance between the nuclei and the grid that any offset gives."""
+"""Of the offsets that reach this share of the best distance from nuclei to grid, the most symmetric is taken."""
 
 
 @agreed
@@ -34,7 +34,7 @@ def _origin_off_the_nuclei(waves: PlaneWaves, structure: Structure) -> Array:
 
 
 def _quietly(system: System, start: Snapshot) -> Solution:
-    """It says only what the state at rest has not, and leaves the checkpoint to that one."""
+    """An SCF that warns only of what the state at rest has not, and leaves the checkpoint to that one."""
     with quiet_scf(), without_warnings("repeated"):
         return solve_scf(system.with_options(checkpoint=None, restart=None, stability=False), start)
 
@@ -44,7 +44,7 @@ def at_another_level(ground: Solution, completion: int) -> Solution:
 
 
 class Displacer:
-    """It works in the cell as given."""
+    """Solves the states with one atom moved, in the cell as given."""
 
     def __init__(self, ground: Solution) -> None:
         system = ground.given.with_options(reduce_cell=False, smearing=ground.smearing)
@@ -62,5 +62,5 @@ class Displacer:
         self._system = system
 
     def state(self, atom: int, move: Array) -> Solution:
-        """From the density at rest. `move` is in bohr."""
+        """The state with this atom moved by `move`, in bohr. It starts from the density at rest."""
         return _quietly(self._system.displaced(atom, move), self._start)

@@ -1,4 +1,4 @@
-"""The lowest excitations that keep the spin and the crystal momentum: TDHF or TDDFT, without Tamm and Dancoff's cut."""
+"""The lowest excitations that keep the spin and the crystal momentum: TDHF or TDDFT, not Tamm–Dancoff (TDA)."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -22,23 +22,24 @@ from pbcscf.solvers.paired import LEAST_ROOT
 from pbcscf.system.settings import MOST_EXCITATIONS, ResponseSettings, checked_number
 
 _log = logging.getLogger(__name__)
-_MISSED_GAP = 0.05 / EV_PER_HARTREE
+_MISSED_GAP = 0.05 / EV_PER_HARTREE  # a mesh whose direct gap lies further above the true one gets a warning
 
 
 @dataclass(frozen=True, eq=False)
 class Roots:
-    """For the cell as given."""
+    """The excitations of the cell as given, in atomic units."""
 
     ground: Solution
     energies: Array
     transition_dipoles: Array
     dipoles: Array | None
+    """[state, x]: a molecule's relaxed excited-state dipoles, μ₀ − dω/dE."""
     errors: Errors
     scissor: float
 
 
 def excite(ground: Solution, count: int, settings: ResponseSettings) -> Roots:
-    """Of the settings it heeds the scissor and no_basis_error."""
+    """The lowest `count` excitations. Of the settings it heeds only the scissor and no_basis_error."""
     count = checked_number("The number of excitations", count, int, 1, MOST_EXCITATIONS)
     require_gap(ground)
     require_support(ground.system, settings, excitations=True)

@@ -27,7 +27,7 @@ from pbcscf.solvers.stopping import Cycle
 from pbcscf.system.settings import TENSORS, ResponseSettings
 
 _log = logging.getLogger(__name__)
-_LOOSEST_DEFAULT_TOLERANCE = 1e-4
+_LOOSEST_DEFAULT_TOLERANCE = 1e-4  # in a completed basis the tolerance follows `precision`, up to this
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Tensors:
     ground: Solution
     settings: ResponseSettings
     by_name: Mapping[str, Array]
-    """For the cell as given."""
+    """The tensors in atomic units, for the cell as given."""
     errors: Errors
     converged: bool
     histories: Sequence[Sequence[Cycle]]

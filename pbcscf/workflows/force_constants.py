@@ -24,7 +24,7 @@ from pbcscf.workflows.displacements import Displacer, at_another_level
 
 _log = logging.getLogger(__name__)
 _DISPLACEMENT = 0.02
-"""In bohr."""
+"""In bohr. A longer step adds anharmonicity, and a shorter one magnifies the noise of the forces."""
 _SAME_ENERGY = 1e-6
 """In Ha. Another basis or functional moves the energy at rest by far more."""
 
@@ -45,7 +45,7 @@ def _phonopy_for(ground: Solution, senses_are_alike: bool) -> Any:
 
 
 class ForceConstants:
-    """Of one structure, at any level of completion. Each finished displacement goes into the checkpoint."""
+    """The force constants of one structure, at any completion. Each finished displacement goes into the checkpoint."""
 
     def __init__(self, ground: Solution) -> None:
         self._ground = ground
@@ -58,7 +58,7 @@ class ForceConstants:
         self._rows = [] if rows is None else list(rows)
 
     def _stored(self, key: Array) -> Array | None:
-        """A row that is as good as what is asked. If it does not say, its energy at rest shows that."""
+        """A stored row at tolerances as tight as those asked. If it holds none, its energy at rest must show that."""
         for row in self._rows:
             tolerances = row[-len(TOLERANCES) :]
             slack = min(10 * self._tolerances[0], _SAME_ENERGY) if np.isnan(tolerances).any() else _SAME_ENERGY
@@ -67,7 +67,7 @@ class ForceConstants:
         return None
 
     def at_completion(self, completion: int) -> Array:
-        """[3N, 3N], not yet made symmetric, for the cell as given."""
+        """[3N, 3N]: Φ = ∂²E/∂u∂u′ in Ha/bohr², not yet made symmetric, for the cell as given."""
         rest = (
             self._ground if completion == self._ground.given.completion else at_another_level(self._ground, completion)
         )

@@ -31,28 +31,29 @@ from pbcscf.workflows.force_constants import ForceConstants
 
 _log = logging.getLogger(__name__)
 _MOST_FORCE = 0.05
-"""In eV/Å."""
+"""In eV/Å: five times the default fmax of pbcscf relax. A structure with a larger force counts as not relaxed."""
 _MOST_NOISE, _MOST_NOISE_PER_CM = 0.03, 5.0
+"""A frequency's noise gets a warning above both: a share of it, and a floor in cm⁻¹ that spares the soft modes."""
 _CLEAR_OF_THE_MODES = 1.3
 """Below this multiple of the highest LO frequency, an index without damping gets a warning."""
 _LEAST_ERROR_WHEN_LIGHT = 0.02
-"""Of ω², as a share of its value with the LO term. The step to that level says little of the tight functions that come
-after it. They lower ω² by about this much in AlP, MgO, CaO and NaCl."""
+"""The least basis error of ω² at the completion `light`, as a share of ω² with the LO term. That step says little of
+the tight functions that come after it, which lower ω² by about this much in AlP, MgO, CaO and NaCl."""
 
 
 @dataclass(frozen=True, eq=False)
 class Vibrating:
-    """What a run of the vibrations has found, for the cell as given."""
+    """What a run of the vibrations has found, in atomic units, for the cell as given."""
 
     ground: Solution
     tensors: Tensors | None
     """None without a gap."""
     gradient_ax: Array
     completion: int
-    """Of completion, for the force constants. They may need a higher one than the response."""
+    """The basis completion of the force constants. They may need a higher one than the response."""
     constants: Array
     constants_below: Array | None = None
-    """At the level below. The step from there stands for all the steps that are still to come."""
+    """The force constants one completion lower. The step from there stands for all the steps still to come."""
 
     @cached_property
     def modes(self) -> Modes:
@@ -67,13 +68,14 @@ class Vibrating:
 
     @property
     def epsilon(self) -> Array | None:
+        """ε∞ = 1 + 4π α/V, of a crystal."""
         structure = self.ground.given.structure
         if self.tensors is None or structure.dimension < 3:
             return None
         return np.eye(3) + 4 * np.pi * self.tensors.by_name["alpha"] / structure.measure
 
     def _of_the_frequencies(self, changes_m: Array) -> Array:
-        """From changes of their squares."""
+        """The changes of the frequencies ω in Ha, from those of ω²."""
         sizes = np.abs(self.modes.squares_m)
         return (np.sqrt(sizes + np.abs(changes_m)) - np.sqrt(sizes)) * self.modes.vibrates_m
 
@@ -100,7 +102,7 @@ class Vibrating:
 
     @cached_property
     def basis_errors(self) -> dict[str, float]:
-        """Relative: of the median frequency, and of ε₀."""
+        """The relative basis errors: the median over the frequencies, and that of ε₀."""
         if (squares_m := self._errors_of_squares_m) is None or not (vibrates := self.modes.vibrates_m).any():
             return {}
         shares = self._of_the_frequencies(squares_m)[vibrates] / np.abs(self.modes.frequencies_m[vibrates])

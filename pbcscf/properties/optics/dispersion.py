@@ -34,10 +34,11 @@ class DispersionCurve:
         return (omega_ev := np.geomspace(lowest, self.highest_ev, 80)), self.epsilon(omega_ev)
 
     def indices(self, omega_ev: Array) -> Array:
+        """[frequency, 3]: the principal refractive indices n = √ε, rising."""
         return np.sqrt(np.linalg.eigvalsh(self.epsilon(omega_ev)))
 
     def shortest_matched_wavelengths(self) -> dict[str, float]:
-        """Of the fundamental, in nm, by type. "scanned" is where the curve ends, and may be all that limits them."""
+        """The shortest phase-matched fundamental in nm, by type. "scanned", the curve's end, may be what limits it."""
         fundamentals = np.linspace(self.lowest_ev, self.highest_ev / 2, 4001)[1:]
         highest = {f"type{kind}": highest_matched(fundamentals, self.indices, kind) for kind in TYPES}
         return {

@@ -4,11 +4,11 @@ import numpy as np
 
 from pbcscf._types import Array
 
-_DIAGONAL = 1e-8
+_DIAGONAL = 1e-8  # smaller off-diagonal elements of ε are noise, which would turn degenerate axes at random
 
 
 def principal_axes(epsilon: Array) -> Array:
-    """The rows x, y and z, by rising index. They are axes of the given frame wherever a degeneracy allows it."""
+    """The principal axes x, y, z of Re ε as rows, by rising index. For a diagonal ε they are the given frame's."""
     epsilon = epsilon.real
     if np.abs(epsilon - np.diag(epsilon.diagonal())).max() < _DIAGONAL:
         axes = np.eye(3)[np.argsort(epsilon.diagonal().round(7), kind="stable")]
@@ -19,13 +19,13 @@ def principal_axes(epsilon: Array) -> Array:
 
 
 def principal_indices(epsilon: Array) -> Array:
-    """Rising. With absorption they are the real parts, along the principal axes of the real part of ε."""
+    """The principal refractive indices n = Re √ε, along the principal axes of Re ε in rising order."""
     axes = principal_axes(epsilon)
     return np.sqrt(np.einsum("ia,ab,ib->i", axes, epsilon, axes) + 0j).real
 
 
 def optic_sign_and_angle(indices: Array) -> tuple[int, float]:
-    """+1, −1, or 0 if isotropic; and the acute angle 2V between the optic axes, in degrees."""
+    """The optic sign: +1, −1, or 0 if isotropic; and the acute angle 2V between the optic axes, in degrees."""
     lower, upper = np.where(np.abs(np.diff(indices)) < 1e-7, 0, np.abs(np.diff(np.maximum(indices, 1e-6) ** -2)))
     if not (lower or upper):
         return 0, 0.0

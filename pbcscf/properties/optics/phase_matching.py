@@ -13,10 +13,10 @@ from pbcscf._types import Array
 
 TYPES = (1, 2)
 PLANES = {"xy": ((90, 0), (90, 90)), "yz": ((0, 90), (90, 90)), "xz": ((0, 0), (90, 0))}
-"""From one (θ, φ) to another."""
+"""The principal planes, each as an arc from one (θ, φ) to another."""
 _GRID_STEP, _ZOOMS = 2.0, 4
-"""In degrees. Each zoom quarters the step, which ends under 0.01°."""
-_BISECTIONS = 32
+"""The search for the best direction starts on a grid of this step in degrees. Each zoom quarters it, to under 0.01°."""
+_BISECTIONS = 32  # they narrow a step of the grid to under 10⁻⁹ degrees
 
 
 class Match(NamedTuple):
@@ -25,7 +25,7 @@ class Match(NamedTuple):
     phi_deg: float
     d_eff_pm_per_v: float
     walk_off_deg: float
-    """The largest among the three waves."""
+    """The angle between E and D: the largest among the three waves."""
     plane: str
     """A principal plane, or "best" for the largest d_eff."""
 
@@ -41,7 +41,7 @@ class SecondHarmonic:
         self._inverses, self._d = np.linalg.inv([epsilon, epsilon_harmonic]), np.zeros((3, 3, 3)) if d is None else d
 
     def _mismatch(self, kind: int, angles_n2: Array) -> Array:
-        """1/n² are the eigenvalues of ε⁻¹ across the direction."""
+        """Δn = n(2ω) less the mean n(ω) of both fundamentals. 1/n² are the eigenvalues of ε⁻¹ across the direction."""
         across = _across(angles_n2)
         (a, b), (_, c) = np.moveaxis(across @ self._inverses[:, None] @ across.swapaxes(1, 2), (2, 3), (0, 1))
         slow, fast = (((a + c) / 2 + sign * np.hypot((a - c) / 2, b)) ** -0.5 for sign in (-1, 1))
@@ -61,7 +61,7 @@ class SecondHarmonic:
         return (starts + ends) / 2
 
     def _figures(self, kind: int, angles_n2: Array) -> tuple[Array, Array]:
-        """|d_eff|, with the fields E and not D of the three waves; and the walk-off, the angle between E and D."""
+        """|d_eff| = |ê(2ω)·d:ê(ω)ê(ω)|, with ê along E and not D; and the walk-off, the angle between E and D."""
         across = _across(angles_n2)
         displacements = (
             np.linalg.eigh(across @ self._inverses[:, None] @ across.swapaxes(1, 2))[1].swapaxes(2, 3) @ across
@@ -80,7 +80,7 @@ class SecondHarmonic:
         return self._matches(kind, self._roots(kind, np.linspace(*PLANES[plane], 181)[None]), plane)
 
     def best(self, kind: int) -> list[Match]:
-        """One or none. Of equivalent directions it is that with the least φ."""
+        """The matched direction with the largest |d_eff|, if any. Of equivalent ones it is that with the least φ."""
 
         def strongest(thetas: Array, phis: Array, preference: Callable[[Array], Array]) -> Array:
             roots = self._roots(kind, np.stack(np.meshgrid(np.clip(thetas, 0, 90), phis, indexing="ij"), axis=-1))

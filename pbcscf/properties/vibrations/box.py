@@ -12,8 +12,8 @@ from pbcscf.system.symmetry.point_group import molecular_point_group
 from pbcscf.system.symmetry.space_group import atom_kinds
 from pbcscf.system.system import System
 
-_WHOLE = 0.02
-_OPENINGS = np.radians([90, 120])
+_WHOLE = 0.02  # the slack of cosines and of integer matrix elements, as the symmetry of a molecule is inexact
+_OPENINGS = np.radians([90, 120])  # between a and b, for a rectangular or a hexagonal box
 
 
 class Box(NamedTuple):
@@ -26,7 +26,7 @@ class Box(NamedTuple):
 
 
 def _axes_of(rotations: Array) -> list[Array]:
-    """Those of rotations and the normals of mirrors, each once."""
+    """The axes of the rotations and the normals of the mirrors, each once."""
     found: list[Array] = []
     for proper in rotations * np.linalg.det(rotations)[:, None, None]:
         axis = np.linalg.svd(proper - np.eye(3))[2][-1]

@@ -13,13 +13,13 @@ _KELVIN_PER_WAVENUMBER = 1.438777
 
 
 def raman_activities(tensors_mab: Array) -> Array:
-    """Of a powder or a gas: 45 a² + 7 γ², with the mean a and the anisotropy γ."""
+    """The Raman activity of a powder or a gas: 45 a² + 7 γ², with each tensor's mean a and anisotropy γ."""
     means = np.trace(tensors_mab, axis1=1, axis2=2) / 3
     return 45 * means**2 + 10.5 * ((tensors_mab - means[:, None, None] * np.eye(3)) ** 2).sum(axis=(1, 2))
 
 
 def stokes_intensities(frequencies_per_cm: Array, activities: Array, settings: SpectrumSettings) -> Array:
-    """Of a powder, relative to the strongest line: activity × (ν_L − ν)⁴ (n + 1)/ν, with Bose's n."""
+    """A powder's Stokes intensities, relative to the strongest: activity × (ν_L − ν)⁴ (n + 1)/ν, with Bose's n."""
     shifts = np.where(frequencies_per_cm > 0, frequencies_per_cm, np.inf)
     thermal = -1 / np.expm1(-_KELVIN_PER_WAVENUMBER * shifts / max(settings.temperature, 1e-9))
     lines = activities * (activities > 1e-9) * np.maximum(1e7 / settings.laser - shifts, 0) ** 4 * thermal / shifts
@@ -28,11 +28,11 @@ def stokes_intensities(frequencies_per_cm: Array, activities: Array, settings: S
 
 @dataclass(frozen=True, eq=False)
 class Oscillators:
-    squares_m: Array
+    squares_m: Array  # ω²
     polarities_ma: Array
-    """p = Σ Z* u"""
+    """The mode polarities p = Σ Z* u."""
     raman_mab: Array | None
-    """R = Σ (∂α/∂u) u"""
+    """The Raman tensors R = Σ (∂α/∂u) u."""
     volume: float
 
     @classmethod
@@ -42,16 +42,16 @@ class Oscillators:
         return cls(modes.squares_m, np.einsum("aix,max->mi", charges, patterns), raman, volume)
 
     def _amplitudes(self, frequencies_w: Array, width: float = 0.0) -> Array:
-        """[w, m, a]: of each mode, in a unit field along a."""
+        """[w, m, a]: each mode's amplitude p/(ω² − Ω² − iΩΓ) in a unit field of frequency Ω along a."""
         denominators = self.squares_m - (frequencies_w * (frequencies_w + (1j * width if width else 0)))[:, None]
         return self.polarities_ma / np.where(self.squares_m == 0, 1, denominators)[..., None]
 
     def epsilon(self, frequencies_w: Array, width: float = 0.0) -> Array:
-        """[w, a, b]: the modes' part, with this full width at half height."""
+        """[w, a, b]: the modes' part of ε(Ω), (4π/V) Σ p pᵀ/(ω² − Ω² − iΩΓ). Γ is the full `width` at half height."""
         return 4 * np.pi / self.volume * self.polarities_ma.T @ self._amplitudes(frequencies_w, width)
 
     def longitudinal(self, direction: Array, epsilon: Array, beta: Array | None) -> tuple[Array, Array | None]:
-        """The frequencies and the Raman tensors for a wave vector along `direction`, with the field that they make."""
+        """The frequencies and the Raman tensors for q → 0 along `direction`, with the LO modes' macroscopic field."""
         along, vibrates = self.polarities_ma @ direction, self.squares_m != 0
         fields_m = -4 * np.pi / self.volume * along / (direction @ epsilon @ direction)
         squares, mixing, block = np.zeros(len(along)), np.eye(len(along)), np.ix_(vibrates, vibrates)
@@ -63,11 +63,11 @@ class Oscillators:
         return signed_root(squares[order]), np.tensordot(mixing.T[order], tensors, 1)
 
     def coupling(self, epsilon: Array) -> Array:
-        """[m, m']: the LO term, for all three directions at once."""
+        """[m, m']: (4π/V) p·ε∞⁻¹·p′, the dynamical matrix's non-analytic (LO) term for all three directions at once."""
         return 4 * np.pi / self.volume * self.polarities_ma @ np.linalg.solve(epsilon, self.polarities_ma.T)
 
     def highest_frequency(self, epsilon: Array) -> float:
-        """No longitudinal mode lies above it."""
+        """An upper bound on the LO frequencies in any direction, in Ha."""
         return float(np.sqrt(max(np.linalg.eigvalsh(np.diag(self.squares_m) + self.coupling(epsilon))[-1], 0)))
 
     def electro_optic(self, epsilon: Array, beta: Array) -> Array:

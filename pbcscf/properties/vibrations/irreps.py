@@ -19,7 +19,7 @@ _BETWEEN_THE_AXES = np.array([[2, -1, 0], [1, 1, 0], [0, 0, 1]])
 
 
 def _characters(point_group: str, rotations: Array) -> dict[str, Array]:
-    """By label, for these rotations of the conventional cell."""
+    """The characters of each irreducible representation by label, for these rotations of the conventional cell."""
     from phonopy.phonon.character_table import character_table  # slow to import
 
     # The tables have class 32 only with its twofold axes along a.

@@ -17,7 +17,7 @@ _LINEAR = 2e-3
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """All 3N, rising, in atomic units."""
+    """All 3N normal modes, by rising frequency, in atomic units."""
 
     squares_m: Array
     """ω²; exactly 0 for a free translation or rotation."""
@@ -38,7 +38,7 @@ class Modes:
 
 
 def signed_root(squares: Array) -> Array:
-    """An imaginary frequency is given as a negative one."""
+    """ω from ω². An imaginary frequency is given as a negative one."""
     return np.sign(squares) * np.sqrt(np.abs(squares))
 
 
@@ -53,6 +53,7 @@ def _rigid_motions(structure: Structure, masses_a: Array) -> Array:
 
 @agreed
 def normal_modes(system: System, constants: Array) -> Modes:
+    """The eigenvectors of the dynamical matrix Φ/√(m m′), for force constants Φ [3N, 3N] in Ha/bohr²."""
     masses_a = system.atoms.get_masses() * ELECTRON_MASSES_PER_AMU
     roots, rigid = np.sqrt(masses_a).repeat(3), _rigid_motions(system.structure, masses_a)
     matrix = constants / np.outer(roots, roots)

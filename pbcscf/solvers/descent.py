@@ -139,7 +139,8 @@ def _in_rotations(problem: Problem, point: Point) -> _Slope:
         return free(step + against(potential_of(_commutator(step, density))) if potential_of else step)
 
     def allowed(step: Array) -> Array:
-        angle = problem.division.largest(np.linalg.norm(step := free(step), 2, axis=(-2, -1)).max())
+        step = free(step - dagger(step)) / 2  # a Hermitian part from rounding would grow, as it lowers the energy
+        angle = problem.division.largest(np.linalg.norm(step, 2, axis=(-2, -1)).max())
         return step * _WIDEST_ANGLE / max(angle, _WIDEST_ANGLE)
 
     gradient = problem.occupation * problem.weights_k[:, None, None] * _commutator(fock, filling)

@@ -22,7 +22,7 @@ from pbcscf.formats.build_system import build_system
 from pbcscf.formats.hints import warn_of_likely_mistakes, warn_of_near_symmetry
 from pbcscf.formats.structures.writing import warn_of_losses
 from pbcscf.ground.checkpoint import resume_relaxation
-from pbcscf.ground.gap import reported_gaps, require_support
+from pbcscf.ground.gap import gaps_are_cheap, reported_gaps, require_support
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
 from pbcscf.properties.volumes import checked_box
@@ -66,7 +66,8 @@ class Job:
         if (state := solution_of(result.ground if isinstance(result, Response) else result)).converged:
             # All ranks share these now, or each would do them alone.
             projected_populations(state)
-            reported_gaps(state)
+            if gaps_are_cheap(state.system):
+                reported_gaps(state)
         found = stored(result, *more)
         if self._file:
             self._file.update(found)

@@ -18,6 +18,7 @@ from pbcscf.system.system import Spin, System
 
 _LARGE_CELL = 200
 """In basis functions. Each point is then dear, and the zone is small: one start and fewer directions will do."""
+_MANY_POINTS = 50  # irreducible ones: an SCF then diagonalises several times as often as the search for the gaps
 _MOST_STEPS = 60  # a bound on the pattern search, in which each step moves a point or halves its stride
 _ABOUT_A_MEV = 3e-5  # in Ha: the tolerance of the gaps that are reported
 _SLACK_OVER_GAIN = 8
@@ -87,6 +88,11 @@ def direct_gap(ground: Solution, ceiling: float) -> float:
 def direct_gap_on_the_mesh(ground: Solution) -> float:
     filled, empty = band_edges(ground.eigenvalues, ground.system.bands_s)
     return float((empty - filled).min())
+
+
+def gaps_are_cheap(system: System) -> bool:
+    """Whether the search for both gaps, some 200 diagonalisations, is short beside the SCF."""
+    return system.basis_size <= 2 * _LARGE_CELL or not system.is_solid or len(system.kpoints) >= _MANY_POINTS
 
 
 def reported_gaps(ground: Solution) -> tuple[float | None, float | None]:

@@ -12,6 +12,7 @@ import numpy as np
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
+from pbcscf.ground.gap import gaps_are_cheap
 from pbcscf.properties.components import point_group_of
 from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations
@@ -40,6 +41,7 @@ def _in_ev(energy: float | None) -> float | None:
 
 def _ground_entries(ground: GroundState) -> dict[str, Any]:
     atoms = ground.atoms
+    has_gaps = not ground.gap or gaps_are_cheap(solution_of(ground).system)
     return {
         "format_version": FORMAT_VERSION,
         "version": __version__,
@@ -80,8 +82,8 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
         "spin_squared": ground.spin_squared,
         "lowest_hessian_eigenvalues_hartree": ground.stability or None,
         "gap_ev": _in_ev(ground.gap),
-        "fundamental_gap_ev": _in_ev(ground.fundamental_gap),
-        "direct_gap_ev": _in_ev(ground.direct_gap),
+        "fundamental_gap_ev": _in_ev(ground.fundamental_gap) if has_gaps else None,
+        "direct_gap_ev": _in_ev(ground.direct_gap) if has_gaps else None,
         "fermi_level_ev": ground.fermi_level * EV_PER_HARTREE,
     }
 

@@ -125,3 +125,12 @@ def test_a_smeared_state_takes_any_fixed_moment_and_the_free_one_is_the_lowest()
     assert odd.magnetic_moment == pytest.approx(3, abs=1e-6) and odd.free_energy > free.free_energy + 1e-4
     with pytest.raises(pbcscf.InputError, match="With smearing"):
         pbcscf.run_scf(iron, spin=2.2)
+
+
+def test_the_command_does_not_search_the_gaps_of_a_large_cell(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pbcscf.ground.gap._LARGE_CELL", 3)
+    monkeypatch.setattr("pbcscf.ground.gap._search", None)
+    arguments = f"run {cases.STRUCTURES / 'Si.vasp'} --basis gth-szv --kmesh 2 2 2 --json {tmp_path / 'si.json'}"
+    assert main(arguments.split()) == 0
+    result = json.loads((tmp_path / "si.json").read_text())
+    assert result["gap_ev"] > 0 and result.get("fundamental_gap_ev") is None

@@ -170,7 +170,7 @@ class PBCSCF(ase.Calculator):
                 self._solve()
             for name in properties:
                 if name not in self.results:
-                    self.results |= self._further_results(name, properties)
+                    self.results |= self._further_results(name)
 
     def _with_files(self, settings: Settings) -> Settings:
         """An earlier run's checkpoint that is not in the directory may be named from the current folder."""
@@ -199,7 +199,7 @@ class PBCSCF(ase.Calculator):
             "magmoms": ground.magnetic_moments,
         }
 
-    def _further_results(self, name: str, wanted: Sequence[str]) -> dict[str, Any]:
+    def _further_results(self, name: str) -> dict[str, Any]:
         ground, atoms = self._solution, self.ground.atoms
         carry(self.ground.warnings)
         in_crystal_only = name in ("dielectric_tensor", "polarization") and not atoms.pbc.all()
@@ -209,7 +209,7 @@ class PBCSCF(ase.Calculator):
                 f"{name} has no meaning without a periodic cell that has a volume.{cure}"
             )
         if name in ("forces", "stress"):
-            return forces_and_stress(ground, "forces" in wanted)
+            return forces_and_stress(ground)
         if name == "dipole" and ground.gap == 0 and not atoms.pbc.all():
             return {name: open_dipole(ground) * ANGSTROM_PER_BOHR}
         if name in ("dipole", "polarization"):

@@ -11,8 +11,8 @@ from pbcscf.cli.start_up import keep_freed_memory
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.guess import atomic_density
 from pbcscf.hamiltonian.assembly import assemble
-from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
 from pbcscf.hamiltonian.plane_waves.grid_sum import GridSum
+from pbcscf.hamiltonian.split_density import SplitDensity
 from pbcscf.kernels.calling import run
 from pbcscf.runtime.threads import blas_threads, map_locally, thread_count
 from pbcscf.system.settings import Settings
@@ -65,7 +65,7 @@ def fock_build(case: Case) -> tuple[float, float, float]:
     system = build_system(case.atoms, Settings(xc=case.xc, basis=case.basis, kmesh=case.kmesh))
     hamiltonian = assemble(system, 0)
     density_sx = atomic_density(system, hamiltonian)
-    (space,) = {term.space for term in hamiltonian.terms if isinstance(term.space, PlaneWaveDensity)}
+    (space,) = {term.space.smooth for term in hamiltonian.terms if isinstance(term.space, SplitDensity)}
     shares = [[batch.sum for batch in share if isinstance(batch.sum, GridSum)] for share in space._shares._items]
     seconds = _seconds(lambda: list(map_locally(_collocate, shares)))
     operations = sum(_operations(summed) for share in shares for summed in share)

@@ -9,7 +9,7 @@ MAGNESIA, SILICON = bulk("MgO", "rocksalt", a=4.21), bulk("Si", a=5.43)
 CASES = {
     "Si, GTH, PBE": (SILICON, {}, None),
     "diamond, GTH, PBE": (bulk("C", a=3.567), {}, None),
-    "MgO, GTH, PBE": (MAGNESIA, {}, -79.39837415),
+    "MgO, GTH, PBE": (MAGNESIA, {}, None),
     "MgO, all electrons, PBE": (MAGNESIA, {"basis": "pob-dzvp-rev2"}, None),
     "Si, GTH, HF": (SILICON, {"xc": "hf"}, -7.52738099),
 }

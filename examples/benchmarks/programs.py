@@ -254,3 +254,23 @@ def abinit(case: Case, with_modes: bool = False) -> Job | None:
         return tensors | modes
 
     return Job(f"ABINIT {case.name}", {"cell.abi": "\n".join(lines) + "\n"}, launch[0], result, launch[1])
+
+
+def gpaw(case: Case) -> Job | None:
+    """The energy and the forces in GPAW's LCAO mode, with its dzp basis and its usual grid of 0.2 Å."""
+    script = f"""
+from ase.io import read
+from gpaw import GPAW, FermiDirac
+
+atoms = read("cell.xyz")
+mesh, smearing = dict(size={case.kmesh}, gamma=True), FermiDirac({case.smearing or 0.01})
+atoms.calc = GPAW(mode="lcao", basis="dzp", h=0.2, xc="{case.xc.upper()}", kpts=mesh, occupations=smearing, txt="out")
+atoms.get_forces()
+"""
+    if not (launch := _under_mpi("gpaw python job.py")):
+        return None
+
+    def result(folder: Path) -> dict[str, float]:
+        return {"cycles": _found(r"iter: +(\d+)", folder / "out")}
+
+    return Job(f"GPAW {case.name}", {"cell.xyz": case.xyz, "job.py": script}, launch[0], result, launch[1])

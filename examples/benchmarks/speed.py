@@ -14,7 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import programs
-from ase.build import bulk, fcc111
+from ase import Atoms
+from ase.build import add_adsorbate, bulk, fcc111, surface
 from ase.optimize import BFGS
 from ase.spacegroup import crystal
 from fock_build import fock_build, gemm_rate
@@ -68,6 +69,29 @@ def cp2k(repeats: int) -> None:
         (Case("Si64", bulk("Si", a=5.43, cubic=True) * 2, (1, 1, 1)), 200, "--no-symmetry"),
     ]:
         compare(ours(case, options), programs.cp2k(case, cutoff), repeats)
+
+
+def wet_slabs() -> list[Case]:
+    salt = surface(bulk("NaCl", "rocksalt", a=5.7, cubic=True), (0, 0, 1), 1) * (2, 2, 1)
+    for slab in (salt, copper := fcc111("Cu", (2, 2, 3), a=3.63)):
+        add_adsorbate(slab, Atoms("OH2", [(0, 0, 0), (0.9, 0.2, 0.1), (-0.3, 0.9, 0.1)]), 2.3, (0.3, 0.2))
+        slab.center(vacuum=6, axis=2)
+    return [
+        Case("water on NaCl", salt, (1, 1, 1), "pbe", MOLOPT),
+        Case("water on Cu", copper, (4, 4, 1), "pbe", MOLOPT, smearing=0.1),
+    ]
+
+
+def surfaces(repeats: int) -> None:
+    for case in wet_slabs():
+        compare(ours(case, "--forces"), programs.gpaw(case), repeats)
+
+
+def cores(repeats: int) -> None:
+    atoms = bulk("MgO", "rocksalt", a=4.21, cubic=True) * 2
+    atoms.rattle(0.02, seed=1)
+    cases = (Case(f"MgO64 {basis}", atoms, (1, 1, 1), "pbe", basis) for basis in (MOLOPT, "pob-dzvp-rev2"))
+    compare(*(ours(case, "--scf-tolerance 1e-6") for case in cases), repeats)
 
 
 def plane_waves(repeats: int) -> None:
@@ -247,6 +271,8 @@ _SEMILOCAL = (
     espresso,
     borates,
     cp2k,
+    surfaces,
+    cores,
     vibrations,
     pyscf,
     meshes,

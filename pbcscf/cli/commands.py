@@ -139,7 +139,7 @@ def _reported(job: Job, result: GroundState | Response) -> dict[str, Any]:
     _write_for_viewers(job, ground)
     if not (wanted := job.options.keys() & _GRADIENT_KEYS.keys()):
         return {}
-    gradients = forces_and_stress(solution_of(ground), "forces" in wanted)
+    gradients = forces_and_stress(solution_of(ground))
     more = {key: gradients[name] for name, key in _GRADIENT_KEYS.items() if name in wanted}
     _show(gradient_report(job.keep(result, more)))
     return more

@@ -34,12 +34,6 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
     species = resolve_species(structure.elements, settings.basis, settings.pseudo, lda=is_lda)
     if settings.least_exponent:
         species = {symbol: without_diffuse(entry, settings.least_exponent) for symbol, entry in species.items()}
-    others = [symbol for symbol, entry in species.items() if not entry.is_smooth]
-    if structure.dimension and 0 < len(others) < len(species):
-        raise InputError(
-            f"{', '.join(others)} has no GTH potential while other elements do, and a periodic system cannot mix the "
-            "two. Use GTH bases for all elements, or all-electron and ECP bases for all."
-        )
     species |= {GHOST + symbol: entry.as_ghost() for symbol, entry in species.items()}
     species = {symbol: species[symbol] for symbol in structure.symbols}
     mesh = choose_mesh(structure, settings.kmesh, settings.kpts)

@@ -7,7 +7,6 @@ from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.cores.projectors import GTH_PROJECTORS
 from pbcscf.hamiltonian.cores.semilocal import PERIODIC_ECP
 from pbcscf.hamiltonian.dispersion import DISPERSION
-from pbcscf.hamiltonian.electrostatics.compact_density import COULOMB_WITH_CORES
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.exchange.term import LATTICE_EXCHANGE
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
@@ -21,8 +20,7 @@ from pbcscf.hamiltonian.molecule.recipe import MOLECULE
 from pbcscf.hamiltonian.narrowing import Narrowing
 from pbcscf.hamiltonian.precision import screening_threshold
 from pbcscf.hamiltonian.recipe import Extent, Recipe, Setup
-from pbcscf.hamiltonian.valence import SMOOTH_VALENCE
-from pbcscf.hamiltonian.xc.cell_partition import XC_WITH_CORES
+from pbcscf.hamiltonian.solid import SOLID
 from pbcscf.runtime.memory import release_freed_memory
 from pbcscf.runtime.work import agreed, dense_threads
 from pbcscf.system.system import System
@@ -32,10 +30,8 @@ RECIPES = (
     GTH_PROJECTORS,
     DISPERSION,
     MOLECULE,
-    SMOOTH_VALENCE,
+    SOLID,
     PERIODIC_ECP,
-    COULOMB_WITH_CORES,
-    XC_WITH_CORES,
     LATTICE_EXCHANGE,
     HUBBARD,
 )

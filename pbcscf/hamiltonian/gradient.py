@@ -28,14 +28,10 @@ class Gradient:
     """∂E/∂u in Ha/bohr, which is minus the force. The axis of the series is in front, if it comes from one."""
     strain_xy: Array
     """∂E/∂ε in Ha: the stress times the cell's measure. It is right only for a series with no higher orders."""
-    from_the_grid: float = 0.0
-    """The net force of a fixed grid on the electrons, in Ha/bohr. It shows how noisy the forces are."""
 
     def __add__(self, other: "Gradient") -> "Gradient":
         assert self.atoms_ax.shape == other.atoms_ax.shape, "a gradient lacks the axis of the series"
-        return Gradient(
-            self.atoms_ax + other.atoms_ax, self.strain_xy + other.strain_xy, self.from_the_grid + other.from_the_grid
-        )
+        return Gradient(self.atoms_ax + other.atoms_ax, self.strain_xy + other.strain_xy)
 
     @classmethod
     def zero(cls, *shape: int) -> "Gradient":
@@ -59,7 +55,7 @@ class Gradient:
         return cls(atoms_cax, slopes_csx[0].T @ vectors)
 
     def __rmul__(self, factor: float) -> "Gradient":
-        return Gradient(factor * self.atoms_ax, factor * self.strain_xy, abs(factor) * self.from_the_grid)
+        return Gradient(factor * self.atoms_ax, factor * self.strain_xy)
 
     def at_any_density(self, density_csx: Array) -> "Gradient":
         """A `GradientOf` for a term that depends on the atoms alone."""
@@ -77,7 +73,7 @@ class Gradient:
         shape = self.atoms_ax.shape
         strain_xy = np.mean(rotations @ self.strain_xy @ rotations.transpose(0, 2, 1), axis=0)
         atoms_ax = each_order(averaged, self.atoms_ax.reshape(-1, *shape[-2:])).reshape(shape)
-        return Gradient(atoms_ax, (strain_xy + strain_xy.T) / 2, self.from_the_grid)
+        return Gradient(atoms_ax, (strain_xy + strain_xy.T) / 2)
 
 
 GradientOf = Callable[[Array], Gradient]

@@ -1,21 +1,18 @@
 """From the one precision setting to thresholds and grids. docs/how-to/precision.md gives the errors that they leave."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
-from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius
 from pbcscf.hamiltonian.plane_waves.waves import enclosing_box, half_widths
-from pbcscf.system.species import Species
+from pbcscf.hamiltonian.resolution import Resolution
 from pbcscf.system.system import System
 
 _LEBEDEV_SIZES = (194, 302, 434, 590)  # successive angular grids for the fit by cells; the first serves `coarser_fit`
-_FOR_TAU = 4 / 3
-"""A meta-GGA varies faster in space. On the grid of a GGA its error would be 1e-5 Ha an atom."""
-TIGHT_EXPONENT = 3.0
-"""In 1/bohr². Without GTH potentials, plane waves hold only products of primitives up to this: it bounds the grid."""
+_AT_THE_EDGE = 300
+"""The squared value of a basis function at the edge of a box, over the screening threshold. What lies beyond is not
+lost, but meets the potential of the opposite edge, so it can be so much larger than what is dropped."""
 
 
 def screening_threshold(precision: float, least_overlap: float) -> float:
@@ -107,43 +104,14 @@ def cell_accuracy(precision: float, least_overlap: float) -> CellAccuracy:
     )
 
 
-@lru_cache(maxsize=256)
-def _atomic_cutoff(species: Species, precision: float) -> float:
-    """The |G| in 1/bohr at which the free atom's ρ(G) falls below `precision`, which the energy's error follows.
-
-    A tight function that the atom leaves empty must be resolved as well.
-    """
-    tightest = max(shell.exponents.max() for shell in species.shells)
-    numbers = np.sqrt(8 * tightest * np.linspace(6, 30, 120))
-    step = 2 / numbers[-1]
-    radii = np.arange(step, basis_radius(species, 1e-7), step)
-    transform = (
-        np.sin(np.outer(numbers, radii)) @ (4 * np.pi * step * radii * free_atom(species).density(radii)) / numbers
-    )
-    return float(numbers[np.abs(transform) > precision / 2].max(initial=numbers[0]))
-
-
-def density_cutoff(system: System) -> float:
-    """The largest |G|, in 1/bohr."""
-    precision = system.settings.precision
-    if system.has_smooth_density:
-        # Below 1e-6 the quadrature of the functional sets the error, and that falls only as the eighth power.
-        finer = system.cutoff_share * max(1e-6 / precision, 1) ** (1 / 8)
-        finer *= _FOR_TAU if system.functional.has_tau else 1
-        return finer * max(_atomic_cutoff(species.real, max(precision, 1e-6)) for species in system.species.values())
-    # The grid holds the products of two soft primitives.
-    exponents = np.concatenate([shell.exponents for species in system.species.values() for shell in species.shells])
-    return float(np.sqrt(8 * exponents[exponents <= TIGHT_EXPONENT].max(initial=1.5) * np.log(100 / precision)))
-
-
-def box_margin(system: System, threshold: float) -> float:
+def box_margin(system: System, threshold: float, slack: float = _AT_THE_EDGE) -> float:
     """How far the density reaches beyond the atoms of a slab or a chain, in bohr.
 
     Added functions hold next to no density far out. It is enough that they do not reach the atoms of the next box.
     """
     own, added = (
-        max(basis_radius(species.up_to(completion), np.sqrt(threshold)) for species in system.species.values())
-        for completion in (0, system.completion)
+        max(basis_radius(species.up_to(completion), np.sqrt(least)) for species in system.species.values())
+        for completion, least in ((0, slack * threshold), (system.completion, threshold))
     )
     return max(own, added / 2)
 
@@ -158,10 +126,13 @@ def _grid_points(system: System) -> float:
     if structure.dimension == 0:
         return 0 if system.functional.family == "HF" else 1500 * grid_level(precision) ** 2 * len(structure.symbols)
     lattice = enclosing_box(structure, box_margin(system, screening_threshold(precision, 1)))[0]
-    return float(np.prod(2.0 * half_widths(lattice, density_cutoff(system)) + 1))
+    return float(np.prod(2.0 * half_widths(lattice, Resolution.of(system).cutoff) + 1))
 
 
 def grid_bytes(system: System, components: int) -> float:
-    """The memory of the densities and potentials on the grid."""
+    """The memory of the densities and potentials on the grid. A solid's grid is never held with all its variables."""
     variables = system.channels * system.functional.variables
-    return 8 * _grid_points(system) * (56 + variables * (variables + 3 * components))
+    if not system.is_solid:
+        return 8 * _grid_points(system) * (56 + variables * (variables + 3 * components))
+    of_the_kernel = (components > 1) * variables * (variables + 1)
+    return 8 * _grid_points(system) * (24 + of_the_kernel + 6 * system.channels * components)

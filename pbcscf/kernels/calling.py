@@ -26,7 +26,7 @@ from pbcscf._types import Array
 from pbcscf.runtime.warnings import warn
 
 _log = logging.getLogger(__name__)
-_HOMES = ("collocation", "blocks", "polynomials")
+_HOMES = ("collocation", "blocks", "polynomials", "splines")
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_char_p] * 3)
 """numba's convention: room for a result and for an exception come first, and a status is returned."""
 _UNUSED = ctypes.create_string_buffer(16)

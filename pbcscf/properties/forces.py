@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from pbcscf._types import Array
@@ -11,11 +10,7 @@ from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import in_the_given_cell
 from pbcscf.hamiltonian.gradient import Gradient, two_centre_gradient
-from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import agreed
-
-_LEAST_NOISE, _MOST_NOISE = 5e-5, 0.05
-"""Grid noise gets a warning above both: a floor in Ha/bohr, as forces may vanish, and a share of the largest force."""
 
 
 def _energy_gradient(ground: Solution) -> Gradient:
@@ -41,17 +36,10 @@ def atom_gradient(ground: Solution) -> Array:
 
 
 @agreed
-def forces_and_stress(ground: Solution, forces: bool) -> dict[str, Array]:
-    """Forces in eV/Å and, with a volume, the Voigt stress in eV/Å³, as in ASE. `forces`: whether those are wanted."""
+def forces_and_stress(ground: Solution) -> dict[str, Array]:
+    """Forces in eV/Å and, with a volume, the Voigt stress in eV/Å³, as in ASE."""
     ground = in_the_given_cell(ground)
     gradient, atoms, results = _energy_gradient(ground), ground.system.atoms, {}
-    if forces and gradient.from_the_grid > max(_LEAST_NOISE, _MOST_NOISE * np.abs(gradient.atoms_ax).max()):
-        warn(
-            "grid-noise",
-            "The grid makes more than %g %% of these small forces, as it can when a nucleus lies beside one of its "
-            "points. Use a tighter precision or larger displacements. run_vibrations is free of this error.",
-            100 * _MOST_NOISE,
-        )
     results["forces"] = -gradient.atoms_ax * EV_PER_HARTREE / ANGSTROM_PER_BOHR + 0.0
     if atoms.pbc.any() and atoms.cell.rank == 3:
         results["stress"] = full_3x3_to_voigt_6_stress(gradient.strain_xy) * EV_PER_HARTREE / atoms.get_volume()

@@ -9,6 +9,7 @@ from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius
 from pbcscf.hamiltonian.integrals.libcint import basis_values
+from pbcscf.hamiltonian.lattice.pair_products import products_of
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.plane_waves.density import PlaneWaveDensity
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves, enclosing_box
@@ -22,6 +23,7 @@ from pbcscf.system.system import System
 _MOST_POINTS = 1e8  # over 10 GB, which is taken for a mistaken spacing
 _BYTES_A_POINT, _PROGRAM = 110, 0.25e9
 """In bytes. The density takes about 100 a point at its peak, for the waves and the transforms, beside the program."""
+_THRESHOLD = 1e-10  # of a product of functions: below the last digit of a cube
 _DECAY_AT_CUTOFF = 9.0
 """A Gaussian counts as resolved if its transform is down by so many powers of e at the cutoff."""
 
@@ -30,7 +32,7 @@ def checked_box(system: System, spacing: float) -> tuple[Structure, float]:
     """The structure on the user's cell vectors, and the margin around it. Raises InputError for too many points."""
     structure = system.structure
     lattice = np.vstack([structure.given_cell @ structure.lattice, structure.lattice[structure.dimension :]])
-    structure, margin = replace(structure, lattice=lattice), box_margin(system, 1e-5)
+    structure, margin = replace(structure, lattice=lattice), box_margin(system, 1e-5, slack=1)
     points = np.prod(np.linalg.norm(enclosing_box(structure, margin)[0], axis=1) / spacing)
     if points > _MOST_POINTS:
         raise InputError(f"This grid would have over {_MOST_POINTS:.0e} points. Give a wider spacing.")
@@ -54,8 +56,11 @@ class Grid:
         """ρ(r) in bohr⁻³. What is too sharp for the grid, as a core, is spread out, so the integral is exact."""
         waves, pairs = self._waves, self._ground.hamiltonian.pairs
         sharpest = waves.cutoff**2 / (4 * _DECAY_AT_CUTOFF)
-        space = PlaneWaveDensity(UniquePairs(pairs, Symmetry.trivial(pairs.structure)), waves, 1e-10, sharpest / 2)
-        smooth_g, sharp_g = space.rho(density_x[None, None], 0)[0, 0]
+        unique = UniquePairs(pairs, Symmetry.trivial(pairs.structure))
+        products, sizes_p = products_of(unique, _THRESHOLD, False)
+        is_sharp_p = products.tables.exponents_i[products.primitives_p2].max(axis=1) > sharpest / 2
+        density = PlaneWaveDensity(unique, waves, _THRESHOLD, products, sizes_p, is_sharp_p.astype(int), 2)
+        smooth_g, sharp_g = density.from_blocks(unique.fold(density_x[None, None]), 0)[0, 0]
         shift_g = np.exp(1j * (self.origin - waves.corner) @ waves.vectors)
         return waves.to_grid(shift_g * (smooth_g + sharp_g * np.exp(-waves.squares / (4 * sharpest))))
 

@@ -20,6 +20,7 @@ from pbcscf.ground.unfolding import in_the_given_cell
 from pbcscf.hamiltonian import precision
 from pbcscf.hamiltonian.integrals.pyscf_model import pyscf_keywords
 from pbcscf.hamiltonian.plane_waves.waves import enclosing_box
+from pbcscf.hamiltonian.resolution import whole_cutoff
 from pbcscf.system.kpoints.irreducible import Mesh, whole_mesh
 from pbcscf.system.species import GthPotential
 from pbcscf.system.structure import Structure
@@ -65,7 +66,9 @@ def _model(system: System) -> Any:
         return gto.Mole().build(False, False, **keywords)
     cell = periodic_gto.Cell(a=_lattice(system), dimension=structure.dimension)
     cell.low_dim_ft_type = "inf_vacuum" if structure.dimension == 1 else None
-    cell.ke_cutoff = precision.density_cutoff(system) ** 2 / 2 if system.has_smooth_density else None
+    cell.ke_cutoff = (
+        max(whole_cutoff(system, s) for s in system.species_a) ** 2 / 2 if system.has_smooth_density else None
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Electron number")  # it compares the spin of the mesh with one cell's count
         return cell.build(False, False, **keywords)

@@ -194,14 +194,18 @@ class Held(Generic[_Item]):
         lists = [[p for p, owner in zip(plans, owners, strict=True) if owner == n] for n in range(worker_count())]
         return cls(make, lists)
 
-    def each(self, function: Callable[[_Item], _Result], phase: str = "working") -> Iterator[tuple[_Item, _Result]]:
-        """The items with their results, to be added into an array that then goes through `completed`."""
+    def own(self) -> list[_Item]:
+        """This rank's part."""
         if self._team != team():
             raise InputError(
                 f"This state was made on {self._team[1]} MPI rank(s), and works only there. To go on elsewhere, "
                 "restart from a checkpoint."
             )
-        return zip(self._items, map_locally(function, self._items, phase), strict=True)
+        return self._items
+
+    def each(self, function: Callable[[_Item], _Result], phase: str = "working") -> Iterator[tuple[_Item, _Result]]:
+        """The items with their results, to be added into an array that then goes through `completed`."""
+        return zip(self.own(), map_locally(function, self._items, phase), strict=True)
 
     @staticmethod
     def completed(array: _Result, phase: str) -> _Result:

@@ -194,8 +194,8 @@ class System:
 
     @property
     def has_smooth_density(self) -> bool:
-        """Whether no atom has a core or a cusp that a uniform grid would miss. A solid cannot mix the two kinds."""
-        return any(species.is_smooth for species in self.species.values())
+        """Whether no atom has a core or a cusp, so that plane waves alone could hold the density."""
+        return all(species.real.is_smooth for species in self.species.values())
 
     @property
     def charges_a(self) -> Array:

@@ -1,7 +1,7 @@
 """The force constants at Γ, as differences of the forces along the displacements that phonopy chooses.
 
-An atom that moves against the FFT grid feels a spurious force, which can be as large as the true one at a hard
-pseudo-nucleus. So the grid stays with the atoms at rest, and the force on the moved atom is taken from the sum rule.
+They are often taken at a loose precision, where the force of the grid on a moved atom can shift a soft mode by 2 %. So
+the grid stays with the atoms at rest, and the force on the moved atom is taken from the sum rule.
 """
 
 import logging
@@ -29,7 +29,7 @@ _SAME_ENERGY = 1e-6
 """In Ha. Another basis or functional moves the energy at rest by far more."""
 
 
-def _phonopy_for(ground: Solution, senses_are_alike: bool) -> Any:
+def _phonopy_for(ground: Solution) -> Any:
     from phonopy import Phonopy  # slow to import
     from phonopy.structure.atoms import PhonopyAtoms
 
@@ -40,7 +40,7 @@ def _phonopy_for(ground: Solution, senses_are_alike: bool) -> Any:
         phonon = Phonopy(
             cell, np.eye(3, dtype=int), np.eye(3), symprec=box.tolerance, is_symmetry=not ground.settings.no_symmetry
         )
-    phonon.generate_displacements(distance=_DISPLACEMENT, is_plusminus="auto" if senses_are_alike else True)
+    phonon.generate_displacements(distance=_DISPLACEMENT)
     return phonon
 
 
@@ -72,7 +72,7 @@ class ForceConstants:
             self._ground if completion == self._ground.given.completion else at_another_level(self._ground, completion)
         )
         displacer, symbols = Displacer(rest), rest.given.structure.symbols
-        phonon, at_rest_ax = _phonopy_for(rest, displacer.senses_are_alike), by_given_atom(rest, atom_gradient(rest))
+        phonon, at_rest_ax = _phonopy_for(rest), by_given_atom(rest, atom_gradient(rest))
         moves, forces = np.array(phonon.displacements, dtype=float), []
         _log.info("\nForce constants (completion: %s; displacements: %d)", COMPLETIONS[completion], len(moves))
         for number, move in enumerate(moves, 1):

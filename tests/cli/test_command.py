@@ -101,7 +101,6 @@ def test_a_refused_response_keeps_the_ground_state(tmp_path):
         ([SILICON, "--json", SILICON], "overwrite the structure"),
         ([SILICON, "--no-such-flag"], "--no-such-flag"),
         ([STRUCTURES / "water.xyz", "--pbc", "xyz"], "vector"),
-        ([STRUCTURES / "GaAs.cif", "--basis", "sto-3g", "Ga=DZVP-MOLOPT-SR-GTH"], "cannot mix"),
     ],
 )
 def test_bad_input_is_status_2_with_one_line(words, cause, capsys):

@@ -65,9 +65,9 @@ def test_a_cell_too_large_for_memory_is_refused_with_the_estimate():
 
 
 def test_the_estimate_counts_what_an_ecp_and_tight_functions_need():
-    """This job peaks at 1.06 GB on one thread."""
-    with pytest.raises(InputError, match=r"needs about 1\.(0[7-9]|[1-9])"):
-        run_scf(bulk("UO2", "fluorite", a=5.47), basis={"U": "lanl2dz", "O": "6-31g"}, kmesh=(2, 2, 2), memory=1)
+    """This job peaks at 0.37 GB on one thread."""
+    with pytest.raises(InputError, match=r"needs about (0\.[4-9]|1\.0)"):
+        run_scf(bulk("UO2", "fluorite", a=5.47), basis={"U": "lanl2dz", "O": "6-31g"}, kmesh=(2, 2, 2), memory=0.41)
 
 
 def test_a_diffuse_basis_is_refused_with_its_exponents():

@@ -82,7 +82,7 @@ def test_kernel_is_the_derivative_of_the_fock_matrix(case):
 )
 def test_third_and_fourth_derivatives_of_exchange_correlation(case):
     terms, density, changes = prepared(case)
-    (term,) = (term for term in terms if term.terms[0].name == "exchange-correlation")
+    term = replace(terms[0], terms=[each.terms[0] for each in terms if each.terms[0].name == "exchange-correlation"])
     kernels = {h: term.linearise(density + h * changes[0]) for h in (0, 2e-3, -2e-3, 4e-3, -4e-3)}
     second = unpack_pairs(kernels[0].quadratic(changes))
     assert cases.relative_error(second[0], slope(lambda h: kernels[h].linear(changes, 1)) / 2) < 1e-3
@@ -99,3 +99,14 @@ def test_differences_stand_in_for_a_third_derivative_that_libxc_lacks():
     sample, changes = np.vstack([density, rng.normal(size=(3, 50)) * density]), rng.normal(size=(3, 4, 50)) * density
     assert cases.relative_error(*(d.quadratic(sample, changes, changes) for d in (differenced, exact))) < 1e-5
     assert cases.relative_error(*(d.quartic(sample, [changes] * 4, 1 / density) for d in (differenced, exact))) < 1e-4
+
+
+@pytest.mark.parametrize("spins", [1, 2])
+def test_hse_is_smooth_at_small_gradients_and_stays_what_libxc_gives(spins):
+    derivatives, density = XcDerivatives(resolve_functional("hse06"), spins), 0.1
+    gradients = np.linspace(0, 0.12, 61) * 2 * np.cbrt(3 * np.pi**2 * density**4)
+    own = np.vstack([density + 0 * gradients, np.outer([0.6, 0, 0.8], gradients)])
+    sample = np.vstack([own * share for share in ((1,), (0.4, 0.6))[spins - 1]])
+    potentials = [derivatives.energy_and_potential(sample * (1 + n * 1e-9))[1] for n in range(20)]
+    assert np.abs(np.diff(potentials, 2, axis=0)).max() < 1e-8  # libxc's own are 2e-7 or more
+    assert derivatives._derivative(sample, 1)[0] == pytest.approx(derivatives._from_libxc(sample, 1)[0], abs=2e-6)

@@ -22,10 +22,12 @@ HYDROGEN = {"xc": "hf", "basis": "6-31g"}
 # The recipe, the atoms, the options, the step and the relative bound. A fit of exchange has thresholds, which make its
 # energy jump, so it needs a longer step. r2SCAN is too rough for the higher orders on atomic grids; PKZB is smooth.
 PARTS = {
-    "electrostatics with cores": (assembly.COULOMB_WITH_CORES, "HF", CORES, 2e-4, 1e-5),
-    "functional on atomic grids": (assembly.XC_WITH_CORES, "HF", CORES, 2e-3, 1e-3),
-    "τ on atomic grids": (assembly.XC_WITH_CORES, "HF", CORES | {"xc": "pkzb,pkzb"}, 2e-3, 1e-3),
-    "τ in plane waves": (assembly.SMOOTH_VALENCE, "SiS", {"xc": "r2scan", "basis": "gth-dzvp"}, 2e-4, 1e-4),
+    "electrostatics with cores": (assembly.SOLID, "HF", CORES | {"xc": "hf"}, 2e-4, 1e-5),
+    "functional with cores": (assembly.SOLID, "HF", CORES, 2e-4, 1e-5),
+    "τ with cores": (assembly.SOLID, "HF", CORES | {"xc": "pkzb,pkzb"}, 2e-4, 1e-5),
+    "hard pseudo-atoms with spin": (assembly.SOLID, "OF", {"xc": "pbe", "spin": 1}, 2e-4, 1e-5),
+    "a pseudo-atom beside a core": (assembly.SOLID, "NH", {"basis": {"N": "gth-dzvp", "H": "6-31g"}}, 2e-4, 1e-5),
+    "τ in plane waves": (assembly.SOLID, "SiS", {"xc": "r2scan", "basis": "gth-dzvp"}, 2e-4, 1e-4),
     "U": (assembly.HUBBARD, "CrS", {"hubbard": {"Cr": ("d", 4), "S": ("p", 2)}, "spin": 2}, 2e-4, 1e-5),
     "ECP": (assembly.PERIODIC_ECP, "HCl", {"xc": "pbe", "basis": {"H": "sto-3g", "Cl": "lanl2dz"}}, 2e-4, 1e-5),
     "exchange by pairs": (assembly.LATTICE_EXCHANGE, "H2", HYDROGEN | {"spin": 2, "precision": 1e-5}, 0.01, 2e-3),
@@ -47,7 +49,10 @@ def test_the_gradient_and_its_series_equal_differences(name, monkeypatch):
     # The gradient is that of the fit before its compression, which here would change the stress by 0.4 %.
     monkeypatch.setattr(exchange, "pair_accuracy", lambda *given: replace(pair_accuracy(*given), least_component=1e-4))
     settings, rng = (
-        Settings(**{"kmesh": (2, 1, 1), "no_symmetry": True, "precision": 1e-4} | options),
+        Settings(
+            **{"kmesh": (2, 1, 1), "no_symmetry": True, "precision": 1e-6 if recipe is assembly.SOLID else 1e-4}
+            | options
+        ),
         np.random.default_rng(3),
     )
     atoms = Atoms(formula, [(0.3, 0.2, 0.1), (1.1, 0.7, 0.5)], cell=CELL, pbc=True)

@@ -11,9 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pbcscf import run_scf
-from pbcscf.hamiltonian.plane_waves import density, plans
+from pbcscf.hamiltonian.plane_waves import plans
 from pbcscf.hamiltonian.plane_waves.grid_sum import Grid, GridSum
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
+from pbcscf.hamiltonian.split_density import SplitDensity
 from pbcscf.properties.forces import _energy_gradient
 from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
@@ -48,9 +49,7 @@ def test_the_smallest_grid_of_a_skewed_cell_keeps_its_waves_apart(seed, repeat):
 def test_the_grids_give_what_the_direct_sum_does(monkeypatch, atoms, basis, xc):
     def solve():
         ground = run_scf(atoms, xc=xc, basis=basis, kmesh=(2, 2, 2 if atoms.pbc.all() else 1))
-        (space,) = {
-            t.space for t in ground._solution.hamiltonian.terms if isinstance(t.space, density.PlaneWaveDensity)
-        }
+        (space,) = {t.space.smooth for t in ground._solution.hamiltonian.terms if isinstance(t.space, SplitDensity)}
         on_grids = np.mean([isinstance(batch.sum, GridSum) for share in space._shares._items for batch in share])
         gradient = _energy_gradient(ground._solution) if "gth" in basis.lower() else None
         return ground, cases.respond(ground).alpha if xc == "lda" else 1.0, gradient, on_grids

@@ -186,13 +186,6 @@ def test_the_grid_does_not_move_a_frequency_of_a_hard_gga_crystal():
     assert coarse.frequencies_per_cm == pytest.approx(fine.frequencies_per_cm, rel=3e-3)
 
 
-def test_the_calculator_warns_where_the_grid_spoils_its_forces(caplog):
-    for atoms, warns in ((cases.aluminium_phosphide(), False), (bulk("LiF", "rocksalt", a=4.0), True)):
-        atoms.positions[1, 0] += 0.01
-        PBCSCF(xc="lda", kmesh=(3, 3, 3)).get_forces(atoms)
-        assert ("The grid makes" in caplog.text) == warns
-
-
 @slow
 def test_a_larger_cell_has_the_modes_of_the_primitive_one_and_folded_ones(phosphide):
     found = vibrating(cases.aluminium_phosphide() * (2, 1, 1), SMALL | {"kmesh": (2, 4, 4), "reduce_cell": True})

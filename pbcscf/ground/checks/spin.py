@@ -18,7 +18,7 @@ from pbcscf.ground.cycles import Cycles, steps_of
 from pbcscf.ground.memory import longest_history
 from pbcscf.ground.preconditioner.susceptibility import OccupiedBands
 from pbcscf.ground.problem import ScfProblem
-from pbcscf.hamiltonian.integrals.one_centre import stoner_parameter
+from pbcscf.hamiltonian.integrals.atomic_modes import stoner_parameter
 from pbcscf.runtime.warnings import RunWarning
 from pbcscf.solvers.problem import Point
 from pbcscf.solvers.roothaan import integer_occupations

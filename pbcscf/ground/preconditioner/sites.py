@@ -18,10 +18,10 @@ from scipy.special import erf
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.bands.kspace import KSpace
-from pbcscf.hamiltonian.electrostatics.coulomb import Coulomb
+from pbcscf.hamiltonian.electrostatics.coulomb import coulomb_in
+from pbcscf.hamiltonian.integrals.atomic_modes import multipole_modes, spherical_modes
 from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.hamiltonian.integrals.harmonics import harmonic_rotations
-from pbcscf.hamiltonian.integrals.one_centre import multipole_modes, spherical_modes
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.runtime.work import agreed
 from pbcscf.solvers.roothaan import dagger
@@ -110,7 +110,7 @@ class Sites:
         waves = PlaneWaves(structure, _MARGIN, _CUTOFF, Symmetry.trivial(structure))
         places_ag = [waves.structure_factor(structure.positions[site.atoms]) / len(site.atoms) for site in self.each]
         charges_ag = np.exp(-waves.squares / (2 * np.pi * hardness[:, None] ** 2)) / waves.volume * places_ag
-        potentials = Coulomb(waves, structure.dimension).potential(charges_ag)
+        potentials = np.array([*map(coulomb_in(waves, structure.dimension).potential, charges_ag)])
         return waves.volume * (charges_ag * waves.weights).view(float) @ potentials.view(float).T
 
     def _in_a_molecule(self, hardness: Array) -> Array:

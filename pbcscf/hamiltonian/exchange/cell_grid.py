@@ -8,13 +8,13 @@ from pyscf.dft import gen_grid
 from pbcscf._types import Array
 from pbcscf.hamiltonian.exchange.auxiliary import Gaussians, highest_exponents
 from pbcscf.hamiltonian.exchange.fit import AtomFit
+from pbcscf.hamiltonian.exchange.partition import Partition
+from pbcscf.hamiltonian.integrals.directions import cube_frame
 from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius, spherical_harmonics
 from pbcscf.hamiltonian.integrals.libcint import basis_values
 from pbcscf.hamiltonian.lattice.pairs import PairList, runs_of
 from pbcscf.hamiltonian.precision import CellAccuracy
-from pbcscf.hamiltonian.xc.cell_partition import cube_frame
-from pbcscf.hamiltonian.xc.partition import Partition
 from pbcscf.system.species import Species
 from pbcscf.system.symmetry.space_group import Symmetry
 

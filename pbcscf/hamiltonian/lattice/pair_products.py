@@ -1,6 +1,6 @@
 """The products of primitives that count, on all unique pairs of atoms."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -15,9 +15,12 @@ from pbcscf.hamiltonian.integrals.products import (
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.system.species import Species
 
+Limit = Callable[[Species], float]
+"""The exponent above which products are left to the compact density, as one_centre/split.py has it."""
+
 
 def _sets(
-    unique: UniquePairs, primitives: Mapping[Species, list[Primitive]], threshold: float
+    unique: UniquePairs, primitives: Mapping[Species, list[Primitive]], threshold: float, limit: Limit
 ) -> Iterator[tuple[Array, ...]]:
     """The arrays of `Products`, and the sizes. For one element, (b, a) on a pair counts as (a, b) on its reverse."""
     pairs = unique.pairs
@@ -27,6 +30,10 @@ def _sets(
         starts, squares = start + np.arange(len(vectors)) * group.left.size * group.right.size, (vectors**2).sum(axis=1)
         left, right = primitives[group.left], primitives[group.right]
         for first, second, rows, sizes in significant_products(left, right, squares, threshold):
+            if first.exponent > limit(group.left) or second.exponent > limit(group.right):
+                continue
+            if left is right and first.exponent + second.exponent > limit(group.left):
+                rows, sizes = rows[is_apart := squares[rows] > 0], sizes[is_apart]
             share = second.exponent / (first.exponent + second.exponent)
             factors = np.exp(-first.exponent * share * squares[rows])
             which = np.full((len(rows), 2), [numbers[first], numbers[second]])
@@ -41,11 +48,13 @@ def _sets(
                 )
 
 
-def products_of(unique: UniquePairs, threshold: float, tau: bool) -> tuple[Products, Array]:
+def products_of(
+    unique: UniquePairs, threshold: float, tau: bool, limit: Limit = lambda _: np.inf
+) -> tuple[Products, Array]:
     """The products above `threshold`, and their sizes. For τ they are followed by those of the gradients."""
     by_species = {species: primitives_of(species) for species in dict.fromkeys(unique.pairs.species_a)}
     primitives = [primitive for own in by_species.values() for primitive in own]
-    columns = zip(*_sets(unique, by_species, threshold), strict=True)
+    columns = zip(*_sets(unique, by_species, threshold, limit), strict=True)
     which, *others, sizes = (np.ascontiguousarray(np.concatenate(column * (1 + tau))) for column in columns)
     if tau:
         which[len(which) // 2 :] += len(primitives)

@@ -15,9 +15,10 @@ from scipy import fft
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.integrals.harmonics import monomial_count, monomials
-from pbcscf.hamiltonian.integrals.products import Form, Products
+from pbcscf.hamiltonian.integrals.products import Form
 from pbcscf.hamiltonian.plane_waves.waves import PlaneWaves
 from pbcscf.kernels.calling import run
+from pbcscf.runtime.work import free_threads
 
 _MARGIN = 8
 """The kernel's rows run on by so many points, and are at least as long."""
@@ -62,7 +63,7 @@ class Grid:
 
     def to_waves(self, values: Array) -> Array:
         values[..., :_MARGIN] += values[..., -_MARGIN:]
-        found_g = fft.rfftn(values[..., :-_MARGIN], norm="forward").take(self._slots)
+        found_g = fft.rfftn(values[..., :-_MARGIN], norm="forward", workers=free_threads()).take(self._slots)
         found_g.imag *= self._signs
         return found_g * self._blur_g if self.variance else found_g
 
@@ -71,14 +72,14 @@ class Grid:
         spectrum.reshape(-1)[self._opposite_slots] = own_g[self._twice].conj()
         own_g.imag *= self._signs
         spectrum.reshape(-1)[self._slots] = own_g
-        values = fft.irfftn(spectrum, self.shape, norm="forward", overwrite_x=True)
+        values = fft.irfftn(spectrum, self.shape, norm="forward", overwrite_x=True, workers=free_threads())
         return np.concatenate([values, values[..., :_MARGIN]], axis=2)
 
 
 class GridSum:
-    def __init__(self, products: Products, fractional_p: Array, decays_p: Array, grid: Grid) -> None:
-        self._grid, self._degrees_p, self.wave_count = grid, products.degrees_p, grid.wave_count
-        exponents_p = 1 / (1 / products.exponents_p - grid.variance)
+    def __init__(self, exponents_p: Array, degrees_p: Array, fractional_p: Array, decays_p: Array, grid: Grid) -> None:
+        self._grid, self._degrees_p, self.wave_count = grid, degrees_p, grid.wave_count
+        exponents_p = 1 / (1 / exponents_p - grid.variance)
         self._gaussians_p5 = np.column_stack([fractional_p * grid.shape, exponents_p, np.sqrt(decays_p / exponents_p)])
         self._degree, self._size = int(self._degrees_p.max()), int(monomial_count(self._degrees_p).sum())
         self._forms: dict[int, Form] = {}

@@ -51,8 +51,13 @@ class _Plan:
 
 
 class Planner:
-    def __init__(self, waves: PlaneWaves, products: Products, decays_p: Array, positions: Array) -> None:
-        """`decays_p` are the powers of e by which each product must fall before it is left out."""
+    def __init__(
+        self, waves: PlaneWaves, products: Products, decays_p: Array, positions: Array, are_held: bool = False
+    ) -> None:
+        """If the waves hold all products (`are_held`), no finer grid is used: its gain would be less than their tails.
+
+        `decays_p` are the powers of e by which each product must fall before it is left out.
+        """
         self._waves, self._products, self._positions = waves, products, positions
         self._orders_p, self._exponents_p = products.degrees_p + 1, products.exponents_p
         # A polynomial lifts the tails. That matters less in the waves, where the potential falls too.
@@ -62,7 +67,7 @@ class Planner:
         # The copies of a narrowed Gaussian are down by exp(−K²/4(λp + 1/variance)).
         shares_p = np.minimum((decays_p + self._orders_p) / (2 * self._best_decay), 0.5)
         narrowed_p = self._rungs_for(np.sqrt(8 * self._best_decay * self._exponents_p / (1 - shares_p)))
-        self._rungs_p = np.maximum(plain_p, np.minimum(narrowed_p, 0))
+        self._rungs_p = np.maximum(np.minimum(plain_p, 0) if are_held else plain_p, np.minimum(narrowed_p, 0))
 
     def _rungs_for(self, repeats_p: Array) -> Array:
         return np.ceil(np.log(repeats_p / self._repeat(0)) / np.log(_RATIO)).astype(int)
@@ -134,7 +139,8 @@ class Planner:
             own = self._products.take(plan.rows)
             fractional_p = self._waves.fractional(self._positions[own.atoms_p2[:, 0]] + own.shifts_p4[:, :3])
             if plan.rung is not None:
-                return Batch(plan.part, own, GridSum(own, fractional_p, self._decays_p[plan.rows], grids[plan.rung]))
+                gaussians = own.exponents_p, own.degrees_p, fractional_p, self._decays_p[plan.rows]
+                return Batch(plan.part, own, GridSum(*gaussians, grids[plan.rung]))
             assert box is not None
             return Batch(plan.part, own, DirectSum(own, fractional_p, box))
 

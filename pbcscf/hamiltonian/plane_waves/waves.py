@@ -60,9 +60,9 @@ class PlaneWaves:
         self._symmetry = symmetry
         half = half_widths(lattice, cutoff)
         least = [n if axis < structure.dimension else 1 for axis, n in enumerate(least_shape)]
-        self.shape = tuple(
-            max(fft.next_fast_len(2 * int(n) + 1, real=True), m) for n, m in zip(half, least, strict=True)
-        )
+        factor = 1 if structure.dimension == 3 else 2  # so that the grid can be thinned in the vacuum
+        sizes = (factor * fft.next_fast_len(2 * int(n) // factor + 1, real=True) for n in half)
+        self.shape = tuple(map(max, sizes, least))
         steps = lattice / np.array(self.shape)[:, None]
         self.corner = self.origin + np.rint((corner - self.origin) @ np.linalg.inv(steps)) @ steps
         box = np.mgrid[-half[0] : half[0] + 1, -half[1] : half[1] + 1, : half[2] + 1].reshape(3, -1).T
@@ -98,9 +98,9 @@ class PlaneWaves:
         """[m, m']: the monomials of G, as polynomials in the indices of a wave."""
         return _substitution(self.reciprocal.T.tobytes(), degree)
 
-    def grid_operations(self, origin: Array) -> tuple[Array, Array, Array]:
-        """Which operations take a grid through `origin` onto itself; and the turn and the shift of each, in steps."""
-        symmetry, shape = self._symmetry, np.array(self.shape)
+    def grid_operations(self) -> tuple[Array, Array, Array]:
+        """Which operations take the grid onto itself; and the turn and the shift of each, in steps."""
+        symmetry, shape, origin = self._symmetry, np.array(self.shape), self.origin
         turns = symmetry.lattice_rotations * shape[:, None] / shape
         shifts = (
             self.fractional(symmetry.rotations @ origin + symmetry.translations) - self.fractional(origin)
@@ -124,15 +124,34 @@ class PlaneWaves:
         spectrum = fft.rfftn(values, self.shape, norm="forward", workers=free_threads())
         return spectrum.reshape(*values.shape[:-3], -1).take(self._slots, axis=-1)
 
+    def _phases(self, points: Array) -> list[Array]:
+        """[point, index] along each axis. The last has no negative indices."""
+        half, fractional = half_widths(self.lattice, self.cutoff), self.fractional(points).T
+        indices = [np.arange(-n * (axis < 2), n + 1) for axis, n in enumerate(half)]
+        return [np.exp(-2j * np.pi * np.outer(column, own)) for column, own in zip(fractional, indices, strict=True)]
+
+    @property
+    def _places_in_a_box(self) -> tuple[Array, ...]:
+        return tuple((self.indices + half_widths(self.lattice, self.cutoff) * [1, 1, 0]).T)
+
     def structure_factor(self, points: Array) -> Array:
         """Σ exp(−iG·(point − corner))."""
-        half = half_widths(self.lattice, self.cutoff)
+        first, second, third = self._phases(points)
+        return np.array([(row[:, None] * second).T @ third for row in first.T])[self._places_in_a_box]
+
+    def slopes_at(self, points: Array, values_g: Array) -> Array:
+        """[point, x]: the gradient of a function."""
+        phases = [own.conj() for own in self._phases(points)]
+        box = np.zeros([own.shape[1] for own in phases], dtype=complex)
+        box[self._places_in_a_box] = self.weights * values_g
         first, second, third = (
-            np.exp(-2j * np.pi * np.outer(column, np.arange(-n, n + 1)))
-            for column, n in zip(self.fractional(points).T, half, strict=True)
+            np.array([own, 1j * own * (np.arange(own.shape[1]) - own.shape[1] // 2 * (axis < 2))])
+            for axis, own in enumerate(phases)
         )
-        box = np.array([(row[:, None] * second).T @ third[:, half[2] :] for row in first.T])
-        return box[self.indices[:, 0] + half[0], self.indices[:, 1] + half[1], self.indices[:, 2]]
+        # [first index, derivative along the third axis, point, derivative along the second]
+        lines = np.array([np.einsum("dpn,epn->dpe", third @ plane.T, second) for plane in box])
+        sums = np.einsum("ndpe,fpn->fedp", lines, first).real
+        return np.column_stack([sums[1, 0, 0], sums[0, 1, 0], sums[0, 0, 1]]) @ self.reciprocal
 
     @cached_property
     def _stars(self) -> tuple[Array, Array, Array]:

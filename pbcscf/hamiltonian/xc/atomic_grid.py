@@ -2,26 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.harmonics import basis_radius
 from pbcscf.hamiltonian.integrals.libcint import basis_values
 from pbcscf.hamiltonian.lattice.pairs import joined_ranges
 from pbcscf.hamiltonian.lattice.unique_pairs import UniquePairs
 from pbcscf.hamiltonian.recipe import Setup
-from pbcscf.hamiltonian.xc.partition import Partition
+from pbcscf.hamiltonian.xc.quadrature import Patch, Visit
 from pbcscf.hamiltonian.xc.term import ExchangeCorrelation
-from pbcscf.runtime.work import map_locally, map_over, shares, sum_over
-from pbcscf.system.series import each_order, product
+from pbcscf.runtime.work import Held, batches, map_locally, map_over, shares, sum_over
 
 VALUES_OVER_PRODUCTS = 100
 """The threshold for the value of a basis function, over that for a product of two."""
-_RAISED = np.array([[1, 2, 3], [4, 5, 6], [5, 7, 8], [6, 8, 9]])
-"""Among the values of a function: the gradient of each of the first four."""
 _POINTS_IN_BLOCK = 400  # fewer points meet fewer functions; more make the matrix products efficient
+_POINTS_IN_PATCH = 8192  # one call of libxc
 _ROWS_AT_ONCE = 200
 """Of a dense matrix over a cluster, to keep temporary arrays small."""
 
@@ -159,37 +157,6 @@ class _Cluster:
 
         return 2 * self._pairs.hermitian_part(sum_over(integrate, shares(self._blocks), "potential on the grid"))
 
-    def gradient(self, centre: int, density_csx: Array, weighted_csvp: Array) -> Gradient:
-        """The gradient of ∫ v ρ for two series, as the functions move against points that stay with `centre`."""
-        density_csmn, length = self._pairs.gather(density_csx, self._indices), len(density_csx)
-
-        def of_block(block: _Block) -> Array:
-            values, slopes_csx = (
-                self._evaluate(block.points, block.sites, 1)[:, block.functions],
-                np.zeros((length, len(self._atoms), 3)),
-            )
-            site_m = np.repeat(block.sites, self._sizes[block.sites])[block.functions]
-            for spin in range(density_csx.shape[1]):
-                local_cmn = density_csmn[:, spin].take(block.rows, axis=1).take(block.rows, axis=2)
-                through_cvmp = local_cmn[:, None] @ values[: 1 + 3 * self._gradient]
-                adjoints_cvmp = product(_adjoints_on_values, weighted_csvp[:, spin, :, block.points], through_cvmp)
-                by_function = np.einsum("cvmp,vxmp->mcx", adjoints_cvmp, values[_RAISED[: adjoints_cvmp.shape[1]]])
-                np.add.at(slopes_csx.swapaxes(0, 1), site_m, -2 * by_function)
-            return slopes_csx
-
-        slopes_csx = sum_over(of_block, self._blocks, "forces on the grid")
-        vectors = self._positions - self._pairs.structure.positions[centre]
-        return Gradient.from_sites(len(self._pairs.species_a), centre, self._atoms, vectors, slopes_csx)
-
-
-def _adjoints_on_values(potential_vp: Array, through_vmp: Array) -> Array:
-    """Half the derivative of ∫ v ρ for χ and its gradient, given D χ and D ∇χ."""
-    adjoints_vmp = potential_vp[: len(through_vmp), None] * through_vmp[0]
-    adjoints_vmp[0] += np.einsum("vp,vmp->mp", potential_vp[1:4], through_vmp[1:])
-    if len(potential_vp) == 5:
-        adjoints_vmp[1:] += potential_vp[4] / 2 * through_vmp[1:]
-    return adjoints_vmp
-
 
 class AtomicQuadrature:
     """A quadrature that is its own space: `rho` is ρ, ∇ρ and τ on the points.
@@ -200,10 +167,11 @@ class AtomicQuadrature:
     def __init__(
         self, unique: UniquePairs, grids: Sequence[tuple[Array, Array]], variables: int, threshold: float, memory: float
     ) -> None:
-        self._unique, self.space = unique, self
+        self._unique, self.space, self.noise = unique, self, 0.0
         total = sum(len(weights) for _, weights in grids)
         self._clusters = [_Cluster(unique, p, variables, threshold, memory * len(p) / total) for p, _ in grids]
         self.weights_p = np.concatenate([w[c.order] for (_, w), c in zip(grids, self._clusters, strict=True)])
+        self._patches = Held(lambda points: points, batches(total, _POINTS_IN_PATCH))
 
     def rho(self, density_csx: Array, rank: int) -> Array:
         density_cx = self._unique.symmetrise(density_csx, rank).reshape(-1, density_csx.shape[-1])
@@ -216,31 +184,18 @@ class AtomicQuadrature:
         matrix_cx = np.sum([cluster.matrix(part) for cluster, part in zip(self._clusters, parts, strict=True)], axis=0)
         return self._unique.symmetrise(matrix_cx.reshape(*potential.shape[:2], -1), rank)
 
-    def gradient(
-        self, centres: Sequence[int], partition: Partition, density_csx: Array, weighted_csvp: Array, energies_cp: Array
-    ) -> Gradient:
-        """The gradient of E_xc, with the response of the weights. All arrays are series, the last two weighted."""
-        structure, density_csx = self._unique.pairs.structure, each_order(self._unique.symmetrise, density_csx)
-        total, start = Gradient.zero(len(density_csx), len(structure.symbols)), 0
-        for centre, cluster in zip(centres, self._clusters, strict=True):
-            own, start = slice(start, start + len(cluster.order)), start + len(cluster.order)
-            total += cluster.gradient(centre, density_csx, weighted_csvp[..., own])
-            total += partition.gradient(
-                structure, centre, cluster.points - structure.positions[centre], energies_cp[:, own]
-            )
-        return total
+    def sweep(
+        self, visit: Visit, rhos: Sequence[Array], components: int = 0, ground: bool = False
+    ) -> tuple[Any, Array]:
+        potential = np.zeros((components, *rhos[0].shape[1:]))
 
-    def on_a_nucleus(self, sample_vp: Array) -> Array:
-        return np.zeros(sample_vp.shape[1], dtype=bool)
+        def of_patch(points: slice) -> Any:
+            added, derivative = visit(Patch(points.start, self.weights_p[points], [rho[..., points] for rho in rhos]))
+            if derivative is not None:
+                potential[..., points] = derivative * self.weights_p[points]
+            return added
 
-    def trusted(self, sample_vp: Array) -> Array:
-        return np.ones(sample_vp.shape[1], dtype=bool)
-
-    def sample(self, rho: Array) -> Array:
-        return rho
-
-    def potential(self, derivative_csvp: Array) -> Array:
-        return derivative_csvp * self.weights_p
+        return self._patches.sum(of_patch, "functional"), Held.completed(potential, "functional")
 
 
 def on_atomic_grids(setup: Setup, grids: Sequence[tuple[Array, Array]]) -> tuple[ExchangeCorrelation, AtomicQuadrature]:

@@ -17,6 +17,8 @@ _RELATIVE_STEP = 1e-3
 """A central difference is then off by about its square."""
 _WIDE_STEP = 0.015
 """For a second difference. HSE's formula has small jumps, which a short step would turn into spikes."""
+_CLEAN_GRADIENTS = np.array([-0.15, -0.12, -0.09, 0.09, 0.12, 0.15])
+"""Reduced gradients s. Between the inner two, libxc's HSE loses so many digits that an SCF may not settle."""
 
 
 def _with_a_total_gradient(density_svp: Array) -> Array:
@@ -29,11 +31,18 @@ def _with_a_total_gradient(density_svp: Array) -> Array:
     return density_svp
 
 
+def _with_enough_tau(density_svp: Array) -> Array:
+    """A true τ is at least |∇ρ|²/8ρ. In the noise of a vacuum it can be near 0, where the derivatives diverge."""
+    least_sp = (density_svp[:, 1:4] ** 2).sum(axis=1) / (16 * np.maximum(np.abs(density_svp[:, 0]), 1e-30))
+    return np.concatenate([density_svp[:, :4], np.maximum(density_svp[:, 4], least_sp)[:, None]], axis=1)
+
+
 class XcDerivatives:
     def __init__(self, functional: Functional, spins: int) -> None:
         self._code, self._family, self._spins = functional.libxc_code, functional.family, spins
         self.variables = functional.variables
         self.highest_order = int(libxc.max_deriv_order(self._code))
+        self._is_noisy = bool(functional.omega) and self.variables > 1 and self.highest_order < 3
 
     def _by_spin(self, sample_ip: Array) -> Array:
         return sample_ip.reshape(*sample_ip.shape[:-2], self._spins, self.variables, -1)
@@ -42,11 +51,35 @@ class XcDerivatives:
         """The density of both spins."""
         return sample_ip[:: self.variables].sum(axis=0)
 
-    def _derivative(self, sample_ip: Array, order: int) -> tuple[Array, Array]:
+    def _derivative(self, sample_ip: Array, order: int, spin: int = 0) -> tuple[Array, Array]:
         """ε_xc, the energy for each electron in Ha, and the derivative [i, j, ..., point] of ρ ε_xc."""
+        if not self._is_noisy or spin == self._spins:
+            return self._from_libxc(sample_ip, order)
+        energy_p, tensor = self._derivative(sample_ip, order, spin + 1)
+        own_vp = self._by_spin(sample_ip)[spin]
+        units_p = 2 * np.cbrt(3 * np.pi**2 * self._spins * np.maximum(own_vp[0], 0) ** 4)
+        lengths_p = np.linalg.norm(own_vp[1:4], axis=0)
+        if len(flat := np.flatnonzero(lengths_p < np.abs(_CLEAN_GRADIENTS).min() * units_p)):
+            # These are interpolated along their gradient, from clean values on both sides of zero.
+            directions_xp = np.where(
+                lengths_p[flat] > 0, own_vp[1:4, flat] / np.maximum(lengths_p[flat], 1e-300), 3**-0.5
+            )
+            powers_np = np.vander(lengths_p[flat] / units_p[flat], len(_CLEAN_GRADIENTS)).T
+            energy_p[flat], tensor[..., flat], moved_ip = 0, 0, sample_ip.take(flat, axis=1)
+            shares_np = np.linalg.solve(np.vander(_CLEAN_GRADIENTS).T, powers_np)
+            for gradient, shares_p in zip(_CLEAN_GRADIENTS, shares_np, strict=True):
+                self._by_spin(moved_ip)[spin, 1:4] = gradient * units_p[flat] * directions_xp
+                energies_p, own = self._derivative(moved_ip, order, spin + 1)
+                energy_p[flat] += shares_p * energies_p
+                tensor[..., flat] += shares_p * own
+        return energy_p, tensor
+
+    def _from_libxc(self, sample_ip: Array, order: int) -> tuple[Array, Array]:
         density = np.ascontiguousarray(self._by_spin(sample_ip))
         if self._spins == 2 and self.variables > 1:
             density = _with_a_total_gradient(density)
+        if self.variables == 5:
+            density = _with_enough_tau(density)
         raw = libxc.eval_xc1(self._code, density, self._spins - 1, order)
         tensor = xc_deriv.transform_xc(density, raw, self._family, self._spins - 1, order)
         return raw[0], np.ascontiguousarray(tensor).reshape((len(sample_ip),) * order + (-1,))

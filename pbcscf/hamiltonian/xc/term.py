@@ -1,42 +1,34 @@
 """Exchange and correlation from libxc, on any quadrature."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.term import Kernel, Space
+from pbcscf.hamiltonian.term import Kernel
 from pbcscf.hamiltonian.xc.derivatives import XcDerivatives
-from pbcscf.runtime.work import Held, agreed, batches, map_over
+from pbcscf.hamiltonian.xc.quadrature import Patch, Quadrature, taken
 from pbcscf.system.functional.functional import Functional
 from pbcscf.system.tensors import pack_pairs
 
-_POINTS_IN_BATCH = 8192  # one task for libxc: bounds its tensors of derivatives
+_POINTS_IN_BATCH = 8192  # one call of libxc: bounds its tensors of derivatives
 _LEAST_DENSITY = 1e-12
 """In 1/bohr³. Below it the density is rounding, which the functional's negative powers would magnify."""
+_FAINT_DENSITY = 1e-9
+"""In 1/bohr³. Above it the potential counts even in the noise, as a diffuse function would feel its loss."""
 
 
-class Quadrature(Protocol):
-    """Points and weights, and the linear map from the `rho` of a space to ρ, ∇ρ and τ on them."""
+def _batches_above(density_p: Array, least: float) -> list[Array | slice]:
+    points = np.flatnonzero(density_p > least)
+    rows = [slice(start, start + _POINTS_IN_BATCH) for start in range(0, len(points), _POINTS_IN_BATCH)]
+    return [own if len(points) == len(density_p) else points[own] for own in rows]
 
-    @property
-    def space(self) -> Space: ...
 
-    @property
-    def weights_p(self) -> Array: ...
-
-    def trusted(self, sample_vp: Array) -> Array:
-        """The points of a total density at which the higher derivatives of the functional mean something."""
-
-    def on_a_nucleus(self, sample_vp: Array) -> Array:
-        """The points at the very bottom of a hole in the total density that the quadrature does not resolve."""
-
-    def sample(self, rho: Array) -> Array:
-        """[c, s, variable, point]: ρ, ∇ρ and τ in atomic units, as far as the functional needs them."""
-
-    def potential(self, derivative_csvp: Array) -> Array:
-        """The potential in the space, from the derivative of the energy density at each point."""
+def _flat(samples_csvp: Array) -> Array:
+    """[c, i, point], as XcDerivatives takes them."""
+    return samples_csvp.reshape(len(samples_csvp), -1, samples_csvp.shape[-1])
 
 
 class ExchangeCorrelation:
@@ -45,112 +37,114 @@ class ExchangeCorrelation:
     def __init__(self, functional: Functional, quadrature: Quadrature) -> None:
         self._functional, self._quadrature, self.space = functional, quadrature, quadrature.space
 
-    def on_points(self, rho: Array) -> tuple[Array, Array, Array]:
-        """The energy w ρ ε_xc of each point in Ha, the samples, and the derivative of the energy density at each."""
-        samples, derivatives = self._quadrature.sample(rho), XcDerivatives(self._functional, rho.shape[1])
-        sample_ip, potential_ip = (
-            samples.reshape(-1, samples.shape[-1]),
-            np.zeros_like(samples[0]).reshape(-1, samples.shape[-1]),
-        )
-
-        def integrate(points: Array) -> tuple[Array, Array]:
-            return derivatives.energy_and_potential(sample_ip.take(points, axis=-1))
-
-        energy_p, parts = np.zeros(samples.shape[-1]), _batches_above(derivatives.total(sample_ip), _LEAST_DENSITY)
-        for points, (part, derivative_ip) in zip(parts, map_over(integrate, parts, "functional"), strict=True):
-            energy_p[points], potential_ip[:, points] = part * self._quadrature.weights_p[points], derivative_ip
-        derivative_csvp = potential_ip.reshape(samples.shape)
-        if samples.shape[1] == 2 and samples.shape[2] > 1:
-            # Where the spins' gradients cancel on a pseudo-nucleus, as on the oxygen of NiO, the energy has a cusp
-            # of 1e-9 Ha. Its slope is 0 by symmetry; followed, it would keep the SCF from settling.
-            derivative_csvp[0, :, 1:4] *= ~self._quadrature.on_a_nucleus(samples[0].sum(axis=0))
-        return energy_p, samples, derivative_csvp
+    def on_a_patch(self, patch: Patch) -> tuple[float, Array]:
+        """The energy Σ w ρ ε_xc in Ha, and the derivative of the energy density: a series, if the density is one."""
+        (samples,), energy, noise = patch.samples, 0.0, self._quadrature.noise
+        derivatives, derivative = XcDerivatives(self._functional, samples.shape[1]), np.zeros(samples.shape)
+        series_cip, derivative_cip = _flat(samples), _flat(derivative)
+        least = float(np.clip(noise, _LEAST_DENSITY, _FAINT_DENSITY))
+        for points in _batches_above(derivatives.total(series_cip[0]), least):
+            energy_p, derivative_cip[0][:, points] = derivatives.energy_and_potential(taken(series_cip[0], points))
+            energy += float(energy_p @ patch.weights_p[points])
+        for at in _trusted_points(derivatives, noise, patch) if len(samples) > 1 else ():
+            higher_cip = at.linear(changes_cip := at.of(samples[1:]))
+            if len(samples) > 4:
+                higher_cip[3:] += at.quadratic(changes_cip[:3])
+            derivative_cip[1:, :, at.points] = at.of_trusted_spins(higher_cip)
+        return energy, derivative
 
     def evaluate(self, rho: Array) -> tuple[float, Array]:
-        energy_p, _, derivative_csvp = self.on_points(rho)
-        return float(energy_p.sum()), self._quadrature.potential(derivative_csvp)
+        energy, potential = self._quadrature.sweep(self.on_a_patch, [rho], 1, ground=True)
+        return float(energy), potential
 
     def kernel(self, rho: Array) -> Kernel:
         return _XcKernel(XcDerivatives(self._functional, rho.shape[1]), self._quadrature, rho)
 
 
-@agreed
-def _batches_above(density_p: Array, least: float) -> list[Array]:
-    points = np.flatnonzero(density_p > least)
-    return [points[batch] for batch in batches(len(points), _POINTS_IN_BATCH)]
-
-
 class _Points(NamedTuple):
-    indices: Array
+    """Some points of a patch, with the ground state and the second derivative there."""
+
+    derivatives: XcDerivatives
+    points: Array | slice
+    weights_p: Array
     sample_ip: Array
     kernel_ijp: Array
+    counts_ip: Array | None
+    """With spin: whether that of each variable is to be trusted."""
 
-    def of(self, values_p: Array) -> Array:
-        return values_p.take(self.indices, axis=-1)
+    def of_trusted_spins(self, values_cip: Array) -> Array:
+        return values_cip if self.counts_ip is None else values_cip * self.counts_ip
+
+    def of(self, samples_csvp: Array) -> Array:
+        return self.of_trusted_spins(taken(_flat(samples_csvp), self.points))
+
+    def linear(self, change_cip: Array) -> Array:
+        return np.einsum("ijp,cjp->cip", self.kernel_ijp, change_cip)
+
+    def quadratic(self, change_aip: Array, change_bip: Array | None = None) -> Array:
+        mixed = self.derivatives.quadratic(self.sample_ip, change_aip, change_aip if change_bip is None else change_bip)
+        return pack_pairs(mixed) / 2 if change_bip is None else mixed.reshape(9, *mixed.shape[2:])
+
+    def cubic(self, change_aip: Array) -> Array:
+        return self.quadratic(change_aip).reshape(6, -1) @ (change_aip * self.weights_p).reshape(3, -1).T
+
+
+def _trusted_points(derivatives: XcDerivatives, noise: float, patch: Patch) -> list[_Points]:
+    """The derivatives grow as negative powers of ρ, so points in the noise are left out.
+
+    So is one spin, where its own density is noise and that of the other is not.
+    """
+    ground_ip, found = _flat(patch.samples[0])[0], []
+    for points in _batches_above(derivatives.total(ground_ip), max(noise, _LEAST_DENSITY)):
+        sample_ip, variables = np.array(taken(ground_ip, points)), derivatives.variables
+        counts_ip = np.repeat(2 * sample_ip[::variables] > noise, variables, axis=0)
+        with_spin, kernel_ijp = len(sample_ip) > variables, derivatives.kernel(sample_ip)
+        own = points, patch.weights_p[points], sample_ip, kernel_ijp, counts_ip if with_spin else None
+        found.append(_Points(derivatives, *own))
+    return found
 
 
 class _XcKernel(Kernel):
-    """The derivatives grow as negative powers of ρ, so points that the quadrature does not trust are left out.
-
-    So is one spin, where its own density is not to be trusted and that of the other is.
-    """
-
     def __init__(self, derivatives: XcDerivatives, quadrature: Quadrature, rho: Array) -> None:
         self._derivatives, self._quadrature = derivatives, quadrature
-        self._spins = rho.shape[1]
-        sample_svp = quadrature.sample(rho)[0]
-        sample_ip, total_vp = sample_svp.reshape(-1, sample_svp.shape[-1]), sample_svp.sum(axis=0)
-        self._shape = sample_ip.shape
-        self._counts_s1p = np.array([[quadrature.trusted(2 * own)] for own in sample_svp]) if self._spins == 2 else None
+        self._points: dict[Hashable, list[_Points]] = {}
 
-        def prepare(points: Array) -> _Points:
-            return _Points(points, part := sample_ip.take(points, axis=-1), derivatives.kernel(part))
+        def prepare(patch: Patch) -> tuple[float, None]:
+            self._points[patch.key] = _trusted_points(derivatives, quadrature.noise, patch)
+            return 0.0, None
 
-        self._batches = Held(prepare, _batches_above(total_vp[0] * quadrature.trusted(total_vp), _LEAST_DENSITY))
+        quadrature.sweep(prepare, [rho], ground=True)
 
-    def _sample(self, rho: Array) -> Array:
-        samples = self._of_trusted_spins(self._quadrature.sample(rho))
-        return samples.reshape(len(samples), -1, samples.shape[-1])
+    def _potential(self, function: Callable[..., Array], rhos: Sequence[Array], components: int) -> Array:
+        def visit(patch: Patch) -> tuple[float, Array]:
+            derivative = np.zeros((components, *patch.samples[0].shape[1:]))
+            for at in self._points[patch.key]:
+                _flat(derivative)[..., at.points] = at.of_trusted_spins(function(at, *map(at.of, patch.samples)))
+            return 0.0, derivative
 
-    def _of_trusted_spins(self, values_csvp: Array) -> Array:
-        return values_csvp if self._counts_s1p is None else values_csvp * self._counts_s1p
+        return self._quadrature.sweep(visit, rhos, components)[1]
 
-    def _potential(self, components: int, function: Callable[[_Points], Array]) -> Array:
-        result_cip, phase = np.zeros((components, *self._shape)), "exchange-correlation kernel"
-        for points, part in self._batches.each(function, phase):
-            result_cip[..., points.indices] = part
-        result_cip = self._batches.completed(result_cip, phase)
-        result_csvp = result_cip.reshape(components, self._spins, -1, result_cip.shape[-1])
-        return self._quadrature.potential(self._of_trusted_spins(result_csvp))
+    def _integral(self, function: Callable[..., Array], rhos: Sequence[Array], shape: tuple[int, ...]) -> Array:
+        def visit(patch: Patch) -> tuple[Array, None]:
+            parts = (function(at, *map(at.of, patch.samples)) for at in self._points[patch.key])
+            return sum(parts, np.zeros(shape)), None
+
+        return np.zeros(shape) + self._quadrature.sweep(visit, rhos)[0]
 
     def linear(self, rho: Array, rank: int) -> Array:
-        change_cip = self._sample(rho)
-        return self._potential(len(rho), lambda at: np.einsum("ijp,cjp->cip", at.kernel_ijp, at.of(change_cip)))
+        return self._potential(_Points.linear, [rho], len(rho))
 
     def quadratic(self, rho_a: Array, rho_b: Array | None) -> Array:
-        change_aip = self._sample(rho_a)
-        change_bip = change_aip if rho_b is None else self._sample(rho_b)
-
-        def pairs(at: _Points) -> Array:
-            mixed = self._derivatives.quadratic(at.sample_ip, at.of(change_aip), at.of(change_bip))
-            return pack_pairs(mixed) / 2 if rho_b is None else mixed.reshape(9, *mixed.shape[2:])
-
-        return self._potential(6 if rho_b is None else 9, pairs)
+        return self._potential(_Points.quadratic, *(([rho_a], 6) if rho_b is None else ([rho_a, rho_b], 9)))
 
     def cubic(self, rho_a: Array) -> Array:
-        change_aip = self._sample(rho_a)
-
-        def integrate(at: _Points) -> Array:
-            pairs_dip = pack_pairs(self._derivatives.quadratic(at.sample_ip, there := at.of(change_aip), there)) / 2
-            return pairs_dip.reshape(6, -1) @ (there * at.of(self._quadrature.weights_p)).reshape(3, -1).T
-
-        return np.zeros((6, 3)) + self._batches.sum(integrate, "third derivative")
+        return self._integral(_Points.cubic, [rho_a], (6, 3))
 
     def quartic(self, rhos: Sequence[Array]) -> Array:
-        changes = {key: self._sample(rho) for key, rho in {id(rho): rho for rho in rhos}.items()}
+        distinct = {id(rho): rho for rho in rhos}
 
-        def integrate(at: _Points) -> Array:
-            there = [at.of(changes[id(rho)]) for rho in rhos]
-            return self._derivatives.quartic(at.sample_ip, there, at.of(self._quadrature.weights_p))
+        def integrate(places: list[int], at: _Points, *changes: Array) -> Array:
+            return self._derivatives.quartic(at.sample_ip, [changes[place] for place in places], at.weights_p)
 
-        return np.zeros((3,) * 4) + self._batches.sum(integrate, "fourth derivative")
+        places = [list(distinct).index(id(rho)) for rho in rhos]
+        return self._integral(partial(integrate, places), list(distinct.values()), (3,) * 4)

@@ -186,7 +186,8 @@ def ranks(repeats: int) -> None:
     urea = Case("urea 6³", read_structure(STRUCTURES / "urea.cif"), (6, 6, 6), "pbe", "gth-tzv2p")
     hybrid = Case("AlP 6³ PBE0", ALP, (6, 6, 6), "pbe0", MOLOPT)
     moved = replace(rattled(1), name="8 rattled Si 10³", kmesh=(10, 10, 10), basis="gth-tzv2p")
-    for case, options in [(moved, ""), (silicon(44), "--response gamma"), (urea, "--response gamma"), (hybrid, "")]:
+    jobs = [(moved, ""), (silicon(44), "--response gamma"), (urea, "--response gamma"), (hybrid, "")]
+    for case, options in [*jobs, (wet_slabs()[0], "--forces --scf-tolerance 1e-6")]:
         divided, whole = measure(ours(case, options, ranks=2), ours(case, options, ranks=1), repeats=repeats)
         two, one = divided.seconds, whole.seconds
         print(f"Gain {one / two:.2f}; each rank needs {divided.gigabytes / 2 / whole.gigabytes:.0%} of the memory")

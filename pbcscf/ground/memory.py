@@ -137,7 +137,7 @@ def spare_beside(larger: System, held: System, components: int) -> float:
 
 def share_for_solvers(system: System) -> float:
     """The share of the spare memory that a solver's history may take. The rest may hold integrals."""
-    return 1.0 if system.has_smooth_density and system.given_structure.dimension else 0.5
+    return 1.0 if system.is_solid else 0.5
 
 
 def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:

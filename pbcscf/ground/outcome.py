@@ -57,7 +57,7 @@ class Outcome(Immutable):
     smearing: tuple[str, float] | None = field(repr=False)
     """The kind and the width in eV that were used."""
     spin_squared: float | None = field(repr=False)
-    """⟨S²⟩ of an open shell with whole occupations. In a solid: that of one cell's spin, plus its contamination."""
+    """⟨S²⟩ of an open shell with integer occupations. In a solid: that of one cell's spin, plus its contamination."""
     stability: Mapping[str, float] = field(repr=False)
     """If asked for, the lowest Hessian eigenvalue: "singlet" and "triplet", or "unrestricted"."""
     energy_terms: Mapping[str, float] = field(repr=False)

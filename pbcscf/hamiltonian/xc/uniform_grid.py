@@ -18,8 +18,10 @@ from pbcscf.system.structure import Structure
 from pbcscf.system.symmetry.space_group import Symmetry
 from pbcscf.system.system import System
 
-_VACUUM, _VACUUM_WIDTH = 3.5, 0.45
-"""In bohr: how far beyond the outermost atom, and how gently, the grid is thinned. Only smooth tails reach there."""
+_VACUUM = 2.0
+"""In bohr beyond the outermost atom: where the thinning of the grid begins. Only smooth tails reach further."""
+_BLENDING = 9.0
+"""The width of the step to the thinned grid, times the cutoff. That grid then resolves the step to e^-20."""
 _POINTS_IN_PATCH = 16_000  # its arrays then stay in the cache
 _FADE_MIDDLE, _FADE_WIDTH = 0.9, 0.04
 """As shares of the cutoff. The fade is nearly complete there, so that no sharp edge rings through the vacuum."""
@@ -69,7 +71,8 @@ def _thinning(waves: PlaneWaves, structure: Structure) -> Array:
         outermost = structure.positions @ across - centre
     offsets = sum(indices[axis][..., None] * steps[axis] for axis in range(structure.dimension, 3))
     beyond = np.linalg.norm(offsets + waves.corner @ across - centre, axis=-1) - np.linalg.norm(outermost, axis=1).max()
-    is_fine = np.where(beyond < _VACUUM + 4 * _VACUUM_WIDTH, erfc((beyond - _VACUUM) / _VACUUM_WIDTH) / 2, 0)
+    widths = (beyond - _VACUUM) * waves.cutoff / _BLENDING - 3
+    is_fine = np.where(widths < 4, erfc(widths) / 2, 0)
     origin = np.rint(waves.fractional(waves.origin) * waves.shape)
     first, second, third = ((index - start) % 2 == 0 for index, start in zip(indices, origin, strict=True))
     return (is_fine + (1 - is_fine) * 8 * (first & second & third)).ravel()

@@ -9,6 +9,7 @@ from ase import Atoms
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.formats.build_system import build_system
 from pbcscf.formats.hints import warn_of_likely_mistakes, warn_of_near_symmetry
+from pbcscf.ground.checkpoint import for_its_checkpoint
 from pbcscf.ground.solution import Solution
 from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations, as_excitations
@@ -51,7 +52,7 @@ def run_scf(atoms: Atoms, **options: Any) -> GroundState:
     Raises InputError for input that is wrong or not supported, and ConvergenceError if the cycles run out.
     """
     with calculating():
-        warn_of_likely_mistakes(system := build_system(atoms, Settings.from_keywords(options)))
+        warn_of_likely_mistakes(system := build_system(atoms, for_its_checkpoint(Settings.from_keywords(options))))
         ground_errors(solution := solve_ground_state(system))  # all ranks share the work now
         return as_ground_state(solution)
 

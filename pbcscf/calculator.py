@@ -22,6 +22,7 @@ from pbcscf.convergence.choices import kept_as_it_is
 from pbcscf.convergence.refinement import refined_as
 from pbcscf.convergence.targets import Errors
 from pbcscf.formats.build_system import build_system
+from pbcscf.ground.checkpoint import for_its_checkpoint
 from pbcscf.ground.default_mesh import warn_of_a_metals_stress
 from pbcscf.ground.moments import open_dipole
 from pbcscf.ground.path.continuation import is_the_same_material
@@ -190,7 +191,9 @@ class PBCSCF(ase.Calculator):
     def _solve(self) -> None:
         if self.atoms is None:
             raise errors.InputError("The calculator has no atoms yet. Ask for atoms.get_potential_energy() first.")
-        settings = self._with_files(self._settings(dict(self.parameters)))
+        settings = for_its_checkpoint(asked := self._with_files(self._settings(dict(self.parameters))))
+        if settings.basis != asked.basis:  # later geometries have no restart, and must keep the basis too
+            self.parameters.update(basis=settings.basis, basis_completion=settings.basis_completion)
         last = solution_of(self._ground) if self._ground else None
         self._keep(solve_ground_state(build_system(self.atoms, settings), last))
 

@@ -12,11 +12,13 @@ from pbcscf.api import calculating
 from pbcscf.formats.build_system import build_system
 from pbcscf.ground.scf import ground_state
 from pbcscf.results.ground_state import as_ground_state
-from pbcscf.system.settings import Settings
+from pbcscf.system.settings import FORMER_BASIS, Settings
 
 ROOT = Path(__file__).parent.parent
 CARBON_BASIS = ROOT / "tests" / "oracles" / "diamond-carbon.nw"
 STRUCTURES = ROOT / "structures"
+MOLOPT = {"basis": FORMER_BASIS}
+"""The basis that other programs have too."""
 
 
 def silicon():

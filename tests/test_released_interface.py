@@ -1,7 +1,8 @@
 """What a program written against a release may use is still there, with the same defaults.
 
 released-interface.json was written by `interface()` at commit 6f71381. Samples of the released file formats are opened
-in ground/test_checkpoints.py and cli/test_command.py.
+in ground/test_checkpoints.py and cli/test_command.py. The default basis is a corrected result, and so is left out;
+formats/test_former_default.py holds what is promised of the former one.
 """
 
 import argparse

@@ -33,7 +33,12 @@ def function_counts(atomic_number: int, electrons_l: tuple[int, ...]) -> list[in
     inner = has_semicore(atomic_number, electrons_l)
     if f or atomic_number in (57, 89, 90):
         return [4, 4, 3, 3, 1]
-    return [3 + inner, 3, 2 + (d > 0 or (inner and atomic_number > 18)), int(atomic_number > 4)]
+    return [
+        3 + inner,
+        3,
+        2 + (d > 0 or (inner and atomic_number > 18)),
+        int(atomic_number > 4 and atomic_number not in (11, 12)),
+    ]
 
 
 def _softest_exponent(atomic_number: int, electrons_l: tuple[int, ...]) -> float:

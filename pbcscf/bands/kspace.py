@@ -55,7 +55,7 @@ class KSpace:
         if system.basis_size - dropped < max(system.bands_s):
             raise InputError("Too few independent basis functions are left for the electrons. Lower overlap_threshold.")
         text = "The basis is nearly dependent: dropped up to %d combinations with overlap eigenvalues below %g."
-        if dropped and (system.completion or any(species.is_nearly_complete for species in system.species.values())):
+        if dropped and system.has_a_large_basis:
             _log.info(text, dropped, system.overlap_threshold)
         elif dropped:
             warn("dependent-basis", text, dropped, system.overlap_threshold)

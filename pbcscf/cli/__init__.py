@@ -90,9 +90,10 @@ def _run(options: dict[str, Any]) -> None:
     with quick_imports():
         from pbcscf.api import calculating
         from pbcscf.cli import commands
+        from pbcscf.ground.checkpoint import for_its_checkpoint
     if settings.memory is None or settings.memory >= _AMPLE_GIGABYTES:
         keep_freed_memory()
-    job = commands.Job(atoms, settings, response_settings, options)
+    job = commands.Job(atoms, for_its_checkpoint(settings), response_settings, options)
     with calculating():
         getattr(commands, options["command"])(job)
         job.finish()

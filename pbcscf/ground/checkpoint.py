@@ -4,7 +4,9 @@ import hashlib
 import logging
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from types import TracebackType
 
@@ -15,12 +17,14 @@ from ase import Atoms
 from pbcscf._types import Array
 from pbcscf._version import __version__
 from pbcscf.errors import InputError
+from pbcscf.formats.species.library_own import for_each_functional
 from pbcscf.hamiltonian.anchor import Anchor
-from pbcscf.hamiltonian.lattice.adoption import Layout
+from pbcscf.hamiltonian.lattice.adoption import Layout, projected
 from pbcscf.runtime.files import exists_for_all, on_one_rank, replacing
 from pbcscf.runtime.warnings import warn
+from pbcscf.runtime.work import agreed
 from pbcscf.system.kpoints.mesh import Mesh, as_rows
-from pbcscf.system.settings import Settings
+from pbcscf.system.settings import DEFAULT_BASIS, FORMER_BASIS, Settings
 from pbcscf.system.species import Shell, Species
 from pbcscf.system.structure import RELAXED_FROM
 from pbcscf.system.system import System
@@ -112,8 +116,27 @@ def write_checkpoint(path: str | Path, system: System, snapshot: Snapshot) -> No
     # Given a stream and not a name, HDF5 takes no lock, which some file systems lack and a viewer may hold.
     with replacing(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(format=_FORMAT, format_version=FORMAT_VERSION, version=__version__, sha256=_digest(arrays))
+        file.attrs["default_basis"] = _default_basis(system.settings)
         for name, value in arrays.items():
             file[name] = value
+
+
+def _default_basis(settings: Settings) -> str:
+    named = settings.basis.get("default") if isinstance(settings.basis, Mapping) else settings.basis
+    return FORMER_BASIS if named == FORMER_BASIS else DEFAULT_BASIS
+
+
+@agreed
+def _has_the_former_default(path: str | Path) -> bool:
+    with suppress(OSError), Path(path).open("rb") as stream, h5py.File(stream, "r") as file:
+        return str(file.attrs.get("default_basis", FORMER_BASIS)) == FORMER_BASIS
+    return False  # reading it will say what is wrong
+
+
+def for_its_checkpoint(settings: Settings) -> Settings:
+    """A run that starts from a checkpoint keeps the default basis with which that was written."""
+    is_former = settings.restart is not None and _has_the_former_default(settings.restart)
+    return settings.with_the_former_default() if is_former else settings
 
 
 def stored_displacements(path: str | Path | None, system: System) -> Array | None:
@@ -183,17 +206,23 @@ def read_checkpoint(path: str | Path, system: System) -> Snapshot:
     if not Path(path).is_file():
         raise InputError(f"There is no checkpoint {path}. Check the name, or run without restart.")
     arrays = _stored_arrays(Path(path))
-    if what := _difference(arrays, system):
+    candidates = chain([system], (replace(system, species=each) for each in for_each_functional(system.species)))
+    if (stored := next((each for each in candidates if not _difference(arrays, each)), None)) is None:
         raise InputError(
-            f"The checkpoint {path} is for another calculation: it differs in its {what}. "
+            f"The checkpoint {path} is for another calculation: it differs in its {_difference(arrays, system)}. "
             "Give the same input as then, or run without restart."
         )
-    layout = Layout._make([*(arrays[f"layout/{name}"] for name in _LAYOUT_ARRAYS), _stored_species(arrays, system)])
+    layout = Layout._make([*(arrays[f"layout/{name}"] for name in _LAYOUT_ARRAYS), _stored_species(arrays, stored)])
     responses = tuple(arrays[name] for name in ("response/1", "response/2") if name in arrays)
     completion, *mesh = arrays.get("stage", np.zeros(1)).tolist()
     axes, points = (as_rows(arrays.get(name, np.zeros(0))) for name in ("stage_axes", "stage_points"))
     stage = (completion, Mesh(tuple(mesh[:3]), tuple(mesh[3:]), axes, points)) if mesh else None
-    return Snapshot(layout, arrays["density"], arrays["fock"], responses, stage)
+    if stored is system:
+        return Snapshot(layout, arrays["density"], arrays["fock"], responses, stage)
+    species_a = _stored_species(arrays, system)
+    return Snapshot(
+        layout._replace(species_a=species_a), projected(layout, species_a, arrays["density"]), None, (), stage
+    )
 
 
 def _stored_species(arrays: dict[str, Array], system: System) -> list[Species]:

@@ -28,6 +28,7 @@ _AMPLE_HISTORY, _AMPLE_BYTES = 12, 1e9
 _MOST_K_IMAGES = 96
 """Twice the order of the cubic group, for time reversal: a bound on what symmetry saves."""
 _MOST_PAIRS_TO_COUNT = 3e6  # above so many pairs of atoms they are estimated, as listing them would be too dear
+_USUAL_OVERLAP = 1e-5  # the least overlap eigenvalue that is assumed of a large basis
 _DIFFUSE = 0.05
 """In 1/bohr². Such a function overlaps with hundreds of neighbours in a solid."""
 
@@ -43,7 +44,7 @@ def _lattice_matrix_size(system: System) -> float:
         if (pairs := ball * system.kpoint_count * len(structure.symbols) ** 2) > _MOST_PAIRS_TO_COUNT:
             return pairs * system.sizes_a.mean() ** 2
     sizes, symbols = system.sizes_a, np.array(structure.symbols)
-    least_overlap = system.overlap_threshold if system.completion else 1
+    least_overlap = max(system.overlap_threshold, _USUAL_OVERLAP) if system.has_a_large_basis else 1
     threshold = screening_threshold(system.settings.precision, least_overlap)
     reach, images = widest_extent(system, threshold)
     total = 0.0

@@ -21,6 +21,7 @@ from pbcscf.hamiltonian import precision
 from pbcscf.hamiltonian.integrals.pyscf_model import pyscf_keywords
 from pbcscf.hamiltonian.plane_waves.waves import enclosing_box
 from pbcscf.hamiltonian.resolution import whole_cutoff
+from pbcscf.results.pyscf_cores import add_cores
 from pbcscf.system.kpoints.irreducible import Mesh, whole_mesh
 from pbcscf.system.species import GthPotential
 from pbcscf.system.structure import Structure
@@ -83,8 +84,6 @@ def _unsolved(ground: Solution, vectors_k: Array) -> Any:
         raise InputError(
             "PySCF puts its U on other projectors, so this state would not be its own. Run without hubbard."
         )
-    if ground.system.functional.family != "HF" and any(s.ion.core_gaussians for s in ground.system.species.values()):
-        raise InputError("PySCF has no core correction (NLCC). Run with potentials that have none, such as gth-pbe.")
     system, model = ground.system, _model(ground.system)
     kind = "R" if system.spin is Spin.RESTRICTED else "RO" if system.settings.rohf else "U"
     is_hf, dimension = system.functional.libxc_code == "hf", system.structure.dimension
@@ -95,6 +94,8 @@ def _unsolved(ground: Solution, vectors_k: Array) -> Any:
         field = getattr(scf if is_hf else dft, f"{kind}{'HF' if is_hf else 'KS'}")(model)
     if not is_hf:
         field.xc = system.functional.libxc_code
+        if ions := {name: species.ion for name, species in system.species.items() if species.ion.core_gaussians}:
+            add_cores(field, ions)
         if hasattr(field.grids, "level"):
             field.grids.level = precision.grid_level(system.settings.precision)
     if system.functional.dispersion:

@@ -15,7 +15,9 @@ from ase.data import atomic_numbers
 from pbcscf.errors import InputError
 
 PerElement = str | Path | Mapping[str, str | Path]
-DEFAULT_BASIS = "DZVP-MOLOPT-SR-GTH"
+DEFAULT_BASIS = "pbcscf-1"
+FORMER_BASIS = "DZVP-MOLOPT-SR-GTH"
+"""The default of earlier releases. Their settings and checkpoints still get it."""
 ERROR_VECTORS = ("all-k", "sloshing", "gamma-only")
 SMEARINGS = ("fermi-dirac", "gaussian", "methfessel-paxton", "marzari-vanderbilt")
 SOLVERS = ("auto", "diis", "damping", "level-shift", "oda", "ediis", "adiis", "trscf", "trscf-c", "arh")
@@ -23,6 +25,8 @@ _ROTATING_SOLVERS = ("level-shift", "trscf", "trscf-c", "arh")
 TENSORS = ("alpha", "beta", "gamma")
 COMPLETIONS = ("none", "light", "standard", "tight")
 MOST_FREQUENCIES, MOST_EXCITATIONS = 5000, 200  # bound the time and memory that a mistyped request can take
+_IN_EVERY_RELEASE = {"basis", "pseudo", "diis_error", "overlap_threshold", "symmetry_adapted", "purification"}
+"""Options that only the whole `settings` of a run name all at once."""
 _MOST_ATOMS = 100_000  # bounds the list of ghosts while the structure is not yet known
 EV_NANOMETRES = 1239.841984
 """hc in eV·nm."""
@@ -154,7 +158,7 @@ class Settings(_Options):
         "pbe",
         "hf, lda (Slater + VWN5), pbe, pbesol, r2scan, pbe0, b3lyp, hse06, sc-hybrid, or a libxc string; -d3 adds D3",
     )
-    basis: PerElement = _option(DEFAULT_BASIS, "pbcscf-1, a PySCF basis name or a file; El=NAME sets one element")
+    basis: PerElement = _option(DEFAULT_BASIS, "a PySCF basis name or a file; El=NAME sets one element")
     basis_completion: str | None = _option(
         None,
         "add diffuse and polarisation functions to the basis",
@@ -195,7 +199,7 @@ class Settings(_Options):
         None,
         "the fit for periodic exact exchange: pairs is the most exact, and cells by far the fastest in a large basis",
         choices=("pairs", "mixed", "cells"),
-        unset="cells in a completed basis, else pairs",
+        unset="cells in pbcscf-1 or a completed basis, else pairs",
     )
     rohf: bool = _option(False, "a restricted open shell, in place of an unrestricted one")
     smearing: tuple[str, float] | None = _option(
@@ -255,7 +259,15 @@ class Settings(_Options):
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """A basis that is named is kept as it is, even the default one. `**settings` still says that none was."""
-        return super().from_keywords({"basis_completion": "none", **keywords} if "basis" in keywords else keywords)
+        settings = super().from_keywords({"basis_completion": "none", **keywords} if "basis" in keywords else keywords)
+        is_an_earlier_repeat = keywords.keys() >= _IN_EVERY_RELEASE and "estimate_errors" not in keywords
+        return settings.with_the_former_default() if is_an_earlier_repeat else settings
+
+    def with_the_former_default(self) -> Self:
+        """Each element for which no basis was named gets that of earlier releases."""
+        if isinstance(self.basis, Mapping) and not any(str(key).strip().lower() == "default" for key in self.basis):
+            return self.changed(basis={**self.basis, "default": FORMER_BASIS})
+        return self.chosen(basis=FORMER_BASIS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -289,7 +301,8 @@ class Settings(_Options):
     @property
     def left_open(self) -> frozenset[str]:
         """Which of "basis", "mesh" and "exchange_range" were not named."""
-        basis = self.basis_completion is None and self.basis == DEFAULT_BASIS and not self.least_exponent
+        is_a_default = self.basis in (DEFAULT_BASIS, FORMER_BASIS)
+        basis = self.basis_completion is None and is_a_default and not self.least_exponent
         mesh, reach = self.kmesh is None and self.kpts is None, self.exchange_range is None
         return frozenset(["basis"] * basis + ["mesh"] * mesh + ["exchange_range"] * reach)
 

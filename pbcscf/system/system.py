@@ -175,8 +175,13 @@ class System:
         return (1, -1) if self.has_nonlocal_kernel else (1,)
 
     @property
+    def has_a_large_basis(self) -> bool:
+        """Whether it is meant to be nearly dependent in a dense solid."""
+        return bool(self.completion) or any(species.is_nearly_complete for species in self.species.values())
+
+    @property
     def exchange_fit(self) -> str:
-        return self.settings.exchange_fit or ("cells" if self.completion else "pairs")
+        return self.settings.exchange_fit or ("cells" if self.has_a_large_basis else "pairs")
 
     @property
     def void_radii_by_element(self) -> Mapping[str, float]:

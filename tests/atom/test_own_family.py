@@ -119,20 +119,19 @@ def test_any_gth_potential_gets_a_basis_that_is_better_than_its_own():
     assert -0.01 < made - run_scf(bulk("Si", a=5.43), basis="gth-tzv2p", **options).energy < -1e-3
 
 
-@pytest.mark.parametrize("pseudo", ["none", "ccecp"])
-def test_it_is_no_basis_for_all_electrons_or_an_ecp(pseudo):
+def test_it_is_no_basis_for_all_electrons():
     with pytest.raises(InputError, match="made for a GTH potential"):
-        resolve_species(["Si"], OWN_FAMILY, pseudo, xc="pbe")
+        resolve_species(["Si"], OWN_FAMILY, "none", xc="pbe")
 
 
 def test_an_actinide_needs_no_basis_named():
     found = resolve_species(["U", "O"], {}, None, xc="pbe")
-    assert (found["U"].core.name, found["O"].core.name) == (f"{OWN_FAMILY}-pbe-q14", "GTH-PBE-q6")
+    assert (found["U"].core.name, found["O"].core.name) == (f"{OWN_FAMILY}-pbe-q14", f"{OWN_FAMILY}-pbe-q6")
 
 
 @pytest.mark.parametrize(("symbol", "is_poor"), [("Ce", True), ("Au", True), ("Cu", False)])
 def test_a_poor_potential_is_said_with_its_cure(symbol, is_poor, caplog):
-    resolve_species([symbol], {}, None, xc="pbe")
+    resolve_species([symbol], "DZVP-MOLOPT-SR-GTH", None, xc="pbe")
     assert ("potential" in caplog.text and OWN_FAMILY in caplog.text) == is_poor
     caplog.clear()
     resolve_species([symbol], OWN_FAMILY, None, xc="pbe")

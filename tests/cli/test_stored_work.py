@@ -97,7 +97,7 @@ def test_a_cube_that_would_break_the_memory_limit_is_refused_before_the_scf(tmp_
 
 def test_a_job_that_does_not_fit_is_told_what_takes_the_memory():
     with pytest.raises(
-        pbcscf.InputError, match="GB are for the matrices of 26 functions at each point of the 90×90×90"
+        pbcscf.InputError, match="GB are for the matrices of 58 functions at each point of the 90×90×90"
     ):
         pbcscf.run_scf(cases.silicon(), kmesh=(90, 90, 90), memory=1)
 

@@ -12,7 +12,7 @@ from pyscf import gto
 from pbcscf import run_scf
 from pbcscf.errors import InputError
 from pbcscf.formats.basis.data import DataError
-from pbcscf.formats.species.choice import DEFAULT_BASIS, resolve_species
+from pbcscf.formats.species.choice import FORMER_BASIS, resolve_species
 from pbcscf.formats.species.library_gth import gth_basis_names, gth_potential, gth_potential_names
 from pbcscf.formats.species.library_molecular import molecular_names
 from pbcscf.system.species import GthPotential
@@ -60,16 +60,16 @@ def test_functions_and_their_order_equal_those_of_pyscf(name, symbols):
     [
         ("Si", "gth-dzvp", None, True, "gth-pade"),
         ("Ga", "gth-dzvp", None, False, "gth-pbe-q13"),
-        ("Mg", DEFAULT_BASIS, None, False, "gth-pbe-q10"),
+        ("Mg", FORMER_BASIS, None, False, "gth-pbe-q10"),
         ("Mg", "DZVP-MOLOPT-SR-GTH-q2", None, True, "gth-pade-q2"),
         ("Mg", "DZVP-MOLOPT-SR-GTH-q2", "gth-blyp", True, "gth-blyp-q2"),
-        ("Na", DEFAULT_BASIS, None, False, "gth-pbe"),
-        ("Na", DEFAULT_BASIS, "gth-pbe-q9", False, "gth-pbe"),
-        ("Na", DEFAULT_BASIS, "gth-pbe-q9_new", False, "gth-pbe-q9"),
+        ("Na", FORMER_BASIS, None, False, "gth-pbe"),
+        ("Na", FORMER_BASIS, "gth-pbe-q9", False, "gth-pbe"),
+        ("Na", FORMER_BASIS, "gth-pbe-q9_new", False, "gth-pbe-q9"),
         ("Si", "DZVP-MOLOPT-PBE-GTH", None, False, "GTH-GGA-q4"),
         ("Si", "DZVP-MOLOPT-PBE0-GTH", None, False, "GTH-PBE0-q4"),
         ("Si", "DZVP-MOLOPT-PBE-GTH", None, True, "gth-pade"),
-        ("Ce", DEFAULT_BASIS, "GTH-LDA", False, "gth-pade-q12"),
+        ("Ce", FORMER_BASIS, "GTH-LDA", False, "gth-pade-q12"),
         ("H", "gth-szv", "gth-hf-rev", False, "gth-hf-rev"),
         ("O", "gth-szv", "GTH-PBE0", False, "GTH-PBE0-q6"),
     ],
@@ -97,8 +97,8 @@ def parameters(core):
     ("symbol", "basis", "pseudos", "name", "first_coefficient"),
     [
         # C1 of the local part, from GTH_POTENTIALS of CP2K 2023.1.
-        ("Na", DEFAULT_BASIS, [None, "gth-pbe", "GTH-PBE-q9", "GTH-PBE-q9_old"], "GTH-PBE-q9", 0.29510499),
-        ("Na", DEFAULT_BASIS, ["gth-pade", "GTH-PADE-q9", "gth-lda-q9"], "GTH-PADE-q9", -7.54559253),
+        ("Na", FORMER_BASIS, [None, "gth-pbe", "GTH-PBE-q9", "GTH-PBE-q9_old"], "GTH-PBE-q9", 0.29510499),
+        ("Na", FORMER_BASIS, ["gth-pade", "GTH-PADE-q9", "gth-lda-q9"], "GTH-PADE-q9", -7.54559253),
         ("U", "DZVP-MOLOPT-GTH", [None, "gth-pbe", "GTH-PBE-q14"], "GTH-PBE-q14", 48.86182633),
     ],
 )
@@ -163,7 +163,7 @@ def test_mappings():
     found = resolve_species(["O", "Si", "O", "H"], {"si": "lanl2dz", "H": "sto-3g"}, {"O": "gth-blyp"}, xc="lda")
     summary = [(symbol, one.basis_name, one.charge, one.core and one.core.name) for symbol, one in found.items()]
     assert summary == [
-        ("O", DEFAULT_BASIS, 6, "GTH-BLYP-q6"),
+        ("O", "pbcscf-1", 6, "GTH-BLYP-q6"),
         ("Si", "lanl2dz", 4, "lanl2dz"),
         ("H", "sto-3g", 1, None),
     ]
@@ -183,7 +183,7 @@ def test_mappings():
         ("Ag", "minao", None, "no functions for the core"),
         ("H", "gth-dzvp", "none", "made for a GTH potential"),
         ("I", "def2-svp", "none", "made for a core potential"),
-        ("Mg", DEFAULT_BASIS, "gth-pbe-q2", r"\(q10\).*leaves 2"),
+        ("Mg", FORMER_BASIS, "gth-pbe-q2", r"\(q10\).*leaves 2"),
         ("I", "def2-svp", "lanl2dz", "25 valence electrons.*leaves 7"),
         ("Si", "cc-pvdz", "gth-pbe", "all-electron basis"),
         ("Si", "6-31g", "lanl2dz", "all-electron basis"),
@@ -226,8 +226,8 @@ def test_a_file_named_like_a_library_key_is_not_read_in_its_place(tmp_path, monk
 def test_gth_sets_load_without_the_slow_periodic_package():
     script = """
 import sys
-from pbcscf.formats.species.choice import DEFAULT_BASIS, resolve_species
-for name in (DEFAULT_BASIS, "gth-dzvp"):
+from pbcscf.formats.species.choice import FORMER_BASIS, resolve_species
+for name in (FORMER_BASIS, "gth-dzvp"):
     resolve_species(["Si"], name, None, xc="lda")
 sys.exit("pyscf.pbc" in sys.modules)
 """

@@ -28,14 +28,14 @@ def iron(moment=2.5):
 
 def test_smeared_aluminium_equals_pyscf():
     """PySCF 2.15.1, from tests/oracles/pyscf_aluminium.py."""
-    ground = run_scf(aluminium(), xc="pbe", kmesh=(4, 4, 4), smearing=FERMI_DIRAC)
+    ground = run_scf(aluminium(), xc="pbe", kmesh=(4, 4, 4), smearing=FERMI_DIRAC, **cases.MOLOPT)
     assert (ground.free_energy, ground.energy) == pytest.approx((-2.06506626, -2.06212735), abs=1e-5)
 
 
 @pytest.mark.parametrize("direction", [1, -1])
 def test_ferromagnetic_iron_equals_cp2k(direction):
     """CP2K 2023.1, from tests/oracles/iron.inp."""
-    ground = run_scf(iron(2.5 * direction), xc="lda", kmesh=(3, 3, 3), smearing=FERMI_DIRAC)
+    ground = run_scf(iron(2.5 * direction), xc="lda", kmesh=(3, 3, 3), smearing=FERMI_DIRAC, **cases.MOLOPT)
     assert ground.free_energy == pytest.approx(-123.5490665, abs=1e-5)
     assert ground.energy_terms["−TS"] == pytest.approx(-0.0078237, abs=1e-6)
     assert ground.magnetic_moment == pytest.approx(direction * 2.850971, abs=1e-4)

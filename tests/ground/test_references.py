@@ -35,7 +35,7 @@ def test_diamond_pbe():
 
 def test_magnesium_oxide_pbe():
     """PySCF 2.15.1, multigrid KRKS with ke_cutoff=1300."""
-    ground = run_scf(bulk("MgO", "rocksalt", a=4.21), xc="pbe", kmesh=(2, 2, 2))
+    ground = run_scf(bulk("MgO", "rocksalt", a=4.21), xc="pbe", kmesh=(2, 2, 2), **cases.MOLOPT)
     assert ground.energy == pytest.approx(-79.3983742, abs=1e-5)
     assert ground.gap == pytest.approx(0.1592116, abs=1e-5)
 

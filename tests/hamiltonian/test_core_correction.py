@@ -4,7 +4,7 @@ import cases
 import numpy as np
 import pytest
 from ase import Atoms, units
-from ase.build import bulk
+from ase.build import bulk, molecule
 
 from pbcscf import PBCSCF, InputError, run_scf
 
@@ -65,5 +65,20 @@ def test_a_molecules_born_charges_and_raman_tensor_equal_differences():
 def test_what_lacks_a_core_correction_is_refused():
     with pytest.raises(InputError, match="core's kinetic energy density"):
         run_scf(hydrogen_cyanide(), xc="r2scan", **CORRECTED)
-    with pytest.raises(InputError, match="PySCF has no core correction"):
-        run_scf(hydrogen_cyanide(), precision=1e-3, **CORRECTED).to_pyscf()
+
+
+@pytest.mark.filterwarnings("ignore:Function int1e")
+@pytest.mark.parametrize(("name", "options"), [("H2O", {}), ("O2", {"xc": "lda"})])
+def test_pyscf_is_given_the_core_correction(name, options):
+    ground = run_scf(molecule(name), **options)
+    field = ground.to_pyscf()
+    assert field.energy_tot() == pytest.approx(ground.energy, abs=1e-8)
+    assert np.abs(field.get_grad(field.mo_coeff, field.mo_occ)).max() < 1e-4
+    with pytest.raises(InputError, match="know nothing of a core correction"):
+        field.nuc_grad_method().kernel()
+
+
+@pytest.mark.filterwarnings("ignore:Function int1e")
+def test_pyscf_is_given_the_cores_of_a_crystal():
+    ground = run_scf(cases.silicon(), kmesh=(1, 1, 1), basis="gth-szv", pseudo="pbcscf-1", smearing=("gaussian", 0.1))
+    assert ground.to_pyscf().energy_tot() == pytest.approx(ground.energy, abs=1e-5)

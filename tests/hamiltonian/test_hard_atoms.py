@@ -46,7 +46,7 @@ HARD = ["LiF", *(pytest.param(name, marks=slow) for name in ("NaCl", "Cu", "Ni",
 def test_the_energy_is_that_of_plane_waves_alone(name, expected):
     """The values are from release 701d633 at a precision of 1e-8, whose one grid resolves every product."""
     atoms, options = CRYSTALS[name]
-    assert run_scf(atoms, **options).free_energy == pytest.approx(expected, abs=1e-6 * len(atoms))
+    assert run_scf(atoms, **cases.MOLOPT | options).free_energy == pytest.approx(expected, abs=1e-6 * len(atoms))
 
 
 @pytest.mark.parametrize(

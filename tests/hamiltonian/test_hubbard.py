@@ -138,5 +138,5 @@ def test_a_checkpoint_holds_the_symmetric_state_if_the_ordered_one_is_dropped(tm
 
 def test_a_shell_in_the_core_is_warned_of(caplog):
     options = {"xc": "lda", "precision": 1e-3, "smearing": ("gaussian", 0.5), "kmesh": (1, 1, 1)}
-    run_scf(bulk("Ge"), hubbard={"Ge": ("d", 2)}, **options)
+    run_scf(bulk("Ge"), hubbard={"Ge": ("d", 2)}, **options, **cases.MOLOPT)
     assert "d electrons of Ge lie in its core" in caplog.text

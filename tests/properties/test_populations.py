@@ -75,7 +75,7 @@ def test_they_are_near_those_of_intrinsic_atomic_orbitals(name):
 def test_silicon_is_the_same_in_a_diffuse_basis_a_compact_one_and_a_dependent_one():
     options = QUICK | {"kmesh": (2, 2, 2)}
     diffuse, compact = (run_scf(cases.silicon(), basis=b, **options) for b in ("gth-dzvp", "DZVP-MOLOPT-SR-GTH"))
-    system = build_system(cases.silicon(), Settings.from_keywords(options))
+    system = build_system(cases.silicon(), Settings.from_keywords(options | cases.MOLOPT))
     added = [
         Shell(l, np.array([a]), np.ones((1, 1))) for l, a in ((0, 0.07), (0, 0.035), (1, 0.05), (2, 0.15), (3, 0.3))
     ]

@@ -13,13 +13,14 @@ from ase.build import bulk, molecule
 from pbcscf import PBCSCF, read_structure, run_excitations, run_response, run_scf, write_json
 from pbcscf.cli import main
 from pbcscf.convergence import basis_error, targets
-from pbcscf.formats.species.choice import DEFAULT_BASIS
+from pbcscf.formats.species.choice import FORMER_BASIS
 from pbcscf.ground import checkpoint
 from pbcscf.hamiltonian.molecule import fit as molecule_fit
 from pbcscf.system.settings import COMPLETIONS, TENSORS
 
 SAMPLES = Path(__file__).parent.parent / "ground"
 LOOSE = {"precision": 1e-4, "scf_tolerance": 1e-8}
+OPEN_MOLOPT = cases.MOLOPT | {"basis_completion": None}
 WARNING = "The basis leaves an error of about"
 # ABINIT with PBEsol: Petretto and others, Scientific Data 5, 180065, entry mp-422.
 BERYLLIUM_SULPHIDE, ITS_EPSILON = bulk("BeS", "zincblende", a=4.84), 5.3974
@@ -47,9 +48,9 @@ def never_good_enough(monkeypatch):
 def test_a_crystal_with_no_options_reaches_plane_waves_and_its_settings_repeat_it(caplog, tmp_path):
     first = run_scf(BERYLLIUM_SULPHIDE, xc="pbesol", precision=1e-4)
     optics = run_response(first)
-    assert optics.epsilon[0, 0] == pytest.approx(ITS_EPSILON, rel=0.025)  # the plain basis is 10 % off
+    assert optics.epsilon[0, 0] == pytest.approx(ITS_EPSILON, rel=0.025)
     assert optics.basis_error["alpha"] < 0.015 and optics.mesh_error["alpha"] < 0.01 and not caplog.text
-    assert first.eigenvalues.shape[2] == 19 and optics.ground.settings.basis_completion == "light"
+    assert first.eigenvalues.shape[2] == 52 and optics.ground.settings.basis_completion == "light"
 
     write_json(tmp_path / "out.json", optics)
     stored = json.loads((tmp_path / "out.json").read_text())
@@ -61,7 +62,7 @@ def test_a_crystal_with_no_options_reaches_plane_waves_and_its_settings_repeat_i
 
 
 def test_a_named_basis_is_kept_and_its_error_is_said(caplog):
-    ground = run_scf(BERYLLIUM_SULPHIDE, xc="pbesol", basis=DEFAULT_BASIS, kmesh=(9, 9, 9), **LOOSE)
+    ground = run_scf(BERYLLIUM_SULPHIDE, xc="pbesol", basis=FORMER_BASIS, kmesh=(9, 9, 9), **LOOSE)
     optics = run_response(ground)
     true = 1 - (optics.epsilon[0, 0] - 1) / (ITS_EPSILON - 1)
     assert optics.ground is ground and true > 0.1 and 0.5 < optics.basis_error["alpha"] / true < 2
@@ -140,7 +141,7 @@ def test_the_highest_level_finishes_with_a_trend_and_a_warning(never_good_enough
 
 def test_a_level_that_does_not_fit_is_left_with_a_warning(never_good_enough, caplog):
     options = {"xc": "lda", "kmesh": (2, 2, 2), "precision": 1e-3}
-    optics = run_response(run_scf(solid_hydrogen(), memory=0.53, **options))
+    optics = run_response(run_scf(solid_hydrogen(), memory=0.53, **options, **OPEN_MOLOPT))
     assert optics.converged and optics.ground.settings.basis_completion == "light"
     assert optics.basis_error["alpha"] > 0 and "does not fit" in caplog.text
 
@@ -232,7 +233,7 @@ def test_a_run_killed_in_a_refinement_goes_on_from_there(never_good_enough, tmp_
 def test_a_stored_checkpoint_starts_a_refinement(sample, tmp_path):
     path = shutil.copy(SAMPLES / sample, tmp_path / "state.h5")
     resumed, fresh = (
-        run_scf(hydrogen(), xc="hf", **options) for options in ({"restart": path, "checkpoint": path}, {})
+        run_scf(hydrogen(), xc="hf", **options) for options in ({"restart": path, "checkpoint": path}, OPEN_MOLOPT)
     )
     assert resumed.energy == pytest.approx(fresh.energy, abs=1e-9) and resumed.history[0].error is not None
     ours, expected = run_response(resumed), run_response(fresh)

@@ -44,7 +44,7 @@ def test_no_two_points_of_a_sphere_share_a_place_in_the_box(atoms):
 
 def test_cells_equal_pyscf_for_silicon():
     """PySCF 2.15.1 with the same truncated kernel, from tests/oracles/pyscf_crystals.py."""
-    ground = run_scf(cases.silicon(), xc="pbe0", kmesh=(2, 2, 2), precision=1e-4, exchange_fit="cells")
+    ground = run_scf(cases.silicon(), xc="pbe0", kmesh=(2, 2, 2), precision=1e-4, exchange_fit="cells", **cases.MOLOPT)
     assert ground.energy == pytest.approx(-7.78741986, abs=1e-3)
     assert ground.gap * Hartree == pytest.approx(0.0885209 * Hartree, abs=0.02)
     assert abs(ground.energy + 7.78741986) < ground.exchange_error["energy"] < 0.01

@@ -116,7 +116,7 @@ def test_they_turn_with_the_atoms(seed):
 def test_dropped_functions_do_no_harm_and_the_sum_rule_is_missed_as_in_abinit():
     """ABINIT 9.6 gives 2.2154 and −2.2689 with the same potentials and mesh (tests/oracles/AlP-born.abi)."""
     options = {"xc": "lda", "basis_completion": "light", "precision": 1e-4, "overlap_threshold": 1e-3}
-    found = cases.respond(run_scf(cases.aluminium_phosphide(), kmesh=(8, 8, 8), **options), born=True)
+    found = cases.respond(run_scf(cases.aluminium_phosphide(), kmesh=(8, 8, 8), **options, **cases.MOLOPT), born=True)
     assert np.isinf(found.ground.eigenvalues).any()
     assert found.born_charges_e == pytest.approx(np.multiply.outer([2.2154, -2.2154], np.eye(3)), rel=0.015, abs=1e-8)
     assert found.sum_rule_error["born_charges"] == pytest.approx(2.2689 - 2.2154, rel=0.15)

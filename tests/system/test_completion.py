@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from pbcscf import InputError
 from pbcscf.formats.build_system import build_system
-from pbcscf.formats.species.choice import DEFAULT_BASIS, resolve_species
+from pbcscf.formats.species.choice import FORMER_BASIS, resolve_species
 from pbcscf.hamiltonian.integrals.libcint import two_centre
 from pbcscf.system.completion import completed, void_radii_of
 from pbcscf.system.kpoints.irreducible import folded_onto
@@ -35,7 +35,7 @@ def system_of(atoms, **options):
 @pytest.mark.parametrize(
     ("basis", "numbers"),
     [
-        (DEFAULT_BASIS, [*range(1, 57), *range(72, 87)]),
+        (FORMER_BASIS, [*range(1, 57), *range(72, 87)]),
         ("def2-svp", [1, 3, 8, 17, 26, 47, 53, 82]),
         ("sto-3g", [1, 2, 6, 11, 30]),
         ("aug-cc-pvtz", [1, 8, 16]),
@@ -73,7 +73,7 @@ def test_vacuum_gets_diffuse_functions_whether_or_not_it_is_periodic():
 
     boxed = Atoms(cases.water(), cell=[14, 14, 14], pbc=True)
     assert least_exponent(boxed) == least_exponent(cases.water()) < 0.03
-    assert least_exponent(bulk("MgO", "rocksalt", a=4.21)) > 0.15
+    assert least_exponent(bulk("MgO", "rocksalt", a=4.21)) > 0.14
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,8 @@ def test_vacuum_gets_diffuse_functions_whether_or_not_it_is_periodic():
     [
         ({}, True),
         ({"pseudo": "gth-pbe"}, True),
-        ({"basis": DEFAULT_BASIS}, False),
+        ({"basis": FORMER_BASIS}, False),
+        ({"basis": "pbcscf-1"}, False),
         ({"basis": {"O": "gth-dzvp"}}, False),
         ({"basis_completion": "none"}, False),
         ({"basis_completion": "Light"}, False),

@@ -19,8 +19,8 @@ from pbcscf.formats.species.library_molecular import is_molecular_name, molecula
 from pbcscf.formats.species.library_own import OWN_FAMILY, is_own_name, own_basis, own_basis_for
 from pbcscf.formats.species.poor_potentials import warn_of_a_poor_potential
 from pbcscf.runtime.warnings import warn
-from pbcscf.system.settings import DEFAULT_BASIS
-from pbcscf.system.species import Shell, Species
+from pbcscf.system.settings import DEFAULT_BASIS, FORMER_BASIS
+from pbcscf.system.species import GthPotential, Shell, Species
 
 _DEFAULT_KEY = "default"
 
@@ -57,13 +57,22 @@ def resolve_species(
             functions = _load_basis(symbol, basis_choice, xc)
         with _naming_the_source("potential", potential_choice or basis_choice, symbol):
             if is_own_name(functions.name) and potential_choice is not None:
-                functions = own_basis_for(symbol, named_potential(symbol, functions, potential_choice, xc), xc)
-                potential_choice = None
+                functions, potential_choice = _made_for(symbol, functions, potential_choice, xc)
             core = choose_potential(symbol, functions, potential_choice, xc)
         warn_of_a_poor_potential(symbol, core, len(symbols) == 1)
         name, number = functions.name, atomic_numbers[symbol]
         species[symbol] = Species(symbol, number, name, functions.shells, core, is_nearly_complete=is_own_name(name))
     return species
+
+
+def _made_for(symbol: str, own: Basis, choice: str | Path, xc: str) -> tuple[Basis, str | Path | None]:
+    """The default basis for a potential that is named, and that name unless the basis now holds the potential.
+
+    A name for several valences means that of CP2K's usual basis. The free atom's solver takes no ECP.
+    """
+    usual = gth_basis(FORMER_BASIS, symbol) or own
+    named = named_potential(symbol, usual, choice, xc)
+    return (own_basis_for(symbol, named, xc), None) if isinstance(named, GthPotential) else (usual, choice)
 
 
 def without_diffuse(species: Species, least: float) -> Species:
@@ -111,7 +120,7 @@ def _load_basis(symbol: str, choice: str | Path, xc: str) -> Basis:
     elif name_key(name) == name_key(OWN_FAMILY):
         basis = own_basis(symbol, xc)
     elif is_gth_name(name):
-        basis = gth_basis(name, symbol) or (own_basis(symbol, xc) if name == DEFAULT_BASIS else None)
+        basis = gth_basis(name, symbol)
         if basis is None and name_key(name) not in map(name_key, gth_basis_names()):
             raise _unknown_name(name)
     elif is_molecular_name(name):
@@ -127,6 +136,6 @@ def _unknown_name(name: str) -> InputError:
     hint = spelling_hint(name, [OWN_FAMILY, *molecular_names(), *gth_basis_names()])
     return InputError(
         f"The basis {name[:60]!r} is neither a known name nor a file. {hint}"
-        f"Give a PySCF name such as {DEFAULT_BASIS} or cc-pvdz, "
+        f"Give a PySCF name such as {FORMER_BASIS} or cc-pvdz, "
         "or a file in NWChem, CP2K, CRYSTAL or Gaussian format."
     )

@@ -1,17 +1,17 @@
 """The potentials and bases that come with pbcscf. docs/theory/potentials.md says how they are made."""
 
 import re
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 from ase.data import atomic_numbers
 
-from pbcscf.errors import InputError
 from pbcscf.formats.basis.cp2k import cp2k_entries
 from pbcscf.formats.basis.data import Basis, Potential, name_key
 from pbcscf.system.functional.functional import Functional, resolve_functional
-from pbcscf.system.species import GthPotential
+from pbcscf.system.species import GthPotential, Species
 
 OWN_FAMILY = "pbcscf-1"
 FITTED_FUNCTIONALS = ("lda", "pbe", "pbesol", "r2scan", "pbe0")
@@ -55,13 +55,8 @@ def own_potential(name: str, symbol: str, xc: str) -> Potential | None:
     return basis.potential if basis else None
 
 
-def own_basis_for(symbol: str, potential: Potential | None, xc: str) -> Basis:
+def own_basis_for(symbol: str, potential: GthPotential, xc: str) -> Basis:
     """With this potential: the stored basis if there is one, or else a new one from the free atom."""
-    if not isinstance(potential, GthPotential):
-        raise InputError(
-            f"The basis {OWN_FAMILY} is made for a GTH potential, and {symbol} is given none. Leave pseudo out, "
-            f"or name another basis for {symbol}."
-        )
     if (stored := own_basis(symbol, _functional_in(potential.name) or xc)) and stored.potential is potential:
         return stored
     from pbcscf.atom.basis import atomic_basis
@@ -69,3 +64,14 @@ def own_basis_for(symbol: str, potential: Potential | None, xc: str) -> Basis:
     # Exact exchange or τ would change the functions by less than one potential differs from another.
     shells = atomic_basis(atomic_numbers[symbol], potential, resolve_functional("lda" if xc == "lda" else "pbe"))
     return Basis(OWN_FAMILY, shells, "gth", potential=potential)
+
+
+def for_each_functional(species: Mapping[str, Species]) -> Iterator[dict[str, Species]]:
+    """These species with the functions that the family has for each functional. Those of other bases stay."""
+
+    def with_the_functions_for(xc: str, entry: Species) -> Species:
+        basis = own_basis(entry.element, xc) if is_own_name(entry.basis_name) else None
+        return replace(entry, shells=basis.shells) if basis else entry
+
+    for xc in FITTED_FUNCTIONALS:
+        yield {symbol: with_the_functions_for(xc, entry) for symbol, entry in species.items()}

@@ -21,11 +21,14 @@ from pbcscf._types import Array
 from pbcscf.bands.kspace import KSpace
 from pbcscf.ground.preconditioner.sites import Sites
 from pbcscf.ground.preconditioner.susceptibility import OccupiedBands, Susceptibility
+from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.runtime.work import agreed
+from pbcscf.system.species import Species
 from pbcscf.system.system import System
 
-_ORBITALS_BY_FILLED = 2.5
-"""The orbitals in the sum for χ₀, over the filled ones. Higher ones add little to the response."""
+_EMPTY_BY_FILLED = 1.5
+"""The empty orbitals in the sum for χ₀, over the filled valence ones. Higher ones add little to the response."""
+_SEMICORE_DEPTH = 0.9  # in Ha below the atom's highest level: more than any 2s of the valence
 _EMPTY_IN_A_METAL = 6
 """The fewest empty orbitals in χ₀ for each atom, as one with few electrons is still easily polarised."""
 _SHARE_OF_THE_STEP, _MOST_PER_ATOM = 0.03, 1e-3
@@ -69,11 +72,17 @@ def _where_tangents_meet(low: _End, high: _End) -> float:
     return low.length + width * float(np.clip(share, 0.05, 0.95))
 
 
+def _semicore_bands(species: Species) -> int:
+    levels = free_atom(species).occupied_orbitals()[0]
+    return int((levels < levels.max(initial=-np.inf) - _SEMICORE_DEPTH).sum())
+
+
 class Screening:
     def __init__(self, system: System, space: KSpace, sites: Sites, is_smeared: bool) -> None:
         self._system, self._sites, self._susceptibility = system, sites, Susceptibility(system, space, sites)
         filled, polarising = max(system.bands_s), _EMPTY_IN_A_METAL * len(system.species_a) * is_smeared
-        self.orbital_count = min(max(int(_ORBITALS_BY_FILLED * filled), filled + polarising) + 4, system.basis_size)
+        empty = _EMPTY_BY_FILLED * max(filled - sum(map(_semicore_bands, system.species_a)), 0)
+        self.orbital_count = min(filled + max(int(empty), polarising) + 4, system.basis_size)
 
     def screened(
         self,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.hamiltonian.integrals.libcint import two_centre
 from pbcscf.hamiltonian.lattice.pairs import PairGroup, PairList
 from pbcscf.kernels.calling import run
 from pbcscf.system.species import Species
@@ -77,3 +78,21 @@ def adopt(pairs: PairList, old: Layout, matrix_x: Array) -> Array:
     for group in pairs.groups:
         fill(group)
     return result.reshape(*matrix_x.shape[:-1], -1)
+
+
+def _projection(new: Species, old: Species) -> Array:
+    """[new, old]: the coefficients of each old function's nearest likeness in the new ones."""
+    overlap_mn = two_centre("int1e_ovlp", new.shells, new.shells + old.shells, np.zeros((1, 3)))[0, 0]
+    return np.linalg.lstsq(overlap_mn[:, : new.size], overlap_mn[:, new.size :], rcond=1e-6)[0]
+
+
+def projected(layout: Layout, species_a: Sequence[Species], density_sx: Array) -> Array:
+    """A density matrix in other functions on the same atoms."""
+    maps = {kinds: _projection(*kinds) for kinds in set(zip(species_a, layout.species_a, strict=True))}
+    maps_a, blocks, start = [maps[kinds] for kinds in zip(species_a, layout.species_a, strict=True)], [], 0
+    for left, right in ((maps_a[a], maps_a[b]) for a, b in zip(layout.left, layout.right, strict=True)):
+        old_smn = density_sx[:, start : (start := start + left.shape[1] * right.shape[1])]
+        blocks.append(
+            (left @ old_smn.reshape(-1, left.shape[1], right.shape[1]) @ right.T).reshape(len(density_sx), -1)
+        )
+    return np.hstack(blocks)

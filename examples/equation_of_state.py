@@ -7,7 +7,7 @@ from ase.units import GPa
 
 from pbcscf import PBCSCF
 
-calculator = PBCSCF(xc="pbe", basis="pbcscf-1", kmesh=(6, 6, 6))
+calculator = PBCSCF(xc="pbe", kmesh=(6, 6, 6))
 crystals = [bulk("Si", a=a) for a in np.linspace(5.35, 5.65, 7)]
 curve = EquationOfState([c.get_volume() for c in crystals], [calculator.get_potential_energy(c) for c in crystals])
 volume, _, modulus = curve.fit()

@@ -1,4 +1,4 @@
-"""ε∞ and d with no options, beside plane waves; and how well the basis error of the plain basis is estimated.
+"""ε∞ and d with no options, beside plane waves; and how well the basis error of a small basis is estimated.
 
     python basis_limit.py REFERENCE.json --results FILE [--plain] [--earlier FOLDER] [--plot FILE]
 
@@ -52,8 +52,6 @@ def job_for(crystal: dict, variant: str, arguments: argparse.Namespace) -> Job:
     has_d = "d_norm_pm_per_v" in crystal
     words = ["run", "in.xyz", "--json", "out.json", "--response", "beta" if has_d else "alpha"]
     words += ["--xc", arguments.xc or ("lda" if has_d else "pbesol")] + ["--basis", PLAIN] * (variant == "plain")
-    if arguments.basis and variant == "default":
-        words += ["--basis", arguments.basis, "--basis-completion", "light"]
     words += ["--memory", arguments.memory] if arguments.memory else []
     return Job(
         f"{crystal['name']} ({crystal['id']}), {variant}",
@@ -145,8 +143,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("reference", type=Path)
     parser.add_argument("--results", type=Path, required=True, help="one line of JSON for each finished run")
-    parser.add_argument("--plain", action="store_true", help="also run with the plain basis named")
-    parser.add_argument("--basis", help="run in this basis at the level light, in place of the default")
+    parser.add_argument("--plain", action="store_true", help="also run with the small basis DZVP-MOLOPT-SR-GTH named")
     parser.add_argument("--earlier", type=Path, help="also run the pbcscf in this folder, for its time")
     parser.add_argument("--xc", help="the reference's functional (default: lda if it has d, else pbesol)")
     parser.add_argument("--only", nargs="*", metavar="NAME", help="run no other crystals")

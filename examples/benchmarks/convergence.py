@@ -1,6 +1,6 @@
 """Cycle counts of damping, each DIIS error vector and auto, on 42 systems; and of both response orders on 25.
 
-The semilocal systems that have a small basis, but for the frameworks, are run again in the default one. Twelve hard
+The semilocal systems that have a small basis, but for the frameworks, are run again in a double-zeta one. Twelve hard
 cases follow.
 
     python examples/benchmarks/convergence.py FOLDER

@@ -52,8 +52,7 @@ def files(paths: list[str]) -> Jobs:
     for path in paths:
         atoms = pbcscf.read_structure(path)
         mesh = np.ceil(np.linalg.norm(atoms.cell.reciprocal(), axis=1) / K_SPACING - 1e-9).astype(int).tolist()
-        basis = {"basis": {"U": "DZVP-MOLOPT-GTH-q14"}} if "U" in atoms.symbols else {}
-        yield Path(path).stem, atoms, {"kmesh": mesh, "precision": 1e-4, "scf_tolerance": 1e-7, "memory": 12} | basis
+        yield Path(path).stem, atoms, {"kmesh": mesh, "precision": 1e-4, "scf_tolerance": 1e-7, "memory": 12}
 
 
 def count_cycles(jobs: Jobs) -> None:

@@ -30,6 +30,7 @@ from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
 from pbcscf.properties import band_structure as bands
 from pbcscf.properties import polarization
+from pbcscf.properties.anisotropy import CARTESIAN_AXES, anisotropy
 from pbcscf.properties.dipole_branch import DipoleBranch, followed_dipole
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
@@ -228,7 +229,10 @@ class PBCSCF(ase.Calculator):
             return {"dipole": dipole} | ({"polarization": dipole / atoms.get_volume()} if atoms.pbc.all() else {})
         if name == "dielectric_tensor":
             return {name: self._response("alpha").epsilon}
-        return {name: self.ground.mulliken_charges if name == "charges" else self._born_charges()}
+        if name == "charges":
+            projected = self.ground.projected_charges if ground.given.has_a_large_basis else None
+            return {name: self.ground.mulliken_charges if projected is None else projected}
+        return {name: self._born_charges()}
 
     def _as_chosen(self, upto: str) -> Solution:
         choice, last = self._choices.get(upto), self._refined
@@ -302,13 +306,23 @@ class PBCSCF(ase.Calculator):
 
     def band_structure(self, path: BandPath | str | None = None, npoints: int = 200) -> BandStructure:
         """Along a path or through special points such as "GXWL", with no new SCF."""
-        path = self._bandpath if path is None else path
         with self._as_ase():
-            system = self._solution.given
-            found = bands.band_structure(
-                self._solution, path if isinstance(path, BandPath) else bands.band_path(system, path, npoints)
-            )
-        return BandStructure(found.path, found.energies[:: system.spin_direction], found.reference)
+            found = bands.band_structure(self._solution, self._path(path, npoints))
+        return BandStructure(found.path, found.energies[:: self._solution.given.spin_direction], found.reference)
+
+    def get_spin_texture(self, path: BandPath | str | None = None, npoints: int = 200) -> Array:
+        """[k, band, axis]: ⟨σ⟩ in each band of `band_structure`, from −1 to 1. It needs spin_orbit."""
+        with self._as_ase():
+            return bands.spin_texture(self._solution, self._path(path, npoints))
+
+    def _path(self, path: BandPath | str | None, npoints: int) -> BandPath:
+        path = self._bandpath if path is None else path
+        return path if isinstance(path, BandPath) else bands.band_path(self._solution.given, path, npoints)
+
+    def get_anisotropy_energies(self, directions: Any = CARTESIAN_AXES) -> Array:
+        """Of a magnet with spin_orbit: the energy in eV with its moments along each direction, above the lowest."""
+        with self._as_ase():
+            return anisotropy(self._solution, directions).energies * EV_PER_HARTREE
 
     def get_projected_dos(self, energies: Sequence[float] | Array, width: float = 0.2) -> Array:
         """[spin, atom, l, energy]: states an eV, at energies in eV on the scale of get_fermi_level, with no new SCF."""

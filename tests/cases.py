@@ -29,6 +29,15 @@ def aluminium_phosphide():
     return bulk("AlP", "zincblende", a=5.45)
 
 
+def aluminium_antimonide():
+    return bulk("AlSb", "zincblende", a=6.14)
+
+
+def bent_telluride():
+    """Its two bonds differ."""
+    return Atoms("TeH2", [(0, 0.02, 0.05), (1.6, 0.3, -0.2), (-0.1, 1.4, 1.1)])
+
+
 def lithium_hydride():
     return bulk("LiH", "rocksalt", a=4.084)
 

@@ -195,14 +195,13 @@ def fit_potential(reference: Reference, form: Form, name: str, start: Array | No
     )
     potential = form.potential(parameters, name)
     wanted = [reference.splittings(atom) for atom in reference.atoms[:3]]
-    channels = tuple(_with_spin_orbit(problem, wanted, channel) for channel in potential.channels)
-    return Fit(replace(potential, channels=channels), parameters, misfit, np.concatenate(list(outer)).max())
+    channels = tuple(_spin_orbit_channel(problem, wanted, channel) for channel in potential.channels if channel.l)
+    return Fit(replace(potential, spin_orbit_channels=channels), parameters, misfit, np.concatenate(list(outer)).max())
 
 
-def _with_spin_orbit(problem: _Problem, wanted: list[Array], channel: GthChannel) -> GthChannel:
+def _spin_orbit_channel(problem: _Problem, wanted: list[Array], channel: GthChannel) -> GthChannel:
     """The k_ij of Σ |p_i⟩ k_ij ⟨p_j| L·S that split the levels as in Dirac's atom."""
-    if not (l := channel.l):
-        return channel
+    l = channel.l
     frame, count = problem.form.frames[l] / channel.radius, len(wanted)
     projectors = problem.basis.overlaps(l, channel.projectors(problem.basis.radii)) @ frame
     focks = np.array([atom.fock_slmn[0, l] for atom in problem.atoms[:count]])
@@ -210,7 +209,7 @@ def _with_spin_orbit(problem: _Problem, wanted: list[Array], channel: GthChannel
     weights = np.array([w[0, 0, l] for w in problem.weights[:count]]) * _LEVEL_ERROR
     scale = np.abs(weights * targets).max()
     if scale < 1e-7:
-        return replace(channel, spin_orbit=0 * channel.coupling)
+        return replace(channel, coupling=0 * channel.coupling)
 
     def residuals(upper: Array) -> Array:
         coupling = projectors @ symmetric(scale * upper) @ projectors.T
@@ -220,4 +219,4 @@ def _with_spin_orbit(problem: _Problem, wanted: list[Array], channel: GthChannel
     upper = optimize.least_squares(
         residuals, np.zeros(len(frame) * (len(frame) + 1) // 2), jac="3-point", max_nfev=30
     ).x
-    return replace(channel, spin_orbit=frame @ symmetric(scale * upper) @ frame.T)
+    return replace(channel, coupling=frame @ symmetric(scale * upper) @ frame.T)

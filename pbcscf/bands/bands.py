@@ -1,14 +1,14 @@
 """The door to k space: the levels and the orbitals of a converged Fock matrix at any k, on the mesh or off it."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigvalsh
 
 from pbcscf._types import Array
 from pbcscf.bands.frame import Frame
-from pbcscf.bands.orthonormal import OrthonormalBasis, k_batches
+from pbcscf.bands.orthonormal import OrthonormalBasis, coupling_of, k_batches
 from pbcscf.errors import ConvergenceError
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
@@ -30,17 +30,24 @@ class Bands:
     fock_sx: Array
     scissor: float = 0.0
     """The scissor shift in Ha. It raises the empty levels of the `frames` alone."""
+    axis: Array | None = None
+    """Given the unit vector along a magnet's first spin, spin-orbit coupling joins its two spins into spinors."""
+
+    @property
+    def _coupling_ax(self) -> Array | None:
+        operator = self.hamiltonian.spin_orbit
+        return operator.matrix_ax if operator and self.axis is not None else coupling_of(self.system, self.hamiltonian)
 
     def levels(self, vectors_k: Array) -> Array:
         """[s, k, n]: the band energies in Ha; infinite for a dropped combination. Threads and ranks share the k."""
 
         def of_batch(points: slice) -> Array:
-            if self.system.basis_size > _LARGE_BASIS:
+            if self.system.basis_size > _LARGE_BASIS and self._coupling_ax is None:
                 with suppress(np.linalg.LinAlgError):
                     return self._levels_by_cholesky(vectors_k[points])
             return self._basis(vectors_k[points]).levels(self.fock_sx)
 
-        return np.concatenate(map_over(of_batch, k_batches(len(vectors_k), self.system.basis_size), "bands"), axis=1)
+        return np.concatenate(map_over(of_batch, k_batches(len(vectors_k), self.system.orbital_count), "bands"), axis=1)
 
     def orbitals(self, vectors_k: Array, completion: int | None = None) -> tuple[Array, Array]:
         """The band energies [s, k, n] in Ha and the coefficients [s, k, m, n].
@@ -72,7 +79,8 @@ class Bands:
             if completion is None
             else np.concatenate([species.completions_m for species in system.species_a]) <= completion
         )
-        return OrthonormalBasis.at(self.hamiltonian, vectors_k, system.overlap_threshold, used)
+        basis = OrthonormalBasis.at(self.hamiltonian, vectors_k, system.overlap_threshold, used)
+        return replace(basis, coupling_ax=self._coupling_ax, axis=self.axis)
 
     def _levels_by_cholesky(self, vectors_k: Array) -> Array:
         """A few times quicker than by the overlap's eigenvectors. Raises LinAlgError if one of those is dropped."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.bands.division import AmongRanks
+from pbcscf.bands.spinors import acted, with_rows
 from pbcscf.hamiltonian.lattice.bloch import BlochSum, summed_to_lattice
 from pbcscf.solvers.roothaan import dagger
 
@@ -35,6 +36,8 @@ def _unstacked(values_kmx: Array, like: Array) -> Array:
 
 def applied(matrices_akmn: Array, columns_ckno: Array) -> Array:
     """[a, c, k, m, o]: each matrix times each set of columns, for any leading axes of either."""
+    if (rows := columns_ckno.shape[-2]) > matrices_akmn.shape[-1]:
+        return with_rows(applied(matrices_akmn, with_rows(columns_ckno, matrices_akmn.shape[-1])), rows)
     stacked = _stacked(columns_ckno)
     if np.iscomplexobj(stacked) and not np.iscomplexobj(matrices_akmn):
         return _unstacked((matrices_akmn @ np.ascontiguousarray(stacked).view(float)).view(complex), columns_ckno)
@@ -62,6 +65,15 @@ class Frame:
         return self.orbitals_kmn.shape[1]
 
     @property
+    def is_real(self) -> bool:
+        """Spinors are complex even where the phases are real."""
+        return self.bloch.is_real and self.size == self.bloch.pairs.basis_size
+
+    def by_component(self, columns_kmi: Array) -> Array:
+        """With a column for each component of a spinor, so that products of two such are traced over the spin."""
+        return with_rows(columns_kmi, self.bloch.pairs.basis_size)
+
+    @property
     def occupied(self) -> Array:
         return self.orbitals_kmn[..., : self.filled]
 
@@ -81,15 +93,18 @@ class Frame:
 
     def whole(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """C† M(k) C: a lattice matrix between all the orbitals."""
-        return dagger(self.orbitals_kmn) @ self.bloch.to_k(matrix_x, factors_cp, parity) @ self.orbitals_kmn
+        return self.between_all(self.bloch.to_k(matrix_x, factors_cp, parity))
+
+    def between_all(self, matrix_kmn: Array) -> Array:
+        return dagger(self.orbitals_kmn) @ acted(matrix_kmn, self.orbitals_kmn)
 
     def block(self, matrix_x: Array, factors_cp: Array | None = None, parity: int = 1) -> Array:
         """The virtual–occupied block of C† M(k) C."""
-        return projected(self.virtual, self.bloch.to_k(matrix_x, factors_cp, parity) @ self.occupied)
+        return projected(self.virtual, acted(self.bloch.to_k(matrix_x, factors_cp, parity), self.occupied))
 
     def columns(self, matrix_x: Array, factors_cp: Array | None = None) -> Array:
         """The occupied columns of C† M(k) C."""
-        return projected(self.orbitals_kmn, self.bloch.to_k(matrix_x, factors_cp) @ self.occupied)
+        return projected(self.orbitals_kmn, acted(self.bloch.to_k(matrix_x, factors_cp), self.occupied))
 
     def vo(self, matrix_knn: Array) -> Array:
         return matrix_knn[..., self.filled :, : self.filled]
@@ -104,11 +119,11 @@ class Frame:
 
     def density(self, block_kvo: Array, parity: int = 1) -> Array:
         """[c, k, m, n]: the density matrix C_v X C_o† + parity · h.c. of a virtual–occupied block X."""
-        turned = applied(self.virtual, block_kvo)
-        occupied = np.broadcast_to(self.occupied, turned.shape)
-        if 4 * self.filled < self.size:  # then a longer product costs less than a transposition
+        turned, filled = self.by_component(applied(self.virtual, block_kvo)), self.by_component(self.occupied)
+        if 4 * filled.shape[-1] < filled.shape[-2]:  # then a longer product costs less than a transposition
+            occupied = np.broadcast_to(filled, turned.shape)
             return np.concatenate([turned, occupied], -1) @ dagger(np.concatenate([occupied, parity * turned], -1))
-        half = turned @ dagger(self.occupied)
+        half = turned @ dagger(filled)
         return (np.add if parity > 0 else np.subtract)(half, dagger(half))
 
     def traces_with(self, matrix_cx: Array, density_dkmn: Array) -> Array:

@@ -79,6 +79,8 @@ def _add_option(parser: Any, option: "Field[Any]") -> None:
         details = {"type": rules["kind"], "metavar": "N" if rules["kind"] is int else "X"}
     elif option.name == "kmesh":
         details = {"type": int, "nargs": 3, "metavar": ("A", "B", "C")}
+    elif option.name == "magnetic_axis":
+        details = {"type": float, "nargs": 3, "metavar": ("X", "Y", "Z")}
     elif option.name in _RANGES:
         details = {
             "type": _numbers,

@@ -24,6 +24,7 @@ from pbcscf.formats.structures.writing import warn_of_losses
 from pbcscf.ground.checkpoint import resume_relaxation
 from pbcscf.ground.default_mesh import warn_of_a_metals_stress
 from pbcscf.ground.gap import gaps_are_cheap, reported_gaps, require_support
+from pbcscf.properties.anisotropy import anisotropy
 from pbcscf.properties.forces import forces_and_stress
 from pbcscf.properties.populations import projected_populations
 from pbcscf.properties.volumes import checked_box
@@ -69,6 +70,8 @@ class Job:
             # All ranks share these now, or each would do them alone.
             projected_populations(state)
             ground_errors(state)
+            if state.settings.spin_orbit and state.system.is_polarised:
+                anisotropy(state)
             if gaps_are_cheap(state.system):
                 reported_gaps(state)
         found = stored(result, *more)
@@ -231,12 +234,14 @@ def _write_for_the_modes(options: Mapping[str, Any], found: Vibrations, result: 
 
 
 def bands(job: Job) -> None:
-    from pbcscf.properties.band_structure import band_path, band_structure, density_of_states
+    from pbcscf.properties.band_structure import band_path, band_structure, density_of_states, spin_texture
 
     path = band_path(system := job.system(), job.options.get("path"), job.options["points"])
     _reported(job, ground := job.solve(system))
     more = {"band_path": path.path, "band_kpoints": path.kpts, "band_special_points": path.special_points}
     more["band_energies_ev"] = band_structure(solution_of(ground), path).energies
+    if system.settings.spin_orbit:
+        more["spin_texture"] = spin_texture(solution_of(ground), path)
     more["dos_energies_ev"] = energies = ground.fermi_level * EV_PER_HARTREE + np.linspace(*_BAND_WINDOW, 501)
     more["dos_per_ev"], more["projected_dos_per_ev"] = density_of_states(solution_of(ground), energies, _DOS_WIDTH)
     draw(job.options["plot"], job.keep(ground, more))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase.dft.kpoints import BandPath
@@ -21,6 +22,7 @@ from pbcscf.system.species import SHELL_NAMES
 from pbcscf.system.symmetry.standard_frame import optic_axes_of
 from pbcscf.system.tensors import rotate
 
+_NEAR_THE_FERMI_LEVEL, _LEAST_SPIN = 4.0, 0.05  # in eV; and the least ⟨σ⟩ that shows as a colour
 _MOST_PARTS, _LEAST_PART = 8, 0.03
 """To keep a DOS legible: the most projections that are drawn, and the share of its peak that each must reach."""
 
@@ -148,6 +150,19 @@ def _by_element(result: StoredResult) -> dict[str, Array]:
     }
 
 
+def _draw_texture(axes: Any, distances: Array, levels_kn: Array, texture_kna: Array) -> bool:
+    """Colours the bands by the component of their spin that is largest near the Fermi level, if any shows."""
+    if not texture_kna.size:
+        return False
+    near_ka = np.abs(texture_kna[np.abs(levels_kn) < _NEAR_THE_FERMI_LEVEL])
+    if near_ka.max(initial=0) < _LEAST_SPIN:
+        return False
+    axis, places_kn = int(near_ka.sum(axis=0).argmax()), np.broadcast_to(distances[:, None], levels_kn.shape)
+    dots = axes.scatter(places_kn, levels_kn, 4, texture_kna[..., axis], cmap="coolwarm", vmin=-1, vmax=1, zorder=3)
+    axes.figure.colorbar(dots, ax=axes, label=f"⟨σ_{'xyz'[axis]}⟩", location="left", aspect=40)
+    return True
+
+
 @on_one_rank
 def plot_bands(path: str | Path, result: StoredResult) -> None:
     """The bands beside the density of states, both from the Fermi level. With two spins the minority's goes left."""
@@ -163,13 +178,16 @@ def plot_bands(path: str | Path, result: StoredResult) -> None:
     jumps = np.flatnonzero(np.diff(distances) < 1e-10) + 1
     largest = sorted(parts, key=lambda name: -parts[name].max())[:_MOST_PARTS]
     shown = [name for name in parts if name in largest and parts[name].max() > _LEAST_PART * states_se.max()]
-    for spin, (levels, states) in enumerate(zip(bands.energies, states_se, strict=True)):
+    texture_kna = result.get("spin_texture", np.zeros((0, 0, 3)))
+    has_texture = _draw_texture(left, distances, bands.energies[0] - bands.reference, texture_kna)
+    for spin, levels in enumerate(bands.energies):
         left.plot(
             np.insert(distances, jumps, np.nan),
             np.insert(levels - bands.reference, jumps, np.nan, 0),
-            f"C{spin}",
-            linewidth=1,
+            "0.6" if has_texture else f"C{spin}",
+            linewidth=0.5 if has_texture else 1,
         )
+    for spin, states in enumerate(states_se):
         sign, label = 1 - 2 * spin, ("majority", "minority")[spin] if len(states_se) == 2 else "total"
         right.fill_betweenx(energies - bands.reference, sign * states, color=f"C{spin}", alpha=0.25, lw=0, label=label)
     for (colour, name), spin in product(enumerate(shown, 2), range(len(states_se))):

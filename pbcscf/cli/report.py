@@ -8,6 +8,7 @@ from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.cli.derived import symbols_of
 from pbcscf.results.stored import StoredResult
+from pbcscf.system.settings import DEFAULT_BASIS
 from pbcscf.system.species import SHELL_NAMES
 
 _MOST_ATOMS_LISTED = 40
@@ -29,7 +30,7 @@ def ground_report(result: StoredResult) -> str:
     if "magnetic_moments" in result:
         lines.append(f"  {'magnetic moment':26}{result.magnetic_moment:20.10f} μB")
         moments = zip(_labels(result), result.magnetic_moments, strict=True)
-        lines += [f"    {f'{label} (Mulliken)':24}{moment:20.4f} μB" for label, moment in moments]
+        lines += [f"    {label:24}{moment:20.4f} μB" for label, moment in moments]
     if "spin_squared" in result:
         lines.append(f"  {'⟨S²⟩':26}{result.spin_squared:20.6f}")
     curvatures = result.get("lowest_hessian_eigenvalues_hartree", {})
@@ -42,7 +43,7 @@ def ground_report(result: StoredResult) -> str:
         lines.append(
             f"  The fit of exchange by cells leaves about {errors['energy']:.0e} Ha in the energy{of_the_gap}."
         )
-    return "\n\n".join(["\n".join(lines), *_error_table(result), *_charge_tables(result)])
+    return "\n\n".join(["\n".join(lines), *_error_table(result), *_anisotropy(result), *_charge_tables(result)])
 
 
 def _gaps(result: StoredResult) -> Iterator[str]:
@@ -63,12 +64,23 @@ def _error_table(result: StoredResult) -> Iterator[str]:
         yield table("Estimated errors", rows, list(kinds), [_ERROR_ROWS[name] for name in names])
 
 
+def _anisotropy(result: StoredResult) -> Iterator[str]:
+    if "anisotropy_energies_ev" in result:
+        title = f"Energy with the moments along each axis / meV; ± {1e3 * result['anisotropy_kmesh_error_ev']:.2g}"
+        yield table(title, 1e3 * result["anisotropy_energies_ev"][None], rows=" ")
+
+
+def _has_a_large_basis(result: StoredResult) -> bool:
+    is_completed = result.settings.get("basis_completion") not in (None, "none")
+    return is_completed or any(species["basis"] == DEFAULT_BASIS for species in result.get("species", {}).values())
+
+
 def _charge_tables(result: StoredResult) -> Iterator[str]:
     labels = _labels(result)
     if "mulliken_charges" in result and len(labels) <= _MOST_ATOMS_LISTED:
         rows = np.column_stack([result.mulliken_charges, result.mulliken_populations])
         columns = ["charge", *SHELL_NAMES][: rows.shape[1]]
-        if result.settings.get("basis_completion") in (None, "none"):  # they mean nothing in a completed basis
+        if not _has_a_large_basis(result):  # there they mean nothing
             yield table("Mulliken charges and populations / e", rows, columns, labels)
         keys = [key for key in ("projected_charges", "projected_populations", "projected_moments") if key in result]
         if keys:

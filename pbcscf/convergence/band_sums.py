@@ -73,10 +73,10 @@ class BandSums(ABC):
             frames = self.ground.bands.frames(kpoints.vectors[points], kpoints.weights[points], completion)
             return [function(FieldCoupling(self.ground, frame)) for frame in frames]
 
-        batches = k_batches(len(kpoints), self.ground.system.basis_size)
+        batches = k_batches(len(kpoints), self.ground.system.orbital_count)
         return [
             row
-            for part in map_over(of_batch, batches, "sums over the bands", self.ground.system.basis_size)
+            for part in map_over(of_batch, batches, "sums over the bands", self.ground.system.orbital_count)
             for row in part
         ]
 

@@ -10,6 +10,7 @@ from pbcscf.errors import InputError
 from pbcscf.formats.adjustments import join, normalise_hydrogens, set_named_masses
 from pbcscf.formats.species.choice import resolve_species, without_diffuse
 from pbcscf.formats.species.library_own import nearest_fitted
+from pbcscf.formats.spin_orbit_checks import check_spin_orbit
 from pbcscf.runtime.files import check_writable
 from pbcscf.runtime.warnings import warn
 from pbcscf.system.functional.functional import resolve_functional
@@ -56,9 +57,11 @@ def build_system(atoms: Atoms, settings: Settings) -> System:
         )
     if functional.follows_the_screening and structure.dimension < 3:
         raise InputError("sc-hybrid needs a crystal, as only that has an ε∞. Give a fixed share, such as pbe0's.")
+    if settings.spin_orbit:
+        check_spin_orbit(system)
     if absent := [symbol for symbol in settings.hubbard or () if symbol not in structure.symbols]:
         warn("option-unused", "There is no %s in the structure, so its U is not used.", ", ".join(absent))
-    if max(system.bands_s) > system.basis_size:
+    if max(system.bands_s) > system.orbital_count:
         raise InputError(
             f"The basis has {system.basis_size} functions, too few for {max(system.bands_s)} occupied orbitals. "
             "Check the charge and the spin, or use a larger basis."
@@ -81,7 +84,10 @@ def _as_requested(atoms: Atoms, settings: Settings) -> Atoms:
         raise InputError("Each mass must be a positive number. Correct them, or give the masses option.")
     moments = atoms.get_initial_magnetic_moments()
     if moments.ndim != 1 or not np.isfinite(moments).all():
-        raise InputError("Each initial magnetic moment must be one finite number; non-collinear spin is not supported.")
+        raise InputError(
+            "Each initial magnetic moment must be one finite number. Non-collinear spin is not supported, as the "
+            "functional sees only two spin densities. With spin_orbit, magnetic_axis turns all moments together."
+        )
     if settings.normalise_hydrogens:
         normalise_hydrogens(atoms)
     if not settings.charge and (atoms.info.get("charge") or abs(atoms.get_initial_charges().sum()) > 0.5):

@@ -5,7 +5,7 @@ import logging
 from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.runtime.work import team, thread_count
 from pbcscf.system.symmetry.rods import order_of_the_axis
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _KINDS = ("molecule", "chain", "slab", "crystal")
@@ -27,11 +27,13 @@ def announce_system(system: System) -> None:
         rows["completion"] = str(settings.basis_completion)
     if system.whole_atoms is not None:
         rows["cell"] = f"primitive; the results are for {system.structure.copies} of these, as the k mesh is"
-    spin = "restricted" if system.spin is Spin.RESTRICTED else "{:g} up and {:g} down".format(*system.electrons_s)
-    if system.spin is not Spin.RESTRICTED:
+    spin = "{:g} up and {:g} down".format(*system.electrons_s) if system.is_polarised else system.spin.value
+    if system.is_polarised:
         is_free = system.has_free_moment and (dimension or settings.smearing) and not settings.needs_a_gap
         spin = ("restricted, " if settings.rohf else "unrestricted, ") + ("free moment" if is_free else spin)
     rows["electrons"] = f"{sum(system.electrons_s):g}, {spin}; charge {settings.charge}"
+    if settings.spin_orbit:
+        rows["spin-orbit"] = _coupling(system)
     if dimension:
         rows["symmetry"] = _group(system)
         images = "" if system.mesh_turns is None else ", with its images under the group"
@@ -46,6 +48,19 @@ def announce_system(system: System) -> None:
     _show(rows)
     if (cells := len(system.full_symmetry.pure_translations)) > 1:
         _log.info("This cell holds %d primitive cells. --reduce-cell or --primitive would be faster.", cells)
+
+
+def _coupling(system: System) -> str:
+    parts = ["after the SCF, for the bands and the anisotropy" if system.is_polarised else "self-consistent"]
+    lacking = [s for s in system.species.values() if not (s.ion.has_spin_orbit or s.is_ghost)]
+    if bare := [species.symbol for species in lacking if not species.core]:
+        parts.append(f"none on {', '.join(bare)}, with all electrons")
+    if scalar := [species.symbol for species in lacking if species.core]:
+        parts.append(f"none in the potential of {', '.join(scalar)}")
+    traced = ["exact exchange"] * system.functional.is_hybrid + ["U"] * bool(system.hubbard)
+    if traced and not system.is_polarised:
+        parts.append(f"approximation: {' and '.join(traced)} from the density traced over the spin")
+    return "; ".join(parts)
 
 
 def _group(system: System) -> str:

@@ -27,7 +27,7 @@ from pbcscf.solvers.problem import Point
 from pbcscf.solvers.selection import SolverChoice, scf_steps
 from pbcscf.solvers.smearing import Smearing
 from pbcscf.solvers.stopping import Cycle, StoppingRule
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _GAPLESS_CYCLES = 3
@@ -55,7 +55,7 @@ def steps_of(problem: ScfProblem, trial: Array) -> Generator[Point, None, None]:
         else 1.0,
         history=problem.history,
         # A closed-shell solid seldom has several solutions to choose from, and ADIIS only slows it down.
-        blend=BOLD if problem.system.is_solid and problem.system.spin is Spin.RESTRICTED else CAUTIOUS,
+        blend=BOLD if problem.system.is_solid and not problem.system.is_polarised else CAUTIOUS,
         starts_near=settings.guess != "core",
     )
     return scf_steps(choice, problem, trial)

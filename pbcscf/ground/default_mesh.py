@@ -75,7 +75,7 @@ def for_elasticity(system: System, state: Solution, least_points: int) -> System
     width = _width_for_elasticity(state)
     wanted, most = (mesh_from_width(system.structure, w) for w in (width, min(width, _WIDEST_FOR_A_METAL)))
     system = system.changed(mesh_for_elasticity=wanted)
-    is_cheap = most.count * state.copies * state.system.basis_size**3 < _LITTLE_WORK
+    is_cheap = most.count * state.copies * state.system.orbital_count**3 < _LITTLE_WORK
     if is_cheap and most.count > _WORTH_ANOTHER_SCF * least_points:
         with suppress(DoesNotFitError):  # the stress then warns
             spare_memory(system.on_mesh(most).reduced())

@@ -14,7 +14,7 @@ from pbcscf.hamiltonian.hamiltonian import Hamiltonian
 from pbcscf.hamiltonian.integrals.turning import generators
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.solvers.roothaan import least_gap
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 _DEGENERATE, _SPLITTING = 1e-4, 1e-3
 """In Ha: a gap below the first is a degeneracy, and a random potential of the second size lifts it."""
@@ -52,7 +52,7 @@ def turns_freely(system: System, hamiltonian: Hamiltonian, density_sx: Array) ->
     if (about_amn := _generators(system)) is None:
         return False
     at_gamma = BlochSum(hamiltonian.pairs, np.zeros((1, 3)))
-    halves = about_amn[:, None] @ at_gamma.to_k(density_sx)[:, 0] / system.occupation
+    halves = about_amn[:, None] @ at_gamma.to_k(density_sx)[:, 0] / system.spins_per_channel
     changes = (halves + halves.swapaxes(2, 3)) @ at_gamma.to_k(hamiltonian.overlap_x)[0]
     return bool(np.einsum("asmn,asnm->a", changes, changes).max() > _LEAST_CHANGE**2)
 
@@ -60,7 +60,8 @@ def turns_freely(system: System, hamiltonian: Hamiltonian, density_sx: Array) ->
 class FreeTurns:
     def __init__(self, system: System, space: KSpace) -> None:
         self._generators_amn: Array | None = None
-        if system.functional.family != "HF" and (about_amn := _generators(system)) is not None:
+        is_held = system.functional.family != "HF" and system.spin is not Spin.SPINOR  # they would turn with their spin
+        if is_held and (about_amn := _generators(system)) is not None:
             self._generators_amn = space.coefficient_map(about_amn)
 
     def directions(self, density_skmn: Array) -> Array | None:

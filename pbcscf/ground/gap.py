@@ -92,7 +92,7 @@ def direct_gap_on_the_mesh(ground: Solution) -> float:
 
 def gaps_are_cheap(system: System) -> bool:
     """Whether the search for both gaps, some 200 diagonalisations, is short beside the SCF."""
-    return system.basis_size <= 2 * _LARGE_CELL or not system.is_solid or len(system.kpoints) >= _MANY_POINTS
+    return system.orbital_count <= 2 * _LARGE_CELL or not system.is_solid or len(system.kpoints) >= _MANY_POINTS
 
 
 def reported_gaps(ground: Solution) -> tuple[float | None, float | None]:
@@ -117,6 +117,15 @@ def _require_own_orbitals(system: System) -> None:
 def require_support(system: System, settings: ResponseSettings, excitations: bool = False) -> None:
     """Raises InputError for a response that the method lacks."""
     _require_own_orbitals(system)
+    if system.settings.spin_orbit and system.is_polarised:
+        raise InputError(
+            "A magnet gets its spin-orbit coupling only after the SCF, so its response would lack it. Drop spin_orbit."
+        )
+    if system.settings.spin_orbit and excitations:
+        raise InputError(
+            "Spin-orbit coupling mixes singlets and triplets, whose excitations need a kernel for the spin density. "
+            "That is not supported. Ask for a spectrum with a broadening, or drop spin_orbit."
+        )
     name = system.functional.name
     if system.functional.has_tau and (settings.omega or excitations):
         raise InputError(
@@ -167,7 +176,7 @@ def _search(
     gaps = heights.min(axis=-1).sum(axis=0)
     if least is not None and (gaps - np.ptp(heights, axis=-1).sum(axis=0)).min() > least + _MOST_HIDDEN:
         return heights.min(axis=-1)
-    breadth = 1 if system.basis_size > _LARGE_CELL else 2
+    breadth = 1 if system.orbital_count > _LARGE_CELL else 2
     starts = np.argsort(heights, axis=-1)[..., : breadth if least is None else 2]
     points, best = vectors_k[starts], np.take_along_axis(heights, starts, axis=-1)
     if structure.dimension:

@@ -10,7 +10,7 @@ from pbcscf.hamiltonian.integrals.free_atom import free_atom
 from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.solvers.roothaan import dagger, weighted_projector
 from pbcscf.solvers.smearing import Smearing
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 
 
 def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
@@ -18,7 +18,7 @@ def atomic_density(system: System, hamiltonian: Hamiltonian) -> Array:
     pairs, moments = hamiltonian.pairs, system.structure.moments
     atoms = np.arange(len(moments))
     moments = system.spin_direction * moments
-    signs = np.array([0.0] if system.spin is Spin.RESTRICTED else [1.0, -1.0])
+    signs = np.array([1.0, -1.0] if system.is_polarised else [0.0])
     density_sx = np.zeros((len(signs), pairs.size))
     free = {species: free_atom(species) for species in system.species.values()}
     for pair, species, moment in zip(
@@ -36,7 +36,7 @@ def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
     """Extended Hückel theory in the free atoms' occupied orbitals: H_ij = 1.75 (ε_i + ε_j) S_ij/2 off the atom."""
     parts = [free_atom(species).occupied_orbitals() for species in system.species_a]
     energies, orbitals_mi = np.concatenate([part[0] for part in parts]), block_diag(*(part[1] for part in parts))
-    if len(energies) < max(system.bands_s):
+    if system.spinor_size * len(energies) < max(system.bands_s):
         raise InputError("The free atoms have too few orbitals for a Hückel guess with these electrons. Use atomic.")
     bloch = BlochSum(hamiltonian.pairs, system.kpoints.vectors)
     overlap_kij = orbitals_mi.T @ bloch.to_k(hamiltonian.overlap_x) @ orbitals_mi
@@ -48,7 +48,7 @@ def huckel_density(system: System, hamiltonian: Hamiltonian) -> Array:
     # Slight smearing fills degenerate levels evenly.
     filling = Smearing("gaussian", 0.005).fill(np.array([levels] * spins), system.kpoints.weights, system.electrons_s)
     density_skmn = weighted_projector(np.array([orbitals_mi @ frame @ turned] * spins), filling.occupations_ski)
-    return bloch.to_lattice(density_skmn, system.occupation * system.kpoints.weights)
+    return bloch.to_lattice(density_skmn, system.spins_per_channel * system.kpoints.weights)
 
 
 def starting_density(system: System, hamiltonian: Hamiltonian) -> Array:

@@ -70,10 +70,11 @@ def _load(system: System, components: int, lattice_size: float | None = None) ->
 def _per_cycle(load: Load) -> float:
     """The bytes that a solver keeps of each cycle: the error, and two trials or one."""
     system, lattice_size, _, kpoints, components = load
-    spins, size = system.channels, system.basis_size
+    spins, size = system.channels, system.orbital_count
     if components > 1:
         return 24 * kpoints * size * components * sum(system.bands_s)
-    trial = min(kpoints * size**2 * _block_bytes(system) / 2, 8 * lattice_size)
+    trial = kpoints * size**2 * _block_bytes(system) / 2
+    trial = trial if system.spinor_size > 1 else min(trial, 8 * lattice_size)
     return spins * (kpoints * size**2 * (8 if system.settings.smearing else 4) + 2 * trial)
 
 
@@ -85,12 +86,13 @@ def _held_share(load: Load) -> float:
 
 def _block_bytes(system: System) -> int:
     mesh = system.mesh
-    return 8 if max(mesh.size) * system.given_structure.copies <= 2 and not (any(mesh.shift) or mesh.points) else 16
+    has_real_phases = max(mesh.size) * system.given_structure.copies <= 2 and not (any(mesh.shift) or mesh.points)
+    return 8 if has_real_phases and system.spinor_size == 1 else 16
 
 
 def _workspace(system: System, kpoints: float, components: int) -> float:
     per_element = 4 * _block_bytes(system) + (components > 1) * 100 * components
-    return system.basis_size**2 * per_element * min(thread_count(), kpoints)
+    return system.orbital_count**2 * per_element * min(thread_count(), kpoints)
 
 
 def _of_the_terms(load: Load) -> dict[Cure, float]:
@@ -100,7 +102,7 @@ def _of_the_terms(load: Load) -> dict[Cure, float]:
 
 def _needs(load: Load) -> dict[Cure, float]:
     system, lattice_size, _, kpoints, components = load
-    spins, size, needs = system.channels, system.basis_size, _of_the_terms(load)
+    spins, size, needs = system.channels, system.orbital_count, _of_the_terms(load)
     of_the_points = Cure.MESH if kpoints > 1 else Cure.CELL
     if components == 1:
         blocks = kpoints * size**2 * _block_bytes(system) * (1 + 9 * spins)
@@ -109,6 +111,7 @@ def _needs(load: Load) -> dict[Cure, float]:
         orbitals = kpoints * size**2 * 16 * spins  # at a frequency every rank holds them all
         needs[of_the_points] += _held_share(load) * (4 + _SHORTEST_HISTORY) * _per_cycle(load) + orbitals
     working = 8 * lattice_size * (2 + spins * (4 + thread_count() / 2 + 7 * (components > 1) * components))
+    working += 8 * lattice_size * 6 * system.settings.spin_orbit  # the operator and the spin currents
     needs[Cure.CELL] += working + _workspace(system, kpoints, components)
     while_building = max(recipe.workspace(load) for recipe in recipes_for(system)) + 8 * 8 * lattice_size
     needs[Cure.CELL] += max(while_building - sum(needs.values()), 0)

@@ -19,7 +19,7 @@ from pbcscf.ground.summary import LEAST_GAP, as_insulator, has_gap
 from pbcscf.solvers.problem import Point
 from pbcscf.solvers.roothaan import least_gap
 from pbcscf.solvers.smearing import Smearing
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _SMEARING = Smearing("fermi-dirac", 0.1 / EV_PER_HARTREE)  # wider needs fewer k points, but errs more in the energy
@@ -48,24 +48,18 @@ def _has_gap(cycles: Cycles, levels_ski: Array) -> bool:
 def _would_close(cycles: Cycles, levels: Array, margin: float = 1) -> bool:
     """Whether the electrons that smearing lifts across the gap hold it open. Exchange, U and spin do the opposite."""
     system = cycles.problem.system
-    if (
-        system.functional.is_hybrid
-        or system.hubbard
-        or system.spin is not Spin.RESTRICTED
-        or system.settings.needs_a_gap
-    ):
+    if system.functional.is_hybrid or system.hubbard or system.is_polarised or system.settings.needs_a_gap:
         return False
     weights_k, (filled,) = system.kpoints.weights, system.bands_s
-    lifted = weights_k @ _SMEARING.fill(levels, weights_k, system.electrons_s).occupations_ski[0, :, filled:].sum(
-        axis=1
-    )
+    occupations_ki = _SMEARING.fill(levels, weights_k, system.electrons_s, system.spinor_size).occupations_ski[0]
+    lifted = weights_k @ occupations_ki[:, filled:].sum(axis=1)
     return least_gap(levels[:, weights_k > 0], [filled]) < margin * _SHIFT_BY_SHARE * lifted / filled
 
 
 def _with_whole_bands(cycles: Cycles, start: Array, is_a_guess: bool) -> Point | None:
     """The last point of an SCF with integer occupations; None for a metal."""
     system, is_forced = cycles.problem.system, bool(cycles.problem.system.settings.needs_a_gap)
-    is_worth_a_try = is_forced and system.electrons_s[0] % system.occupation == 0
+    is_worth_a_try = is_forced and system.can_fill_whole_bands
     levels = cycles.problem.space.levels(cycles.problem.trials.fock_blocks(start))
     if not (is_worth_a_try or _has_gap(cycles, levels)) or (
         is_a_guess and _would_close(cycles, levels, _FOR_THE_GUESS)
@@ -83,7 +77,7 @@ def _with_whole_bands(cycles: Cycles, start: Array, is_a_guess: bool) -> Point |
 def _require_that_smearing_is_allowed(system: System) -> None:
     if not (option := system.settings.needs_a_gap):
         return
-    if system.spin is not Spin.RESTRICTED:
+    if system.is_polarised:
         moment = system.electrons_s[0] - system.electrons_s[1]
         raise InputError(
             f"{option} needs a band gap, and with the spin held at {moment} there is none. "

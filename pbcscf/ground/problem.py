@@ -50,7 +50,7 @@ class ScfProblem:
     def __init__(
         self, system: System, hamiltonian: Hamiltonian, space: KSpace, smearing: Smearing | None, history: int
     ) -> None:
-        self.history, self._smeared_count = history, system.basis_size
+        self.history, self._smeared_count = history, system.orbital_count
         self.system, self.hamiltonian, self.space, self.smearing = system, hamiltonian, space, smearing
         self.division = space.division
         self.weights_k, self.occupation, self.bands_s = self.division.weights_k, system.occupation, system.bands_s
@@ -59,7 +59,7 @@ class ScfProblem:
         has_open_atoms = any(
             free_atom(species).has_open_shell(l) for species in system.species.values() for l in (2, 3)
         )
-        self.has_soft_modes = self.is_smeared or system.spin is not Spin.RESTRICTED or has_open_atoms
+        self.has_soft_modes = self.is_smeared or system.is_polarised or has_open_atoms
         self.sites, self._turns = Sites(system, space), FreeTurns(system, space)
         may_screen = system.settings.solver == "auto" and not (system.settings.purification or self.is_open_shell)
         is_screened = may_screen and self.sites.count > 1
@@ -68,10 +68,9 @@ class ScfProblem:
 
     def filling(self, levels_ski: Array) -> Filling:
         assert self.smearing is not None
-        electrons = self.system.electrons_s
-        return self.smearing.fill(
-            levels_ski, self.system.kpoints.weights, [sum(electrons)] if self.system.has_free_moment else electrons
-        )
+        system = self.system
+        electrons = [sum(system.electrons_s)] if system.has_free_moment else system.electrons_s
+        return self.smearing.fill(levels_ski, system.kpoints.weights, electrons, system.spinor_size)
 
     def levels_of(self, point: Point) -> Array:
         """[s, k, n]: the eigenvalues of the point's built Fock matrix in Ha. They are kept, as several checks ask."""
@@ -175,6 +174,8 @@ class ScfProblem:
             energies, fock_sx = self.hamiltonian.build(density_sx)
             if not np.isfinite(fock_sx.sum()):
                 raise ConvergenceError("The functional is not finite at this density. Try another guess or precision.")
+            if self.system.spin is Spin.SPINOR:
+                energies = energies | {"spin-orbit": space.coupling_energy(density_skmn)}
             self.latest = Matrices(density_sx, fock_sx)
             fock, fock_skmn = self.trials.of(fock_sx, density_skmn, frozen := self._turns.directions(density_skmn))
             self.trials.charges(fock)[:] = found.charges_sf if found else 0.0

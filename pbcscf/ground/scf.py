@@ -11,6 +11,7 @@ from pbcscf.ground.checks.failure import why_not_converged
 from pbcscf.ground.checks.orbital_order import with_ordered_orbitals
 from pbcscf.ground.checks.sense import aufbau_doubts, has_collapsed, safer_threshold, without_meaning
 from pbcscf.ground.checks.spin import spin_doubts
+from pbcscf.ground.checks.spin_orbit import warn_of_missing_coupling
 from pbcscf.ground.checks.stability import stabilised
 from pbcscf.ground.cycles import Cycles
 from pbcscf.ground.default_mesh import (
@@ -32,7 +33,7 @@ from pbcscf.runtime.warnings import warn
 from pbcscf.runtime.work import require_one_job
 from pbcscf.solvers.problem import Point
 from pbcscf.system.species import SHELL_NAMES
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 
@@ -85,7 +86,7 @@ def concluded(system: System, state: Solution) -> Solution:
     settings = system.settings
     system = system.without_symmetry() if state.settings.no_symmetry > settings.no_symmetry else system
     state = on_enough_points(system, state)
-    if system.hubbard and state.gap == 0 and system.spin is Spin.RESTRICTED and settings.spin is None:
+    if system.hubbard and state.gap == 0 and not system.is_polarised and settings.spin is None:
         warn(
             "missing-spin",
             "With U and no magnetic moments this is a metal. A Mott insulator needs initial moments on its atoms.",
@@ -94,6 +95,7 @@ def concluded(system: System, state: Solution) -> Solution:
         _log.info(
             "This is a metal, so %s smearing of %g eV was used. The smearing option sets another.", *state.smearing
         )
+    warn_of_missing_coupling(state)
     return _with_its_doubts_told(state)
 
 

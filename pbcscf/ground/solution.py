@@ -44,6 +44,8 @@ class Solution(Outcome):
     density_sx: Array
     """The density matrix of each spin channel, summed over the irreducible k points only: not symmetrised."""
     weighted_density_x: Array
+    currents_ax: Array | None = None
+    """The spin currents of spinors, summed as the density is."""
     response_focks: tuple[Array, ...] = ()
     """The perturbed Fock matrices of each order, from a checkpoint or a coarser mesh, for a response to start from."""
     resumed: Snapshot | None = None

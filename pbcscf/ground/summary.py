@@ -10,7 +10,7 @@ from pbcscf.ground.solution import Solution
 from pbcscf.solvers.problem import Point, trace
 from pbcscf.solvers.roothaan import band_edges, integer_occupations, least_gap
 from pbcscf.solvers.stopping import Cycle
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 LEAST_GAP = 1e-3
 """In Ha. A solid with less is taken for a metal."""
@@ -21,7 +21,7 @@ def has_gap(system: System, levels_ski: Array, shared: bool = True) -> bool:
     levels_ski = levels_ski[:, system.kpoints.weights > 0]
     filled, empty = band_edges(levels_ski, system.bands_s)
     gap = empty.min() - filled.max() if shared and system.has_free_moment else least_gap(levels_ski, system.bands_s)
-    return gap > LEAST_GAP and system.electrons_s[0] % system.occupation == 0
+    return gap > LEAST_GAP and system.can_fill_whole_bands
 
 
 def as_insulator(problem: ScfProblem, levels_ski: Array) -> System | None:
@@ -81,5 +81,6 @@ def summarise(
         weighted_density_x=problem.space.energy_weighted_density(
             problem.latest.fock_sx, fock_skmn, point.density_skmn, bool(smearing)
         ),
+        currents_ax=space.lattice_currents(point.density_skmn) if problem.system.spin is Spin.SPINOR else None,
         response_focks=response_focks,
     )

@@ -1,7 +1,8 @@
 """The trial Fock matrix as the plain real array [s, n] that mixers combine.
 
 It is the blocks at the k points, which saves a Fourier sum in each cycle and in a large cell much memory. Where the
-mesh is dense it is the lattice matrix, so that a mixer's memory does not grow with the mesh. For a restricted open
+mesh is dense it is the lattice matrix, so that a mixer's memory does not grow with the mesh; but not for spinors, whose
+operator no one lattice matrix holds. For a restricted open
 shell the density's blocks are appended and mixed along with it, as Roothaan's operator depends on them.
 With the preconditioner, the potentials v of Σ v_f Q_f are appended, and the charges that the trial presumes.
 """
@@ -17,13 +18,13 @@ from pbcscf.system.system import Spin, System
 
 class Trials:
     def __init__(self, system: System, space: KSpace, lattice_size: int, sites: Sites | None) -> None:
-        self._space, self._sites, size = space, sites, system.basis_size
+        self._space, self._sites, size = space, sites, system.orbital_count
         self._shape = (system.channels, len(space.division.points), size, size)
         self._upper = np.triu(np.ones((size, size), dtype=bool)) if space.is_real else None
         self._weights_k = system.occupation * space.division.weights_k
         self.is_open_shell = system.spin is Spin.RESTRICTED_OPEN
         per_point = size * (size + 1) // 2 if space.is_real else size**2
-        self._in_blocks = len(system.kpoints) * per_point <= lattice_size
+        self._in_blocks = len(system.kpoints) * per_point <= lattice_size or system.spin is Spin.SPINOR
         self._holders = space.division.over_points(1.0)
         """The ranks whose dot products are added up. Each holds all that is appended."""
         self._count = sites.count if sites else 0

@@ -13,6 +13,7 @@ from pbcscf.hamiltonian.assembly import assemble
 from pbcscf.hamiltonian.lattice.adoption import Layout, adopt
 from pbcscf.runtime.work import team
 from pbcscf.system.kpoints.irreducible import folded_onto, owners_of
+from pbcscf.system.tensors import AXIAL
 
 
 def by_given_atom(ground: Solution, values_a: Array) -> Array:
@@ -60,6 +61,9 @@ def in_the_given_cell(ground: Solution) -> Solution:
             name: adopt(hamiltonian.pairs, layout, ground.symmetrised(getattr(ground, name)))
             for name in ("fock_sx", "density_sx", "weighted_density_x")
         }
+        if ground.currents_ax is not None:
+            currents_ax = ground.hamiltonian.unique.symmetrise(ground.currents_ax, AXIAL, -1)
+            matrices["currents_ax"] = adopt(hamiltonian.pairs, layout, currents_ax)
         return Solution(**given_outcome(ground), **matrices, system=system, hamiltonian=hamiltonian)
 
     # A rank that writes a file works alone, and needs all of the Hamiltonian.

@@ -6,6 +6,7 @@ from pbcscf._types import Array
 from pbcscf.hamiltonian.anchor import Anchor
 from pbcscf.hamiltonian.cores.projectors import GTH_PROJECTORS
 from pbcscf.hamiltonian.cores.semilocal import PERIODIC_ECP
+from pbcscf.hamiltonian.cores.spin_orbit import SpinOrbit
 from pbcscf.hamiltonian.dispersion import DISPERSION
 from pbcscf.hamiltonian.exchange.supercell_images import SupercellImages
 from pbcscf.hamiltonian.exchange.term import LATTICE_EXCHANGE
@@ -88,6 +89,7 @@ def assemble(
         setup.grid_shape,
         next((part.coarser_fit for part in parts if part.coarser_fit), None),
         UniquePairs(wide.pairs, system.charge_symmetry) if system.charge_symmetry.flips_g.any() else None,
+        SpinOrbit(unique, threshold, narrowing) if system.settings.spin_orbit else None,
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.hamiltonian.anchor import Anchor
+from pbcscf.hamiltonian.cores.spin_orbit import SpinOrbit
 from pbcscf.hamiltonian.gradient import Gradient, GradientOf, field_gradient
 from pbcscf.hamiltonian.lattice.one_electron import position_blocks
 from pbcscf.hamiltonian.lattice.pairs import PairList
@@ -87,6 +88,7 @@ class Hamiltonian:
     """The `Part.coarser_fit` of the part that has one."""
     with_flips: UniquePairs | None = None
     """In an antiferromagnet: the same pairs under its whole group, half of which exchanges the spins."""
+    spin_orbit: SpinOrbit | None = None
 
     @property
     def pairs(self) -> PairList:
@@ -128,9 +130,14 @@ class Hamiltonian:
         odd_x = (fock_sx[0] - even_sx[0] - fock_sx[1] + even_sx[1]) / 2
         return even_sx.mean(axis=0) + np.array([odd_x, -odd_x])
 
-    def gradient(self, density_csx: Array, orthonormality: Gradient) -> Gradient:
-        """The whole gradient of a series: the terms, the electric field, and the Pulay term that keeps D S D = D."""
+    def gradient(self, density_csx: Array, orthonormality: Gradient, currents_cax: Array | None = None) -> Gradient:
+        """The whole gradient of a series: the terms, the electric field, and the Pulay term that keeps D S D = D.
+
+        Spinors give their spin currents too.
+        """
         total = orthonormality
+        if self.spin_orbit and currents_cax is not None:
+            total += self.spin_orbit.gradient(currents_cax)
         for gradient_of in self.gradients:
             total += gradient_of(density_csx)
         if len(density_csx) > 1:

@@ -1,19 +1,25 @@
 """Bands at any k points, and the density of states, from the lattice Fock matrix."""
 
+from dataclasses import replace
+
 import numpy as np
 from ase.dft.kpoints import BandPath
 from ase.spectrum.band_structure import BandStructure
 
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from pbcscf.bands.orthonormal import k_batches
+from pbcscf.bands.bands import Bands
+from pbcscf.bands.orthonormal import DROPPED_LEVEL, k_batches
+from pbcscf.bands.spinors import spin_expectations
 from pbcscf.errors import InputError
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom, in_the_given_cell
+from pbcscf.hamiltonian.lattice.bloch import BlochSum
 from pbcscf.properties.populations import Projection
-from pbcscf.runtime.work import sum_over
+from pbcscf.runtime.work import map_over, sum_over
 from pbcscf.system.system import Spin, System
 
+_DEGENERATE = 1e-7  # in Ha: above the rounding of a nearly dependent basis
 _WIDTHS = 6.0
 """A band that lies more Gaussian widths than this from every energy adds under e⁻³⁶ of its peak, and is left out."""
 
@@ -46,12 +52,44 @@ def band_path(system: System, labels: str | None, points: int) -> BandPath:
         raise InputError(f"The path {labels!r} is not one through this cell's special points: {names}.") from None
 
 
+def _with_its_coupling(ground: Solution) -> Bands:
+    system = ground.system
+    if not (system.settings.spin_orbit and system.is_polarised):
+        return ground.bands
+    axis = np.array(system.settings.magnetic_axis or (0.0, 0.0, 1.0))
+    return replace(ground.bands, axis=system.spin_direction * axis / np.linalg.norm(axis))
+
+
+def _vectors(system: System, path: BandPath) -> Array:
+    """The points of the path are taken as fractions of this cell's reciprocal vectors."""
+    _require_bands(system)
+    atoms = system.atoms
+    return 2 * np.pi * ANGSTROM_PER_BOHR * path.kpts[:, atoms.pbc] @ np.linalg.pinv(atoms.cell[atoms.pbc]).T
+
+
 def band_structure(ground: Solution, path: BandPath) -> BandStructure:
-    """The band energies in eV. The points of the path are taken as fractions of this cell's reciprocal vectors."""
-    _require_bands(ground.given)
-    ground, atoms = in_the_given_cell(ground), ground.given.atoms
-    vectors = 2 * np.pi * ANGSTROM_PER_BOHR * path.kpts[:, atoms.pbc] @ np.linalg.pinv(atoms.cell[atoms.pbc]).T
-    return BandStructure(path, in_electronvolts(ground.bands.levels(vectors)), ground.fermi_level * EV_PER_HARTREE)
+    """The band energies in eV."""
+    vectors_k, ground = _vectors(ground.given, path), in_the_given_cell(ground)
+    levels_skn = _with_its_coupling(ground).levels(vectors_k)
+    return BandStructure(path, in_electronvolts(levels_skn), ground.fermi_level * EV_PER_HARTREE)
+
+
+def spin_texture(ground: Solution, path: BandPath) -> Array:
+    """[k, band, a]: ⟨σ_a⟩ in the bands of `band_structure`. Degenerate ones, which mix freely, have their mean."""
+    if not ground.settings.spin_orbit:
+        raise InputError("Without spin-orbit coupling the bands have no spin texture. Add spin_orbit.")
+    vectors_k, ground = _vectors(ground.given, path), in_the_given_cell(ground)
+    bands, hamiltonian = _with_its_coupling(ground), ground.hamiltonian
+
+    def of_batch(points: slice) -> Array:
+        (levels_kn,), (spinors_kmn,) = bands.orbitals(vectors_k[points])
+        overlap_kmn = BlochSum(hamiltonian.pairs, vectors_k[points]).to_k(hamiltonian.overlap_x)
+        alike_knn = np.abs(levels_kn[:, :, None] - levels_kn[:, None]) < _DEGENERATE
+        spins_kna = alike_knn @ spin_expectations(overlap_kmn, spinors_kmn) / alike_knn.sum(axis=2, keepdims=True)
+        return np.where(levels_kn[..., None] < DROPPED_LEVEL / 2, spins_kna, np.nan)
+
+    spins_kna = np.concatenate(map_over(of_batch, k_batches(len(vectors_k), 2 * ground.system.basis_size), "bands"))
+    return spins_kna[:, np.isfinite(spins_kna).all(axis=(0, 2))]
 
 
 def density_of_states(ground: Solution, energies: Array, width: float) -> tuple[Array, Array]:
@@ -72,7 +110,7 @@ def density_of_states(ground: Solution, energies: Array, width: float) -> tuple[
         shares_skin = projection.shares(kpoints.vectors[points], orbitals_skmn[..., near])
         return np.concatenate([peaks_skne.sum(axis=2, keepdims=True), shares_skin @ peaks_skne], axis=2).sum(axis=1)
 
-    work = k_batches(len(kpoints), system.basis_size, kpoints.real_count)
+    work = k_batches(len(kpoints), system.orbital_count, kpoints.real_count)
     states_sie = sum_over(of_batch, work, "density of states") * system.occupation / (np.sqrt(np.pi) * width)
     parts_alse = projection.by_shell(states_sie[:, 1:].swapaxes(0, 1), system.symmetry)
     return ground.copies * states_sie[:, 0], by_given_atom(ground, parts_alse).transpose(2, 0, 1, 3)

@@ -20,7 +20,8 @@ def _energy_gradient(ground: Solution) -> Gradient:
     of_the_overlap = two_centre_gradient(
         "int1e_ipovlp", ground.hamiltonian.unique, -ground.weighted_density_x[None, None]
     )
-    total = ground.hamiltonian.gradient(ground.density_sx[None], of_the_overlap)
+    currents_cax = None if ground.currents_ax is None else ground.currents_ax[None]
+    total = ground.hamiltonian.gradient(ground.density_sx[None], of_the_overlap, currents_cax)
     return _within_the_cell(replace(total, atoms_ax=total.atoms_ax[0]), ground)
 
 

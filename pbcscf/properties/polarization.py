@@ -7,6 +7,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.bands.orthonormal import k_batches
+from pbcscf.bands.spinors import acted, with_rows
 from pbcscf.errors import InputError
 from pbcscf.ground.moments import open_dipole
 from pbcscf.ground.solution import Solution
@@ -39,7 +40,7 @@ def _string_phases(
         links = half[:, None] * (cosine - 1j * sine) * half
         filled = [spin[::stride, :, :bands] for spin, bands in zip(orbitals, system.bands_s, strict=True)]
         phases.append(
-            np.array([np.linalg.slogdet(dagger(c) @ links @ np.roll(c, -1, axis=0))[0].prod() for c in filled])
+            np.array([np.linalg.slogdet(dagger(c) @ acted(links, np.roll(c, -1, axis=0)))[0].prod() for c in filled])
         )
     return np.angle(phases[0]) + np.angle(phases[0] / phases[1]) / 3
 
@@ -51,7 +52,7 @@ def _open_dipole_at(ground: Solution, completion: int) -> Array:
     def of_batch(index: int) -> tuple[BlochSum, Array, Array]:
         vectors, weights = kpoints.vectors[batches[index]], kpoints.weights[batches[index]]
         orbitals = ground.bands.orbitals(vectors, completion)[1]
-        filled = [spin[..., :bands] for spin, bands in zip(orbitals, system.bands_s, strict=True)]
+        filled = [with_rows(spin[..., :n], system.basis_size) for spin, n in zip(orbitals, system.bands_s, strict=True)]
         return (
             BlochSum(hamiltonian.pairs, vectors),
             np.sum([c @ dagger(c) for c in filled], axis=0),

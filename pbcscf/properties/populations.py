@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.bands.orthonormal import k_batches
+from pbcscf.bands.spinors import acted
 from pbcscf.errors import ConvergenceError
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom
@@ -95,7 +96,10 @@ class Projection:
     def shares(self, vectors_k: Array, orbitals_skmn: Array) -> Array:
         """[s, k, i, n]: the weight |⟨i|ψ_n⟩|² of each atomic orbital in each band."""
         overlap_kmn = BlochSum(self._hamiltonian.pairs, vectors_k).to_k(self._hamiltonian.overlap_x)
-        return np.abs(_duals(overlap_kmn, *(each.coefficients_mi for each in self._sets)) @ orbitals_skmn) ** 2
+        duals_kim = _duals(overlap_kmn, *(each.coefficients_mi for each in self._sets))
+        squares = np.abs(acted(duals_kim, orbitals_skmn)) ** 2
+        components = orbitals_skmn.shape[2] // duals_kim.shape[2]
+        return sum((squares[:, :, spin::components] for spin in range(1, components)), squares[:, :, ::components])
 
     def by_shell(self, values_i: Array, symmetry: Symmetry) -> Array:
         """[atom, l, ...]: the values summed over each shell, from a sum over irreducible k points."""
@@ -128,8 +132,8 @@ def _counts(ground: Solution) -> Array:
         shares_skin = projection.shares(vectors_k[points], ground.bands.orbitals(vectors_k[points])[1][..., filled])
         return np.einsum("skin,skn->si", shares_skin, electrons_skn[:, points][..., filled])
 
-    work = k_batches(len(vectors_k), system.basis_size, int(on_mesh[: system.kpoints.real_count].sum()))
-    counts_si = sum_over(of_batch, work, "populations", system.basis_size)
+    work = k_batches(len(vectors_k), system.orbital_count, int(on_mesh[: system.kpoints.real_count].sum()))
+    counts_si = sum_over(of_batch, work, "populations", system.orbital_count)
     # What both sets miss is shared out like what the second has caught, or like the first if that is nothing.
     shares_si = np.abs(counts_si) * np.where(projection.is_second_i, 1, 1e-6)
     missed_s = electrons_skn.sum(axis=(1, 2)) - counts_si.sum(axis=1)

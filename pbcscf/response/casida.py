@@ -31,7 +31,7 @@ class CasidaOperator:
         self.frames, sources = frames_with_sources(ground, system.kpoints.with_weight(), may_divide=False)
         self._rank = int(len(system.symmetry) > 1)
         self._scales = [np.sqrt(frame.weights_k)[:, None, None] for frame in self.frames]
-        gaps = [np.repeat(frame.excitations.ravel(), 1 if frame.bloch.is_real else 2) for frame in self.frames]
+        gaps = [np.repeat(frame.excitations.ravel(), 1 if frame.is_real else 2) for frame in self.frames]
         self._edges = np.cumsum([0, *map(len, gaps)])
         self.sources_ax = np.hstack([self._flat(index, source) for index, source in enumerate(sources)])
         self.diagonal = np.tile(np.concatenate(gaps), 3**self._rank)
@@ -58,13 +58,13 @@ class CasidaOperator:
 
     def _flat(self, index: int, block_ckvo: Array) -> Array:
         scaled = (self._scales[index] * block_ckvo).reshape(len(block_ckvo), -1)
-        return scaled.real if self.frames[index].bloch.is_real else np.ascontiguousarray(scaled, complex).view(float)
+        return scaled.real if self.frames[index].is_real else np.ascontiguousarray(scaled, complex).view(float)
 
     def block(self, index: int, vectors_cx: Array) -> Array:
         """[c, k, v, o]: the amplitudes in one frame, from real vectors of one direction each."""
         frame: Frame = self.frames[index]
         part = np.ascontiguousarray(vectors_cx[:, self._edges[index] : self._edges[index + 1]])
-        part = part if frame.bloch.is_real else part.view(complex)
+        part = part if frame.is_real else part.view(complex)
         return part.reshape(len(part), *frame.excitations.shape) / self._scales[index]
 
     def density(self, vectors_cx: Array, parity: int = 1) -> Array:

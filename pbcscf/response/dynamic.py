@@ -179,6 +179,8 @@ def solve_dynamic(static: StaticResponse, settings: ResponseSettings) -> tuple[d
         return tensors, None
     harmonics, kept = _harmonics(transitions, settings), {}
     _log.info("\nResponse at %d %s", len(frequencies), "frequency" if len(frequencies) == 1 else "frequencies")
+    if system.settings.spin_orbit:
+        _log.info("The spin density that the light induces through spin-orbit coupling is given no kernel.")
     wanted = np.array([n * frequencies[index] for index, n in harmonics])
     is_damped = settings.response_solver != "diis" and not settings.broadening
     solved = _one_by_one(static, settings, wanted) if is_damped else _in_the_subspace(transitions, settings, wanted)

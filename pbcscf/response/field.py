@@ -14,6 +14,8 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.bands.division import AmongRanks
 from pbcscf.bands.frame import Frame, Frames, applied, projected
+from pbcscf.bands.orthonormal import coupling_of, fock_at
+from pbcscf.bands.spinors import acted
 from pbcscf.ground.solution import Solution
 from pbcscf.response.third_order import FirstOrder
 from pbcscf.solvers.roothaan import dagger
@@ -36,7 +38,7 @@ class FieldCoupling:
 
     def __init__(self, ground: Solution, frame: Frame) -> None:
         self.frame, self._hamiltonian, self._fock_x = frame, ground.hamiltonian, ground.fock_sx[frame.spin]
-        pairs = ground.hamiltonian.pairs
+        pairs, self._coupling_ax = ground.hamiltonian.pairs, coupling_of(ground.system, ground.hamiltonian)
         # The phase is differentiated as exp(ik·d), with d from atom to atom, which matches the origin of A.
         self._step_ap = 1j * (pairs.vectors @ pairs.structure.periodic_projector).T
         self._filled_k1o, self._levels_kn1 = frame.levels_kn[:, None, : frame.filled], frame.levels_kn[:, :, None]
@@ -47,10 +49,10 @@ class FieldCoupling:
 
     @cached_property
     def _fock_slopes(self) -> Array:
-        return self.frame.bloch.to_k(self._fock_x, self._step_ap)
+        return fock_at(self.frame.bloch, self._fock_x, self._coupling_ax, self._step_ap)
 
     def _columns(self, matrices_akmn: Array) -> Array:
-        return projected(self.frame.orbitals_kmn, matrices_akmn @ self.frame.occupied)
+        return projected(self.frame.orbitals_kmn, acted(matrices_akmn, self.frame.occupied))
 
     @cached_property
     def _s_columns(self) -> Array:
@@ -96,8 +98,8 @@ class FieldCoupling:
 
     def second_columns(self, total_ax: Array) -> tuple[Array, Array, Array]:
         """P1, the second-order source, and the whole matrix A + F1 + i S_k/2 in the orbitals."""
-        orbitals, driving = self.frame.orbitals_kmn, self.frame.bloch.to_k(total_ax) + 0.5j * self._overlap_slopes
-        return *self.second_source(total_ax), dagger(orbitals) @ driving @ orbitals
+        driving = self.frame.bloch.to_k(total_ax) + 0.5j * self._overlap_slopes
+        return *self.second_source(total_ax), self.frame.between_all(driving)
 
     @cached_property
     def _p_kk(self) -> Array:
@@ -110,9 +112,8 @@ class FieldCoupling:
         frame, s, p = self.frame, self._s_columns, self._padded(self._p_k)
         levels, filled = self._levels_kn1, self._filled_k1o
         step_dp = paired(np.multiply, self._step_ap, self._step_ap) / 2
-        s_kk, f_kk = (
-            frame.bloch.to_k(m, step_dp.real) @ frame.occupied for m in (self._hamiltonian.overlap_x, self._fock_x)
-        )
+        s_kk = acted(frame.bloch.to_k(self._hamiltonian.overlap_x, step_dp.real), frame.occupied)
+        f_kk = fock_at(frame.bloch, self._fock_x, self._coupling_ax, step_dp.real) @ frame.occupied
         inner = s * (levels / 4 + 0.75 * filled) - p * (levels + filled) / 2 - self._f_columns / 2
         inside, outside = _pairs_of(
             self._overlap_slopes, applied(frame.orbitals_kmn, np.array([inner, 3 / 8 * s - p / 2]))
@@ -125,7 +126,7 @@ class FieldCoupling:
         """P1 [a, k, v, o], and the second-order source M = [G, P1] + i P1_k as [d, k, v, o], given G = A + F1."""
         frame, p_kk = self.frame, self._p_kk
         total_k = pack_pairs(
-            np.array([frame.bloch.to_k(total_x, self._step_ap) @ frame.occupied for total_x in total_ax])
+            np.array([acted(frame.bloch.to_k(total_x, self._step_ap), frame.occupied) for total_x in total_ax])
         )
         total = self._columns(total_akmn := frame.bloch.to_k(total_ax))
         p1 = self._first_density(total)
@@ -142,11 +143,11 @@ class FieldCoupling:
 
     @cached_property
     def _s_k(self) -> Array:
-        return dagger(self.frame.orbitals_kmn) @ self._overlap_slopes @ self.frame.orbitals_kmn
+        return self.frame.between_all(self._overlap_slopes)
 
     @cached_property
     def _h_k(self) -> Array:
-        f_k = dagger(self.frame.orbitals_kmn) @ self._fock_slopes @ self.frame.orbitals_kmn
+        f_k = self.frame.between_all(self._fock_slopes)
         return f_k - self._s_k * (self._levels_kn1 + self.frame.levels_kn[:, None]) / 2
 
     def first_order(self, frequency: complex, focks_pax: Array) -> FirstOrder:
@@ -180,15 +181,16 @@ def frames_with_sources(ground: Solution, kpoints: KPoints, may_divide: bool = T
     def frames(points: slice, orbitals: tuple[Array, Array]) -> list[Frame]:
         return ground.bands.frames_of(kpoints.vectors[points], kpoints.weights[points], *orbitals)
 
-    division = AmongRanks(kpoints, size := ground.system.basis_size, may_divide)
+    division = AmongRanks(kpoints, size := ground.system.orbital_count, may_divide)
     orbitals, sources = zip(*division.spread.map(prepare, division.batches, "orbitals", size), strict=True)
     return Frames(chain(*map(frames, division.batches, orbitals)), division), list(chain(*sources))
 
 
 def squared_density(frame: Frame, p1: Array) -> Array:
     """[d, k, m, n]: Q = diag(P1²), +P1² on the virtual block and −P1² on the occupied one, in the basis functions."""
-    turned, lowered = frame.virtual @ p1, frame.occupied @ paired(np.matmul, dagger(p1), p1)
-    return paired(np.matmul, turned, dagger(turned)) - lowered @ dagger(frame.occupied)
+    columns = frame.virtual @ p1, frame.occupied @ paired(np.matmul, dagger(p1), p1), frame.occupied
+    turned, lowered, filled = map(frame.by_component, columns)
+    return paired(np.matmul, turned, dagger(turned)) - lowered @ dagger(filled)
 
 
 def squared_energy(frame: Frame, p1: Array) -> Array:

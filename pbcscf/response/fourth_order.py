@@ -111,11 +111,12 @@ class Mixing:
         frame = self._frame
 
         def among_the_empty(m: int, n: int) -> Array:
-            raised, lowered = self._order(m).raising_ckvo, self._order(n).lowering_ckov
-            return (frame.virtual @ raised)[:, None] @ (lowered @ dagger(frame.virtual))
+            raised, lowered = self._order(m).raising_ckvo, dagger(self._order(n).lowering_ckov)
+            left, right = (frame.by_component(frame.virtual @ block) for block in (raised, lowered))
+            return left[:, None] @ dagger(right)
 
-        whole = self._both_orders(two, among_the_empty)
-        whole = whole - frame.occupied @ self._both_orders(two, self._product) @ dagger(frame.occupied)
+        emptied = frame.by_component(frame.occupied @ self._both_orders(two, self._product))
+        whole = self._both_orders(two, among_the_empty) - emptied @ dagger(frame.by_component(frame.occupied))
         return (whole + parity * dagger(whole)) / 2
 
     def _trace(self, left_ckij: Array, right_dkji: Array) -> Array:

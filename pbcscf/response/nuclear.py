@@ -10,6 +10,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf.bands.orthonormal import k_batches
+from pbcscf.bands.spinors import spin_currents, traced
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.lattice.bloch import LatticeSum
@@ -19,7 +20,7 @@ from pbcscf.runtime.work import shares, sum_over
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.kpoints.irreducible import KPoints
 from pbcscf.system.series import product
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 from pbcscf.system.tensors import unpack_pairs
 
 NUCLEAR = ("born_charges", "alpha_derivatives")
@@ -80,6 +81,8 @@ def nuclear_derivatives(
     hamiltonian, pairs, length = ground.hamiltonian, ground.hamiltonian.pairs, 10 if len(focks) > 1 else 4
     slopes_x = two_centre_matrix("int1e_ipovlp", hamiltonian.unique, rank=1, parity=-1)
 
+    has_currents = ground.system.spin is Spin.SPINOR
+
     def of_share(share: Sequence[slice]) -> Array:
         total, pulay_cxn = LatticeSum(pairs), np.zeros((length, 3, pairs.basis_size))
         for points in share:
@@ -87,17 +90,23 @@ def nuclear_derivatives(
             slopes_xkmn = frames[0].bloch.to_k(slopes_x, parity=-1)
             for frame in frames:
                 psi, chi = _orbital_series(FieldCoupling(ground, frame), [fock[:, frame.spin] for fock in focks])
-                pulay_cxn += _pulay_gradient(psi, chi, slopes_xkmn, frame.weights_k)
-                densities.append(_density(psi))
+                pulay_cxn += _pulay_gradient(
+                    frame.by_component(psi), frame.by_component(chi), slopes_xkmn, frame.weights_k
+                )
+                densities.append(traced(whole := _density(psi), pairs.basis_size))
+                densities += list(spin_currents(whole)) if has_currents else []
             total.add(frames[0].bloch, np.stack(densities, axis=1), frames[0].weights_k)
         return np.append(pulay_cxn, total.half)
 
-    summed = sum_over(of_share, shares(k_batches(len(kpoints), pairs.basis_size)), "forces", pairs.basis_size)
+    size = ground.system.orbital_count
+    summed = sum_over(of_share, shares(k_batches(len(kpoints), size)), "forces", size)
     pulay, half = np.split(summed, [length * 3 * pairs.basis_size])
     pulay_cax = np.add.reduceat(pulay.reshape(length, 3, -1), pairs.starts_a, axis=2).swapaxes(1, 2)
-    density_csx = LatticeSum(pairs).whole(half.reshape(length, len(ground.fock_sx), -1))
+    half = half.reshape(length, (spins := len(ground.fock_sx)) + 3 * has_currents, -1)
+    density_csx = LatticeSum(pairs).whole(half[:, :spins])
+    currents_cax = LatticeSum(pairs).whole(half[:, spins:], -1) if has_currents else None
     del summed, half
-    total = hamiltonian.gradient(density_csx, Gradient(pulay_cax, np.zeros((3, 3)))).atoms_ax
+    total = hamiltonian.gradient(density_csx, Gradient(pulay_cax, np.zeros((3, 3))), currents_cax).atoms_ax
     found = {"born_charges": ground.system.charges_a[:, None, None] * np.eye(3) - total[1:4].swapaxes(0, 1)}
     if len(focks) > 1:
         found["alpha_derivatives"] = -2 * unpack_pairs(total[4:]).transpose(2, 3, 0, 1)

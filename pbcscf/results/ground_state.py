@@ -17,6 +17,7 @@ from pbcscf.ground.gap import reported_gaps
 from pbcscf.ground.outcome import Outcome
 from pbcscf.ground.solution import Solution
 from pbcscf.ground.unfolding import by_given_atom, given_outcome
+from pbcscf.properties.anisotropy import CARTESIAN_AXES, anisotropy
 from pbcscf.properties.populations import projected_populations
 from pbcscf.runtime.ranks import alone
 from pbcscf.runtime.threads import blas_threads
@@ -107,11 +108,17 @@ class GroundState(Outcome):
 
     @property
     def magnetic_moment(self) -> float:
-        return float(self.magnetic_moments.sum())
+        return float(self._mulliken_moments.sum())
 
     @property
     def magnetic_moments(self) -> Array:
-        """Of each atom, by Mulliken's partition."""
+        """Of each atom: by Mulliken's partition, but by projection in a large basis, where that fails."""
+        is_projected = self._system.is_polarised and self._system.has_a_large_basis
+        projected = self.projected_moments if is_projected else None
+        return self._mulliken_moments if projected is None else projected
+
+    @property
+    def _mulliken_moments(self) -> Array:
         counts_sa = moments.mulliken_populations(self._solution).sum(axis=2)
         return self._solution.system.spin_direction * (counts_sa[0] - counts_sa[-1]) + 0.0
 
@@ -163,6 +170,15 @@ class GroundState(Outcome):
     def quadrupole(self) -> Array | None:
         """Of a molecule: Σ q (3 r r − r²)/2, about the origin."""
         return None if self._system.is_solid else moments.quadrupole(self._solution)
+
+    def anisotropy(self, directions: Any = CARTESIAN_AXES) -> tuple[Array, float]:
+        """Of a magnet with spin_orbit: the energy with its moments along each direction, and their k mesh error.
+
+        The energies are above the lowest of them, by the force theorem.
+        """
+        with alone(), blas_threads(1):
+            energies, mesh_error = anisotropy(self._solution, directions)
+        return energies.copy(), mesh_error
 
     def to_pyscf(self, refine: bool = True) -> Any:
         """A converged PySCF mean-field object with these orbitals; for a solid, on the whole k mesh.

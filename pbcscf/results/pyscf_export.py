@@ -80,6 +80,8 @@ def _is_fitted(system: System) -> bool:
 
 
 def _unsolved(ground: Solution, vectors_k: Array) -> Any:
+    if ground.system.spin is Spin.SPINOR:
+        raise InputError("Spinors have no to_pyscf() and no Molden file. Run without spin_orbit.")
     if ground.system.hubbard:
         raise InputError(
             "PySCF puts its U on other projectors, so this state would not be its own. Run without hubbard."

@@ -87,7 +87,14 @@ def _ground_entries(ground: GroundState) -> dict[str, Any]:
         "fundamental_gap_ev": _in_ev(ground.fundamental_gap) if has_gaps else None,
         "direct_gap_ev": _in_ev(ground.direct_gap) if has_gaps else None,
         "fermi_level_ev": ground.fermi_level * EV_PER_HARTREE,
-    }
+    } | _anisotropy_entries(ground)
+
+
+def _anisotropy_entries(ground: GroundState) -> dict[str, Any]:
+    if not (ground.converged and ground.settings.spin_orbit and len(ground.eigenvalues) == 2):
+        return {}
+    energies, error = ground.anisotropy()
+    return {"anisotropy_energies_ev": energies * EV_PER_HARTREE, "anisotropy_kmesh_error_ev": _in_ev(error)}
 
 
 def _response_entries(response: Response) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from pbcscf.runtime.files import check_writable, on_one_rank, replacing
 from pbcscf.runtime.threads import blas_threads
 from pbcscf.system.settings import checked_number
 from pbcscf.system.symmetry.space_group import find_symmetry
-from pbcscf.system.system import System
+from pbcscf.system.system import Spin, System
 
 Result = GroundState | Response | Excitations
 
@@ -38,8 +38,10 @@ def orbital_index(kind: CubeKind, system: System, spin: int) -> int:
     index = kind.offset + {"homo": system.bands_s[spin] - 1, "lumo": system.bands_s[spin], "orbital": -1}[kind.name]
     if kind.name == "homo" and index < 0:
         raise InputError(f"That spin has only {system.bands_s[spin]} filled orbitals. Ask for another.")
-    if not 0 <= index < system.basis_size:
-        raise InputError(f"There is no orbital {index + 1}: they run from 1 to {system.basis_size}. Ask for another.")
+    if not 0 <= index < system.orbital_count:
+        raise InputError(
+            f"There is no orbital {index + 1}: they run from 1 to {system.orbital_count}. Ask for another."
+        )
     return index
 
 
@@ -60,7 +62,10 @@ def _values(grid: Grid, result: Result, ground: Solution, kind: CubeKind) -> Arr
         index += int((levels_n < ground.fermi_level).sum()) - ground.system.bands_s[spin]
     if not 0 <= index < len(levels_n) or not orbitals_mn[:, index].any():
         raise InputError(f"There is no orbital {index + 1} at Γ. Ask for one nearer to the Fermi level.")
-    return grid.orbital(orbitals_mn[:, index])
+    if ground.system.spin is not Spin.SPINOR:
+        return grid.orbital(orbitals_mn[:, index])
+    parts_m4 = np.ascontiguousarray(orbitals_mn[:, index]).view(float).reshape(-1, 4)
+    return np.sqrt(sum(grid.orbital(part_m) ** 2 for part_m in parts_m4.T))
 
 
 @on_one_rank
@@ -69,6 +74,7 @@ def write_cube(path: str | Path, result: Result, what: str = "density", spacing:
     """Writes "density", "spin", an orbital at Γ, or the density that a unit field induces ("field-x").
 
     An orbital is "homo", "homo-2", "lumo+1" or "orbital-5"; the ending "-down" takes the other spin.
+    A spinor gives its modulus.
     The induced density needs a Response.
     Values are in atomic units. `spacing` is the most that lies between points, in Å.
     """
@@ -96,8 +102,10 @@ def _cube_header(system: System, what: str, origin: Array, lattice: Array, shape
 def check_molden(system: System) -> None:
     if system.given_structure.dimension:
         raise InputError("A Molden file holds only a molecule. Write orbitals of a solid as cube files.")
-    if system.hubbard or system.settings.ghosts:
-        raise InputError("A Molden file cannot be written with hubbard or ghosts. Write the orbitals as cube files.")
+    if system.hubbard or system.settings.ghosts or system.spin is Spin.SPINOR:
+        raise InputError(
+            "A Molden file cannot be written with hubbard, ghosts or spinors. Write the orbitals as cube files."
+        )
     if max(shell.l for species in system.species.values() for shell in species.shells) > 4:
         raise InputError("A Molden file holds no functions beyond g. Use a smaller basis, or cube files.")
 

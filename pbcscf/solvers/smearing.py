@@ -66,9 +66,9 @@ class Smearing:
         """The energy E₀ at zero smearing, in Ha. If F = E₀ + c·widthⁿ, then −TS = width · dF/d(width) = n (F − E₀)."""
         return free_energy - entropy_term / _KINDS[self.kind].order
 
-    def fill(self, levels_ski: Array, weights_k: Array, electrons: Sequence[float]) -> Filling:
+    def fill(self, levels_ski: Array, weights_k: Array, electrons: Sequence[float], spinor_size: int = 1) -> Filling:
         """`electrons` has one count for each spin, or a single one if the spins share their Fermi level."""
-        weights, groups = (2 // len(levels_ski)) * weights_k[:, None], np.split(levels_ski, len(electrons))
+        weights, groups = 2 // len(levels_ski) // spinor_size * weights_k[:, None], np.split(levels_ski, len(electrons))
         found = [self._fermi_level(levels, weights, count) for levels, count in zip(groups, electrons, strict=True)]
         kinds_s, fermi_levels_s = zip(*found * (len(levels_ski) // len(found)), strict=True)
         x_ski = (levels_ski - np.array(fermi_levels_s)[:, None, None]) / self.width

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 from numbers import Real
@@ -12,6 +13,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from ase.data import atomic_numbers
 
+from pbcscf._types import Array
 from pbcscf.errors import InputError
 
 PerElement = str | Path | Mapping[str, str | Path]
@@ -120,6 +122,15 @@ def checked_atoms(name: str, indices: Any, count: int) -> tuple[int, ...]:
     if len(set(given)) < len(given):
         raise InputError(f"{name} names an atom twice. Give each once.")
     return tuple(sorted(given))
+
+
+def checked_directions(name: str, directions: Any) -> Array:
+    """[direction, 3], as given."""
+    with suppress(TypeError, ValueError):
+        rows = np.array(directions, dtype=float)
+        if rows.shape[1:] == (3,) and len(rows) and np.isfinite(rows).all() and rows.any(axis=1).all():
+            return rows
+    raise InputError(f"A direction in {name} must be three numbers, not all zero, such as 0 0 1.")
 
 
 def _checked_hubbard(shells: Any) -> dict[str, tuple[str, float]]:
@@ -255,6 +266,10 @@ class Settings(_Options):
     estimate_errors: bool = _option(
         False, "the errors of k mesh and basis in the forces, the pressure and the gap, from two larger SCFs"
     )
+    spin_orbit: bool = _option(False, "spin-orbit coupling; a magnet gets it after its SCF, for bands and anisotropy")
+    magnetic_axis: Sequence[float] | None = _option(
+        None, "with spin_orbit, the Cartesian direction of a magnet's moments for its bands", unset="0 0 1"
+    )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -290,6 +305,16 @@ class Settings(_Options):
                 raise InputError(
                     f"{self.needs_a_gap} needs whole occupations, so it cannot go with smearing. Drop one."
                 )
+        if self.magnetic_axis is not None:
+            object.__setattr__(
+                self, "magnetic_axis", tuple(checked_directions("magnetic_axis", [self.magnetic_axis])[0].tolist())
+            )
+            if not self.spin_orbit:
+                raise InputError(
+                    "Without spin_orbit the direction of the moments has no effect. Add it, or drop magnetic_axis."
+                )
+        if self.rohf and self.spin_orbit:
+            raise InputError("spin_orbit cannot go with rohf. Drop rohf, for an unrestricted open shell.")
         if self.rohf and (self.stability or self.solver in _ROTATING_SOLVERS):
             other = "stability" if self.stability else f"The {self.solver} solver"
             raise InputError(f"{other} cannot go with rohf. Drop one of them.")

@@ -38,8 +38,6 @@ class GthChannel:
     l: int
     radius: float
     coupling: Array
-    spin_orbit: Array | None = None
-    """The k_ij in Ha that couple them through L·S, if the source has any. The Hamiltonian does not use them."""
 
     def projectors(self, radii: Array) -> Array:
         """[r, i]: their normalised radial functions."""
@@ -62,6 +60,9 @@ class EcpTerm:
     power: int
     exponent: float
     coefficient: float
+
+    def values(self, radii: Array) -> Array:
+        return self.coefficient * radii ** (self.power - 2.0) * np.exp(-self.exponent * radii**2)
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,14 @@ class Ion:
     """The semilocal part."""
     core_gaussians: tuple[CoreGaussian, ...] = ()
     """The nonlinear core correction (Louie, Froyen and Cohen, doi:10.1103/PhysRevB.26.1738)."""
+    spin_orbit_channels: tuple[GthChannel, ...] = ()
+    """Σ |p_i⟩ k_ij ⟨p_j| L·S, with the k_ij as the `coupling`."""
+    spin_orbit_terms: tuple[EcpTerm, ...] = ()
+    """Σ_l W_l(r) P_l L·S"""
+
+    @property
+    def has_spin_orbit(self) -> bool:
+        return bool(self.spin_orbit_channels or self.spin_orbit_terms)
 
     @property
     def charge_exponent(self) -> float:
@@ -134,6 +143,7 @@ class GthPotential(Ion):
     local_coefficients: tuple[float, ...]
     channels: tuple[GthChannel, ...]
     core_gaussians: tuple[CoreGaussian, ...] = ()
+    spin_orbit_channels: tuple[GthChannel, ...] = ()
 
     def valence(self, atomic_number: int) -> int:
         return sum(self.electrons_l)
@@ -144,11 +154,12 @@ class GthPotential(Ion):
 
 @dataclass(frozen=True, eq=False)
 class Ecp(Ion):
-    """A scalar semilocal effective core potential."""
+    """A semilocal effective core potential."""
 
     name: str
     core_electrons: int
     terms: tuple[EcpTerm, ...]
+    spin_orbit_terms: tuple[EcpTerm, ...] = ()
 
     def valence(self, atomic_number: int) -> int:
         return atomic_number - self.core_electrons

@@ -35,6 +35,8 @@ class Spin(Enum):
     UNRESTRICTED = "unrestricted"
     RESTRICTED_OPEN = "restricted open-shell"
     """One set of orbitals, and a density and a Fock matrix for each spin."""
+    SPINOR = "spinors"
+    """Orbitals of two components, in Kramers pairs. The terms see one matrix, the trace over the spin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +94,7 @@ class System:
     @property
     def full_charge_symmetry(self) -> Symmetry:
         """The operations that keep the total density. In an antiferromagnet, half of them exchange the spins."""
-        is_compensated = self.spin is not Spin.RESTRICTED and self.electrons_s[0] == self.electrons_s[1]
+        is_compensated = self.is_polarised and self.electrons_s[0] == self.electrons_s[1]
         return self._symmetrised[1] if is_compensated else self.full_symmetry
 
     @cached_property
@@ -220,13 +222,36 @@ class System:
     @property
     def spin(self) -> Spin:
         if self.channels == 1:
-            return Spin.RESTRICTED
+            return Spin.SPINOR if self.settings.spin_orbit else Spin.RESTRICTED
         return Spin.RESTRICTED_OPEN if self.settings.rohf else Spin.UNRESTRICTED
+
+    @property
+    def is_polarised(self) -> bool:
+        return self.channels == 2
+
+    @property
+    def spinor_size(self) -> int:
+        """The components of an orbital."""
+        return 2 if self.spin is Spin.SPINOR else 1
+
+    @property
+    def orbital_count(self) -> int:
+        """At one k point and in one channel, which is the size of the matrices there."""
+        return self.spinor_size * self.basis_size
+
+    @property
+    def spins_per_channel(self) -> int:
+        return 2 // self.channels
 
     @property
     def occupation(self) -> int:
         """The electrons in one filled orbital."""
-        return 2 // self.channels
+        return self.spins_per_channel // self.spinor_size
+
+    @property
+    def can_fill_whole_bands(self) -> bool:
+        """Time reversal ties the bands of spinors in pairs too."""
+        return self.electrons_s[0] % self.spins_per_channel == 0
 
     @property
     def bands_s(self) -> tuple[int, ...]:
@@ -236,7 +261,7 @@ class System:
     @property
     def has_free_moment(self) -> bool:
         """Whether smearing may move electrons from one spin to the other."""
-        return self.spin is not Spin.RESTRICTED and self.settings.spin is None
+        return self.is_polarised and self.settings.spin is None
 
     @property
     def spin_direction(self) -> int:

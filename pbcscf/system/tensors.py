@@ -21,6 +21,8 @@ PAIR_BASIS = _pair_basis()
 """[d, a, b]: an orthonormal basis of symmetric 3×3 matrices, in Voigt's order. Rotations keep norms in it."""
 ANY_PAIR = 3
 """In place of a rank: all nine pairs of directions, for two fields of different frequencies."""
+AXIAL = 4
+"""The rank of an axial vector. AXIAL + n is that of one for each component of rank n."""
 
 
 def pack_pairs(tensor_ab: Array) -> Array:
@@ -34,6 +36,9 @@ def unpack_pairs(tensor_d: Array) -> Array:
 
 def representation(rotations: Array, rank: int) -> Array:
     """[g, c, c']: how a scalar (rank 0), a vector (1), a packed pair (2) or ANY_PAIR turns under each rotation."""
+    if rank >= AXIAL:
+        others, axial = representation(rotations, rank - AXIAL), np.linalg.det(rotations)[:, None, None] * rotations
+        return np.einsum("gcd,gab->gcadb", others, axial).reshape(len(rotations), 3 * others.shape[1], -1)
     if rank == ANY_PAIR:
         return np.einsum("gac,gbd->gabcd", rotations, rotations).reshape(-1, 9, 9)
     if rank == 0:

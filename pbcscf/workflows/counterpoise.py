@@ -17,7 +17,7 @@ from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
 from pbcscf.runtime.warnings import warn
 from pbcscf.system.settings import Settings, checked_atoms
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 from pbcscf.workflows.ground_state import solve_ground_state
 
 _log = logging.getLogger(__name__)
@@ -88,7 +88,7 @@ def _may_lack_its_spin(state: Solution) -> bool:
     unpaired = system.electrons_s[0] - system.electrons_s[-1]
     is_an_atom = len(system.atoms) == 1 and not system.settings.charge
     breaks_hunds_rule = is_an_atom and unpaired != ground_state_magnetic_moments[system.atoms.numbers[0]]
-    is_half_filled = system.spin is Spin.RESTRICTED and state.is_partly_filled
+    is_half_filled = not system.is_polarised and state.is_partly_filled
     return (breaks_hunds_rule or is_half_filled) and _is_molecular(system.atoms)
 
 

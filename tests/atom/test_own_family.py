@@ -85,9 +85,9 @@ def test_the_spin_orbit_terms_give_the_measured_splitting_of_the_p_shell(symbol,
     potential, number = own_basis(symbol, "pbe").potential, atomic_numbers[symbol]
     occupations = np.zeros((1, 4, 4))
     occupations[0, :, 0] = valence_electrons(number)
-    atom, channel = pseudo_atom(potential, "pbe", Configuration(occupations, 15.0)), potential.channels[1]
+    atom, channel = pseudo_atom(potential, "pbe", Configuration(occupations, 15.0)), potential.spin_orbit_channels[0]
     projectors = atom.basis.overlaps(1, channel.projectors(atom.basis.radii))
-    coupling = projectors @ channel.spin_orbit @ projectors.T
+    coupling = projectors @ channel.coupling @ projectors.T
     lower, upper = (np.linalg.eigvalsh(atom.fock_slmn[0, 1] + ls * coupling)[0] for ls in (-1, 0.5))
     assert (upper - lower) * Hartree == pytest.approx(measured, rel=0.08)
 
@@ -165,9 +165,8 @@ def test_a_ring_shaped_hole_in_the_smooth_density_is_filled():
     assert usual == pytest.approx(fine, abs=0.15)
 
 
-def test_a_file_with_spin_orbit_terms_gives_its_scalar_part_and_says_so(caplog):
+def test_a_file_with_spin_orbit_terms_gives_them_too():
     from_file = resolve_species(["I"], own_file("pbe"), None, xc="pbe")["I"].core
-    assert "spin-orbit terms of I are ignored" in caplog.text
     assert (
         potential_entry("I", from_file).splitlines()[1:]
         == potential_entry("I", own_basis("I", "pbe").potential).splitlines()[1:]

@@ -156,3 +156,12 @@ def test_the_projected_density_of_states_holds_the_populations():
     counts_al = atoms.calc.get_projected_dos(energies, width=0.1)[0].sum(axis=-1) * 0.02
     assert counts_al.sum() == pytest.approx(16, abs=1e-3)
     assert counts_al == pytest.approx(atoms.calc.ground.projected_populations, abs=0.002)
+
+
+def test_the_default_basis_gives_projected_moments_and_charges():
+    """Mulliken's make silicon the anion of SiC. The charge is a regression value."""
+    (carbide := bulk("SiC", "zincblende", a=4.36)).calc = PBCSCF(kmesh=(3, 3, 3), precision=1e-3)
+    assert carbide.get_charges() == pytest.approx([1.05, -1.05], abs=0.2)
+    ground = run_scf(Atoms("NO", [(0, 0, 0), (0, 0, 1.15)]), precision=1e-3)
+    assert ground.magnetic_moments == pytest.approx(ground.projected_moments, abs=1e-12)
+    assert ground.magnetic_moments.sum() == pytest.approx(ground.magnetic_moment) == pytest.approx(1)

@@ -48,6 +48,12 @@ def launch(folder, *words, ranks=2):
             "LiH.vasp",
             "--xc hf --basis pob-dzvp-rev2 --kmesh 2 2 2 --precision 1e-4 --response alpha --no-basis-error",
         ),
+        (
+            2,
+            "AlAs.vasp",
+            "--xc lda --basis SZV-MOLOPT-SR-GTH --spin-orbit --kmesh 4 4 4 --precision 1e-4 --stress --raman "
+            "--no-basis-error",
+        ),
         (3, "Si.cif", "--xc lda --basis gth-szv --kmesh 1 1 1 --response alpha --precision 1e-4"),
     ],
 )

@@ -119,10 +119,10 @@ def _potential(lines: list[Line], name: str) -> GthPotential:
     if channel_count > 4:
         raise count_line.error("asks for projectors above f, which are not supported")
     has_spin_orbit = "SOC" in map(str.upper, count_line.words)
-    channels = [_channel(cursor, l, has_spin_orbit and l > 0) for l in range(channel_count)]
+    found = [_channels(cursor, l, has_spin_orbit and l > 0) for l in range(channel_count)]
     _expect_end(cursor)
-    with_projectors = tuple(channel for channel in channels if channel.coupling.size)
-    return GthPotential(name, tuple(electrons), radius, tuple(coefficients), with_projectors, core)
+    scalar, coupled = (tuple(c for both in found for c in both[n : n + 1] if c.coupling.size) for n in (0, 1))
+    return GthPotential(name, tuple(electrons), radius, tuple(coefficients), scalar, core, coupled)
 
 
 def _core_correction(cursor: Cursor) -> tuple[CoreGaussian, ...]:
@@ -143,7 +143,7 @@ def _core_correction(cursor: Cursor) -> tuple[CoreGaussian, ...]:
     return tuple(gaussians)
 
 
-def _channel(cursor: Cursor, l: int, has_spin_orbit: bool) -> GthChannel:
+def _channels(cursor: Cursor, l: int, has_spin_orbit: bool) -> list[GthChannel]:
     """The radius, the number of projectors, and the upper triangle of h, a row on each line; and then that of k."""
     first = cursor.take()
     (size,) = first.counts(1, 2)
@@ -154,7 +154,8 @@ def _channel(cursor: Cursor, l: int, has_spin_orbit: bool) -> GthChannel:
     def rows(start: int) -> list[float]:
         return [number for row in range(start, size) for number in cursor.take().numbers(size - row)]
 
-    return GthChannel(l, radius, symmetric(upper + rows(1)), symmetric(rows(0)) if has_spin_orbit else None)
+    triangles = [upper + rows(1), *(rows(0) for _ in range(has_spin_orbit))]
+    return [GthChannel(l, radius, symmetric(triangle)) for triangle in triangles]
 
 
 def _expect_end(cursor: Cursor) -> None:

@@ -34,6 +34,6 @@ def potential_entry(symbol: str, potential: GthPotential) -> str:
     lines.append(_line([len(potential.channels), *["SOC"] * (len(potential.channels) > 1)]))
     for channel in potential.channels:
         first, *others = _rows(channel.coupling)
-        others += [] if channel.spin_orbit is None else _rows(channel.spin_orbit)
+        others += [row for twin in potential.spin_orbit_channels if twin.l == channel.l for row in _rows(twin.coupling)]
         lines += [_line([channel.radius, len(first), *first], 2), *(_line(row, 3) for row in others)]
     return "\n".join(lines) + "\n"

@@ -1,7 +1,7 @@
 """What the readers of basis sets share: their result, their cursor over lines, and the checks of the numbers."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, Literal, TypeVar
 
 import numpy as np
@@ -139,15 +139,20 @@ def sorted_shells(shells: Iterable[Shell]) -> tuple[Shell, ...]:
     return ordered
 
 
-def make_ecp(name: str, core_electrons: int, terms: Iterable[EcpTerm]) -> Ecp:
+def make_ecp(name: str, core_electrons: int, terms: Iterable[EcpTerm], spin_orbit: Iterable[EcpTerm] = ()) -> Ecp:
     """A checked ECP, local part first, without the terms of zero weight that files use as placeholders."""
-    kept = sorted((term for term in terms if term.coefficient != 0), key=lambda term: (term.l, term.power))
+    kept, coupled = (
+        sorted((term for term in part if term.coefficient != 0), key=lambda term: (term.l, term.power))
+        for part in (terms, spin_orbit)
+    )
     if not kept:
         raise DataError("its ECP has no scalar terms; spin-orbit terms alone are not supported")
-    if any(term.exponent <= 0 for term in kept):
+    # The local part stands for the first l that has no channel, and its spin-orbit terms are those of that l.
+    coupled = [replace(term, l=kept[-1].l + 1) if term.l < 0 else term for term in coupled]
+    if any(term.exponent <= 0 for term in kept + coupled):
         raise DataError("its ECP has an exponent that is not positive")
-    if any(not 0 <= term.power <= 6 for term in kept):
+    if any(not 0 <= term.power <= 6 for term in kept + coupled):
         raise DataError("its ECP has a power of r outside r^-2 to r^4")
     if kept[-1].l > MAX_ANGULAR_MOMENTUM + 1:
         raise DataError("its ECP has projectors above h")
-    return Ecp(name, core_electrons, tuple(kept))
+    return Ecp(name, core_electrons, tuple(kept), tuple(term for term in coupled if term.l))

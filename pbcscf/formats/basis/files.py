@@ -12,8 +12,6 @@ from pbcscf.formats.basis.data import Basis, DataError, ElementEntries, Entry, P
 from pbcscf.formats.basis.gaussian import gaussian_entries, looks_like_gaussian
 from pbcscf.formats.basis.nwchem import ecp_section_lines, looks_like_nwchem, nwchem_entries
 from pbcscf.formats.text_files import read_text
-from pbcscf.runtime.warnings import warn
-from pbcscf.system.species import GthPotential
 
 _T = TypeVar("_T")
 
@@ -52,7 +50,7 @@ def file_basis(source: FileSource, symbol: str) -> Basis | None:
     # In CRYSTAL's format an ECP belongs to its own entry, and not to another basis of the element.
     potentials = [other for other in entries.potentials if not "".join(other.labels).isdecimal()]
     if basis.potential is None and len(potentials := _for_valence(potentials, basis.valence)) == 1:
-        return replace(basis, potential=_scalar(potentials[0], source, symbol))
+        return replace(basis, potential=potentials[0].read())
     if basis.potential is None and potentials:
         raise DataError("it gives the element several potentials; keep one, or move them to a file for pseudo")
     return basis
@@ -62,14 +60,7 @@ def file_potential(source: FileSource, symbol: str, valence: int | None) -> Pote
     """The element's potential, by preference one of that valence; None if the file lacks the element."""
     entries = _labelled(_entries(source, symbol, "potential").potentials, source, symbol)
     entry = _only(_for_valence(entries, valence), source, symbol)
-    return _scalar(entry, source, symbol) if entry else None
-
-
-def _scalar(entry: Entry[Potential], source: FileSource, symbol: str) -> Potential:
-    potential = entry.read()
-    if isinstance(potential, GthPotential) and any(c.spin_orbit is not None for c in potential.channels):
-        warn("input-ignored", "%s: the spin-orbit terms of %s are ignored.", source, symbol)
-    return potential
+    return entry.read() if entry else None
 
 
 def _entries(source: FileSource, symbol: str, purpose: str) -> ElementEntries:

@@ -51,20 +51,18 @@ def looks_like_nwchem(lines: list[Line]) -> bool:
 def nwchem_entries(lines: list[Line], symbol: str, name: str) -> ElementEntries:
     """The basis sets and ECPs of one element. `name` is what the results are called."""
     entries = ElementEntries()
-    has_spin_orbit = False
+    spin_orbit: list[_Group] = []  # its block may come after that of the ECP
     for block in _blocks(lines):
         groups = [group for group in block.groups if element_symbol(group[0].words[0]) == symbol]
         labels = (block.label,) if block.label else ()
         if groups and block.kind == "basis" and block.label.lower() not in _FITTING_BLOCKS:
             entries.bases.append(Entry(labels, partial(_basis, groups, block.opening, name)))
         elif groups and block.kind == "ecp":
-            entries.potentials.append(Entry(labels, partial(_ecp, groups, name)))
+            entries.potentials.append(Entry(labels, partial(_ecp, groups, spin_orbit, name)))
         elif groups and block.kind == "so":
-            has_spin_orbit = True
-    if has_spin_orbit and not entries.potentials:
+            spin_orbit += groups
+    if spin_orbit and not entries.potentials:
         raise DataError("it has spin-orbit terms (SO) without a scalar ECP, which is not supported")
-    if has_spin_orbit:
-        warn("input-ignored", "%s: the spin-orbit terms of %s are ignored.", name, symbol)
     return entries
 
 
@@ -143,9 +141,10 @@ def _shells(heading: Line, lines: list[Line]) -> list[Shell]:
     return [make_shell(ANGULAR_LETTERS.index(kind), [line.numbers(max(2, len(lines[0].words))) for line in lines])]
 
 
-def _ecp(groups: list[_Group], name: str) -> Ecp:
+def _ecp(groups: list[_Group], spin_orbit: list[_Group], name: str) -> Ecp:
     core_electrons = None
     terms: list[EcpTerm] = []
+    coupled: list[EcpTerm] = []
     seen: set[str] = set()
     for heading, lines in groups:
         kind = heading.words[1].lower()
@@ -154,20 +153,25 @@ def _ecp(groups: list[_Group], name: str) -> Ecp:
         seen.add(kind)
         if kind == "nelec" and not lines:
             (core_electrons,) = heading.counts(2, 3)
-        elif kind in {*ANGULAR_LETTERS, "ul"} and lines:
-            terms += [_term(-1 if kind == "ul" else ANGULAR_LETTERS.index(kind), line) for line in lines]
         else:
-            raise heading.error("should be 'nelec N', or 'ul' or a channel with rows of numbers under it")
+            terms += _terms(heading, lines, 2)
+            coupled += _terms(heading, lines, 3)
     if core_electrons is None:
         raise DataError("its ECP lacks the line 'nelec' that gives the size of the core")
     if {term.power for term in terms if term.coefficient} == {0}:
         raise DataError("all terms of its ECP have the power 0, which means r^-2 here; CRYSTAL's powers need 2 added")
-    if any(len(line.words) == 4 for _, lines in groups for line in lines):
-        warn("input-ignored", "%s: the spin-orbit terms of %s are ignored.", name, groups[0][0].words[0])
-    return make_ecp(name, core_electrons, terms)
+    if spin_orbit and any(term.coefficient for term in coupled):
+        raise DataError("its ECP has spin-orbit terms both in a fourth column and in a block SO")
+    return make_ecp(name, core_electrons, terms, coupled + [term for group in spin_orbit for term in _terms(*group, 2)])
 
 
-def _term(l: int, line: Line) -> EcpTerm:
-    # A fourth column holds the spin-orbit coefficient.
-    _, exponent, coefficient = line.numbers(4 if len(line.words) == 4 else 3)[:3]
-    return EcpTerm(l, line.counts(0, 1)[0], exponent, coefficient)
+def _terms(heading: Line, lines: list[Line], column: int) -> list[EcpTerm]:
+    """With the coefficients in that column. A fourth one holds those of the spin-orbit coupling."""
+    if (kind := heading.words[1].lower()) not in {*ANGULAR_LETTERS, "ul"} or not lines:
+        raise heading.error("should be 'nelec N', or 'ul' or a channel with rows of numbers under it")
+    l, rows = (
+        -1 if kind == "ul" else ANGULAR_LETTERS.index(kind),
+        [line.numbers(3 + (len(line.words) == 4)) for line in lines],
+    )
+    both = zip(lines, rows, strict=True)
+    return [EcpTerm(l, line.counts(0, 1)[0], row[1], row[column]) for line, row in both if column < len(row)]

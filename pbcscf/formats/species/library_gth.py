@@ -7,12 +7,16 @@ from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
+
 from pbcscf.formats.basis.cp2k import cp2k_entries, cp2k_labels
 from pbcscf.formats.basis.data import Basis, Entry, Potential, name_key
+from pbcscf.system.species import GthPotential
 
 # CP2K's databases, in the order in which PySCF searches them.
 _BASIS_DATABASES = ("basis/BASIS_MOLOPT", "basis/BASIS_MOLOPT_UCL", "basis/GTH_BASIS_SETS", "basis/BASIS_MOLOPT_UZH")
 _POTENTIAL_DATABASES = ("pseudo/GTH_POTENTIALS", "pseudo/POTENTIAL_UZH")
+_SPIN_ORBIT_DATABASE = "pseudo/GTH_SOC_POTENTIALS"
 _VALENCE_SUFFIX = re.compile(r"-q\d+$")
 
 
@@ -41,7 +45,25 @@ def gth_potential(name: str, symbol: str, valence: int | None) -> Potential | No
     entries = list(_family(name, symbol))
     fitting = [entry for entry in entries if entry.valence == valence]
     preferred = fitting or [entry for entry in entries if _is_standard(entry)] or entries
-    return replace(preferred[0].read(), name=_own_name(preferred[0], symbol)) if preferred else None
+    if not preferred:
+        return None
+    return _with_spin_orbit(replace(preferred[0].read(), name=_own_name(preferred[0], symbol)), symbol)
+
+
+def _with_spin_orbit(potential: Potential, symbol: str) -> Potential:
+    """CP2K files these terms apart, with a copy of the scalar part that is padded with zeros."""
+    assert isinstance(potential, GthPotential)
+
+    def numbers(own: GthPotential) -> list[float]:
+        rest = [value for channel in own.channels for value in channel.coupling.flat if value]
+        return [own.local_radius, *filter(None, own.local_coefficients), *rest]
+
+    for entry in _potentials(_SPIN_ORBIT_DATABASE, symbol):
+        if entry.valence == sum(potential.electrons_l) and isinstance(twin := entry.read(), GthPotential):
+            ours, theirs = numbers(potential), numbers(twin)
+            if len(ours) == len(theirs) and np.allclose(ours, theirs, atol=1e-5):
+                return replace(potential, spin_orbit_channels=twin.spin_orbit_channels)
+    return potential
 
 
 def gth_basis_names() -> list[str]:

@@ -59,7 +59,7 @@ def molecular_basis(name: str, symbol: str) -> Basis | None:
 
 
 def molecular_ecp(name: str, symbol: str) -> Ecp | None:
-    """The scalar part of the ECP of that name, or of the basis of that name; None if it has none for the element."""
+    """The ECP of that name, or of the basis of that name; None if it has none for the element."""
     from pyscf.lib.exceptions import BasisNotFoundError
 
     key = name_key(name)
@@ -73,13 +73,9 @@ def molecular_ecp(name: str, symbol: str) -> Ecp | None:
         raise DataError("its ECP is damaged in PySCF's library") from None
     if not record:
         return None
-    terms = [
-        EcpTerm(l, power, row[0], row[1])
-        for l, rows_by_power in record[1]
-        for power, rows in enumerate(rows_by_power)
-        for row in rows
-    ]
-    return make_ecp(name, record[0], terms)
+    rows = [(l, power, row) for l, by_power in record[1] for power, own in enumerate(by_power) for row in own]
+    parts = ([EcpTerm(l, power, row[0], row[n]) for l, power, row in rows if n < len(row)] for n in (1, 2))
+    return make_ecp(name, record[0], *parts)
 
 
 def _library() -> Any:

@@ -35,7 +35,7 @@ def _term(ground: Solution) -> Hubbard:
 def shell_occupations(ground: Solution) -> dict[int, Array]:
     """The occupation matrix [spin, m, m'] of each atom with a U in the working cell, for one spin: from 0 to 1."""
     term = _term(ground)
-    rho = term.rho(ground.density_sx[None], 0)[0] / ground.system.occupation
+    rho = term.rho(ground.density_sx[None], 0)[0] / ground.system.spins_per_channel
     return {atom: rho[:, place, place] for atom, place in term.places.items()}
 
 
@@ -72,7 +72,7 @@ def _seed(state: Solution) -> Snapshot | None:
         splitting_mn = _splitting(state.system.structure, atom, occupations_smn.shape[1] // 2)
         for spin, occupations_mn in enumerate(occupations_smn):
             if (whole := _made_whole(occupations_mn, splitting_mn)) is not None:
-                change[0, spin, term.places[atom], term.places[atom]] = state.system.occupation * (
+                change[0, spin, term.places[atom], term.places[atom]] = state.system.spins_per_channel * (
                     whole - occupations_mn
                 )
     if not change.any():

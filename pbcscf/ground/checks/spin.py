@@ -13,6 +13,7 @@ import numpy as np
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
+from pbcscf.bands.kspace import KSpace
 from pbcscf.errors import DoesNotFitError
 from pbcscf.ground.cycles import Cycles, steps_of
 from pbcscf.ground.memory import longest_history
@@ -23,6 +24,7 @@ from pbcscf.runtime.warnings import RunWarning
 from pbcscf.solvers.problem import Point
 from pbcscf.solvers.roothaan import integer_occupations
 from pbcscf.solvers.smearing import Smearing
+from pbcscf.system.system import Spin
 
 _log = logging.getLogger(__name__)
 _SPLITTINGS = np.array([0.15, 0.4, 1.0, 2.0, 4.0]) / EV_PER_HARTREE
@@ -66,13 +68,20 @@ def spin_doubts(cycles: Cycles, point: Point) -> tuple[RunWarning, ...]:
     if not flips:
         return ()
     flip = max(flips, key=lambda flip: flip.promise)
-    polarised = system.changed(electrons_s=flip.electrons_s).with_options(solver="auto", purification=False)
+    scalar = system.with_options(solver="auto", purification=False, spin_orbit=False)
+    polarised = scalar.changed(electrons_s=flip.electrons_s)
     try:
         history = longest_history(polarised, problem.hamiltonian)
     except DoesNotFitError:
         doubt = "By Stoner's criterion a magnetic state lies lower, but two spins do not fit in the memory."
         return (RunWarning("missing-spin", f"{doubt} A spin of 0 keeps this one."),) if flip.gain > flip.cost else ()
-    probe = ScfProblem(polarised, problem.hamiltonian, problem.space, flip.smearing, history)
+    space = problem.space
+    if system.spin is Spin.SPINOR:  # the trial lacks the coupling, so it meets a state that lacks it too
+        space = KSpace(scalar, problem.hamiltonian)
+        without = ScfProblem(scalar, problem.hamiltonian, space, problem.smearing, history)
+        rival = _lowest_point(without, problem.latest.fock_sx, np.inf) or point
+        flip = flip._replace(to_beat=flip.to_beat + rival.energy - point.energy)
+    probe = ScfProblem(polarised, problem.hamiltonian, space, flip.smearing, history)
     fock_sx = problem.latest.fock_sx + flip.splitting / 2 * np.outer([-1, 1], problem.hamiltonian.overlap_x)
     allowance = max((1 - _DOUBTFUL_WHEN_BUILT) * flip.cost, 0 if flip.smearing else _RELAXATION)
     lowest = _lowest_point(probe, fock_sx, flip.to_beat + allowance)
@@ -95,13 +104,18 @@ def _widening(cycles: Cycles, gap: float) -> float:
     return max(gap - max(cycles.first_gap or 0, 0), 0) * system.functional.is_hybrid
 
 
+def _by_spin(values_ski: Array, spinor_size: int) -> Array:
+    """For two spins. Each Kramers pair of spinors gives one orbital to each."""
+    return np.array([values_ski[0, :, ::spinor_size], values_ski[-1, :, spinor_size - 1 :: spinor_size]])
+
+
 def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
     problem, system, smearing = cycles.problem, cycles.problem.system, cycles.problem.smearing
     gap = problem.gap_of(point)
     if not smearing and not gap - (widening := _widening(cycles, gap)) < _WIDE_GAP:
         return
     bands = point.state.screened.bands if point.state.screened else problem.bands_of(point.fock_skmn)
-    levels, before = (np.array([values[0], values[-1]]) for values in (bands.levels_ski, bands.occupations_ski))
+    levels, before = (_by_spin(values, system.spinor_size) for values in (bands.levels_ski, bands.occupations_ski))
     total, weights_k = round(sum(system.electrons_s)), system.kpoints.weights
 
     def cost_and_gain(after: Array, further_cost: float) -> tuple[float, float]:
@@ -118,7 +132,7 @@ def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
     if system.settings.smearing:
         return
     first = 0 if smearing and up > down else 1
-    for count in range(first, min(_MOST_TURNED, down, bands.orbitals_skmi.shape[-1] - up) + 1):
+    for count in range(first, min(_MOST_TURNED, down, bands.orbitals_skmi.shape[-1] // system.spinor_size - up) + 1):
         electrons_s, further_cost = (up + count, down - count), point.energy - point.entropy_term - energy
         after = integer_occupations(levels.shape, electrons_s)
         yield _Flip(electrons_s, None, 0.0, energy, *cost_and_gain(after, further_cost - (0 if smearing else widening)))
@@ -127,7 +141,10 @@ def _flips(cycles: Cycles, point: Point) -> Iterator[_Flip]:
 def _stoner_gain(problem: ScfProblem, bands: OccupiedBands, changes_ski: Array) -> float:
     """Stoner's exchange gain Σ I m²/4 over the atoms, in Ha, for these changes of the two spins' occupations."""
     orbitals, sites = bands.orbitals_skmi, problem.sites.each
-    changes_ski = changes_ski[..., : orbitals.shape[-1]] * np.array([[[1]], [[-1]]])
+    changes_ski = changes_ski * np.array([[[1]], [[-1]]])
+    if problem.system.spin is Spin.SPINOR:
+        changes_ski = np.moveaxis(changes_ski, 0, -1).reshape(1, changes_ski.shape[1], -1)
+    changes_ski = changes_ski[..., : orbitals.shape[-1]]
     used = np.flatnonzero(np.abs(changes_ski).max(axis=(0, 1)) > 1e-4)
     if not len(used):
         return 0.0

@@ -23,7 +23,7 @@ from pbcscf.runtime.memory import available_memory
 from pbcscf.runtime.warnings import warn
 from pbcscf.system.kpoints.mesh import Mesh
 from pbcscf.system.structure import Structure
-from pbcscf.system.system import Spin, System
+from pbcscf.system.system import System
 
 _log = logging.getLogger(__name__)
 _MOST_STRAIN = 0.15
@@ -60,7 +60,7 @@ def continued_state(system: System, last: Solution | None) -> Solution:
         return concluded(system, _afresh(system))
     # Before another closed shell becomes lower, the gap narrows. A magnet or a metal gives no such sign.
     is_far = _distance(here, before) > _LONG_STEP or (
-        _distance(here, trail.checked) > _LONG_WAY and (system.spin is not Spin.RESTRICTED or _gap(last) < _NARROW_GAP)
+        _distance(here, trail.checked) > _LONG_WAY and (system.is_polarised or _gap(last) < _NARROW_GAP)
     )
     start = _start_from(last, trail)
     if (state := _followed(system, start, is_far)) is None:
@@ -141,7 +141,7 @@ def _sign_of_a_lower_state(state: Solution, trail: Trail, is_far: bool) -> str:
     if NOT_AUFBAU in state.doubts:
         return "An empty level lies below a filled one"
     # Else the energy is as good as convex in the density, and there is only one state.
-    if not (system.functional.is_hybrid or system.hubbard or system.spin is not Spin.RESTRICTED):
+    if not (system.functional.is_hybrid or system.hubbard or system.is_polarised):
         return ""
     is_wide = _gap(state) > _NARROW_GAP + _GAP_AT_A_CROSSING * system.functional.exchange_at_contact
     if _gap(state) < (_NARROWING_WHEN_WIDE if is_wide else _NARROWING) * trail.least_gap:

@@ -80,9 +80,12 @@ def _semicore_bands(species: Species) -> int:
 class Screening:
     def __init__(self, system: System, space: KSpace, sites: Sites, is_smeared: bool) -> None:
         self._system, self._sites, self._susceptibility = system, sites, Susceptibility(system, space, sites)
-        filled, polarising = max(system.bands_s), _EMPTY_IN_A_METAL * len(system.species_a) * is_smeared
-        empty = _EMPTY_BY_FILLED * max(filled - sum(map(_semicore_bands, system.species_a)), 0)
-        self.orbital_count = min(filled + max(int(empty), polarising) + 4, system.basis_size)
+        filled, polarising = (
+            max(system.bands_s),
+            _EMPTY_IN_A_METAL * len(system.species_a) * is_smeared * system.spinor_size,
+        )
+        empty = _EMPTY_BY_FILLED * max(filled - system.spinor_size * sum(map(_semicore_bands, system.species_a)), 0)
+        self.orbital_count = min(filled + max(int(empty), polarising) + 4 * system.spinor_size, system.orbital_count)
 
     def screened(
         self,

@@ -18,6 +18,7 @@ from scipy.special import erf
 from pbcscf._types import Array
 from pbcscf._units import ANGSTROM_PER_BOHR
 from pbcscf.bands.kspace import KSpace
+from pbcscf.bands.spinors import with_rows
 from pbcscf.hamiltonian.electrostatics.coulomb import coulomb_in
 from pbcscf.hamiltonian.integrals.atomic_modes import multipole_modes, spherical_modes
 from pbcscf.hamiltonian.integrals.free_atom import free_atom
@@ -125,12 +126,13 @@ class Sites:
 
     def factors(self, batch: int, orbitals_kmi: Array) -> Iterator[tuple[Array, Array]]:
         """For each charge, L and R such that L† R is its operator between the orbitals."""
-        loewdin_kmi = self._space.loewdin_functions(batch) @ orbitals_kmi
+        columns_kmi = with_rows(orbitals_kmi, self._system.basis_size)
+        loewdin_kmi = self._space.loewdin_functions(batch) @ columns_kmi
+        shape = (*loewdin_kmi.shape[:-2], -1, orbitals_kmi.shape[-1])
         for site in self.each:
-            yield (rows_kmi := loewdin_kmi[..., site.rows_am.ravel(), :]), rows_kmi
+            yield (rows_kmi := loewdin_kmi[..., site.rows_am.ravel(), :].reshape(shape)), rows_kmi
         if self.count > len(self.each):
-            overlaps_kmi = self._space.overlaps_with_functions(batch) @ orbitals_kmi
-            shape = (*overlaps_kmi.shape[:-2], -1, overlaps_kmi.shape[-1])
+            overlaps_kmi = self._space.overlaps_with_functions(batch) @ columns_kmi
             for site in self.each:
                 own_kami = overlaps_kmi.take(site.rows_am, axis=-2)
                 yield from (
@@ -188,4 +190,6 @@ class Sites:
             half_kij *= 0.5 - 0.5j * scales_kij
             return half_kij + dagger(half_kij)
 
-        return space.joined(lambda batch: np.array([blocks(batch, row) for row in values_sf]), "screening")
+        return space.joined(
+            lambda batch: space.for_orbitals(np.array([blocks(batch, row) for row in values_sf])), "screening"
+        )

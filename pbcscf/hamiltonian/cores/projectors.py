@@ -1,5 +1,6 @@
-"""The nonlocal part of GTH pseudopotentials, Σ |p_i⟩ h_ij ⟨p_j|, as a lattice matrix."""
+"""The separable parts of GTH pseudopotentials as lattice matrices: Σ |p_i⟩ h_ij ⟨p_j|, and the same with L·S."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from itertools import product
 from math import gamma
@@ -8,7 +9,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from pbcscf._types import Array
-from pbcscf.hamiltonian.gradient import Gradient, folded_series
+from pbcscf.hamiltonian.cores.angular import angular_operator, by_order, parity_of
+from pbcscf.hamiltonian.gradient import Gradient
 from pbcscf.hamiltonian.integrals.libcint import two_centre_by_all
 from pbcscf.hamiltonian.lattice.one_electron import overlap_range
 from pbcscf.hamiltonian.lattice.pairs import PairList
@@ -17,7 +19,7 @@ from pbcscf.hamiltonian.recipe import Part, Recipe, Setup
 from pbcscf.hamiltonian.term import symmetric_operator
 from pbcscf.kernels.calling import run
 from pbcscf.runtime.work import batches, map_over
-from pbcscf.system.species import GthChannel, Ion, Shell, Species
+from pbcscf.system.species import GthChannel, Shell, Species
 
 _RADIAL_POWERS = ("int1e_ovlp", "int1e_r2_origj", "int1e_r4_origj")
 _RADIAL_POWER_SLOPES = ("int1e_ovlpip", "int1e_r2_origi_ip2", "int1e_r4_origi_ip2")
@@ -28,13 +30,15 @@ def _first_projector(channel: GthChannel) -> Shell:
     return Shell(channel.l, np.array([0.5 / channel.radius**2]), np.ones((1, 1)))
 
 
-def projector_overlaps(species: Species, potential: Ion, vectors: Array, gradient: bool = False) -> Array:
+def projector_overlaps(
+    species: Species, channels: Sequence[GthChannel], vectors: Array, gradient: bool = False
+) -> Array:
     """[vector, m, projector]: p_i = N r^(2i) r^l Y_lm exp(−r²/2r_l²) at each vector from the basis functions.
 
     Or their derivatives with respect to that vector, as [x, vector, m, projector].
     """
     columns = []
-    for channel in potential.channels:
+    for channel in channels:
         for i in range(len(channel.coupling)):
             norm = np.sqrt(gamma(channel.l + 1.5) / gamma(channel.l + 2 * i + 1.5)) / channel.radius ** (2 * i)
             if gradient:
@@ -47,17 +51,18 @@ def projector_overlaps(species: Species, potential: Ion, vectors: Array, gradien
     return np.concatenate(columns, axis=-1)
 
 
-def coupling_matrix(potential: Ion) -> Array:
-    """h_ij in Ha, over all projectors (l, i, m) of one atom."""
-    return block_diag(*(np.kron(channel.coupling, np.eye(2 * channel.l + 1)) for channel in potential.channels))
+def coupling_matrices(channels: Sequence[GthChannel], rank: int) -> Array:
+    """[a, i, j] in Ha, over all projectors (l, i, m) of one atom."""
+    blocks_la = [[np.kron(c.coupling, angular) for angular in angular_operator(c.l, rank)] for c in channels]
+    return np.array([block_diag(*blocks_l) for blocks_l in zip(*blocks_la, strict=True)])
 
 
 class _Neighbours:
     """The projectors of one element around every atom, with their overlaps."""
 
-    def __init__(self, pairs: PairList, centre: Species, potential: Ion, threshold: float) -> None:
+    def __init__(self, pairs: PairList, centre: Species, channels: Sequence[GthChannel], threshold: float) -> None:
         species = {entry.symbol: entry for entry in pairs.species_a}
-        shells = tuple(_first_projector(channel) for channel in potential.channels)
+        shells = tuple(_first_projector(channel) for channel in channels)
         # The higher projectors of a channel reach a little further than the first.
         ranges = {name: overlap_range(entry.shells, shells, threshold / 100) for name, entry in species.items()}
         reach = {(a, b): ranges[a] if b == centre.symbol else -1.0 for a in species for b in species}
@@ -69,11 +74,11 @@ class _Neighbours:
         self.first_a[atoms] = firsts
         self.groups = {group.left.symbol: group for group in sites.groups}
         self.overlaps = {
-            name: projector_overlaps(group.left, potential, sites.vectors[group.pairs]).swapaxes(1, 2).copy()
+            name: projector_overlaps(group.left, channels, sites.vectors[group.pairs]).swapaxes(1, 2).copy()
             for name, group in self.groups.items()
         }
         """[site, projector, m]"""
-        self.potential, self.coupling = potential, coupling_matrix(potential)
+        self.channels = channels
         self._keys_s = sites.site_keys(sites.right, sites.cells)
 
     def serves(self, group: UniqueGroup) -> bool:
@@ -96,16 +101,26 @@ class _Neighbours:
 
 
 class NonlocalPotential:
-    def __init__(self, unique: UniquePairs, threshold: float) -> None:
-        self._unique = unique
+    def __init__(self, unique: UniquePairs, threshold: float, rank: int = 0) -> None:
+        """The scalar part, or with the rank AXIAL the spin-orbit part."""
+        self._unique, self._rank = unique, rank
         self._neighbours = [
-            _Neighbours(unique.pairs, species, species.ion, threshold)
+            _Neighbours(unique.pairs, species, channels, threshold)
             for species in dict.fromkeys(unique.pairs.species_a)
-            if species.ion.channels
+            if (channels := species.ion.spin_orbit_channels if rank else species.ion.channels)
         ]
 
-    def blocks(self) -> list[Array]:
-        coupled = [{name: c.coupling @ own for name, own in c.overlaps.items()} for c in self._neighbours]
+    def matrix(self) -> Array:
+        """[a, x]"""
+        blocks_au = [np.concatenate(self.blocks(a), axis=None) for a in range(len(angular_operator(0, self._rank)))]
+        return self._unique.expand(np.array(blocks_au), self._rank, parity_of(self._rank))
+
+    def blocks(self, component: int = 0) -> list[Array]:
+        couplings = [coupling_matrices(c.channels, self._rank)[component] for c in self._neighbours]
+        coupled = [
+            {name: coupling.T @ own for name, own in c.overlaps.items()}
+            for c, coupling in zip(self._neighbours, couplings, strict=True)
+        ]
 
         def blocks(group: UniqueGroup, indices: Array) -> Array:
             result = np.zeros((len(indices), group.left.size, group.right.size))
@@ -135,14 +150,18 @@ class NonlocalPotential:
         return [all_blocks(group) for group in self._unique.groups]
 
     def gradient(self, density_csx: Array) -> Gradient:
+        """For a series of densities, or of spin currents [c, a, x]."""
         total = Gradient.zero(len(density_csx), len(self._unique.pairs.species_a))
-        folded = folded_series(self._unique, density_csx.sum(axis=1))
+        folded = self._unique.by_group(by_order(self._unique.fold, density_csx, self._rank))
         for centres in self._neighbours:
+            couplings_aij = coupling_matrices(centres.channels, self._rank)
             for name, adjoints in self._adjoints(centres, folded).items():
                 sites = centres.groups[name]
                 vectors = centres.sites.vectors[sites.pairs]
-                slopes = projector_overlaps(sites.left, centres.potential, vectors, gradient=True) @ centres.coupling
-                slopes_cpx = np.einsum("xpmi,picm->cpx", slopes, adjoints, optimize=True)
+                slopes = projector_overlaps(sites.left, centres.channels, vectors, gradient=True)
+                adjoints_pjcam = adjoints.reshape(*adjoints.shape[:2], len(density_csx), len(couplings_aij), -1)
+                coupled_ipcm = np.tensordot(couplings_aij, adjoints_pjcam, ((0, 2), (3, 1)))
+                slopes_cpx = np.einsum("xpmi,ipcm->cpx", slopes, coupled_ipcm, optimize=True)
                 total += Gradient.from_pairs(centres.sites, sites.pairs, slopes_cpx)
         return total
 
@@ -153,7 +172,9 @@ class NonlocalPotential:
         for group, blocks in zip(unique.groups, folded, strict=True):
             names = group.left.symbol, group.right.symbol
             for rows, side in product(batches(len(group.pairs), 2000) * centres.serves(group), (0, 1)):
-                blocks_pncm = np.ascontiguousarray(blocks[:, rows].transpose(1, 3 - side, 0, 2 + side))
+                blocks_pncm = np.ascontiguousarray(
+                    parity_of(self._rank) ** side * blocks[:, rows].transpose(1, 3 - side, 0, 2 + side)
+                )
                 own = centres.overlaps[names[1 - side]], centres.room_for_sites(), blocks_pncm
                 out = adjoints[names[side]].reshape(*adjoints[names[side]].shape[:2], -1)
                 run("blocks.adjoint_on_sites", *centres.tables(unique.pairs, group, group.pairs[rows]), side, *own, out)

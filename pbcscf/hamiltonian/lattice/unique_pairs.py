@@ -15,7 +15,6 @@ from pbcscf.kernels.calling import run
 from pbcscf.runtime.work import on_threads
 from pbcscf.system.species import Species
 from pbcscf.system.symmetry.space_group import Symmetry
-from pbcscf.system.tensors import ANY_PAIR
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +60,7 @@ class UniquePairs:
         species = {entry.symbol: entry for entry in pairs.species_a}
         self._rotations = {name: basis_rotations(entry.shells, symmetry.rotations) for name, entry in species.items()}
         self._edges = {name: _edges_of(entry) for name, entry in species.items()}
-        self._representations = [symmetry.representation(rank) for rank in (0, 1, 2, ANY_PAIR)]
+        self._representations: dict[int, Array] = {}
         self.groups: list[UniqueGroup] = []
         self._orbits: list[_Images] = []
         self._stabilisers: list[_Images] = []
@@ -110,7 +109,9 @@ class UniquePairs:
     def _over_images(
         self, kernel: str, tables: list[tuple[Array, Array]], rank: int, *arguments: Array | float
     ) -> None:
-        mixing = np.ascontiguousarray(self._representations[rank], float)
+        if rank not in self._representations:
+            self._representations[rank] = np.ascontiguousarray(self.symmetry.representation(rank), float)
+        mixing = self._representations[rank]
 
         def of_group(group: UniqueGroup, images: Array, firsts: Array) -> None:
             size, sides = group.left.size * group.right.size, (group.left, group.right)

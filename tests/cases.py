@@ -19,6 +19,8 @@ CARBON_BASIS = ROOT / "tests" / "oracles" / "diamond-carbon.nw"
 STRUCTURES = ROOT / "structures"
 MOLOPT = {"basis": FORMER_BASIS}
 """The basis that other programs have too."""
+OPEN_MOLOPT = MOLOPT | {"basis_completion": None}
+"""The same, left open for a response to complete."""
 
 
 def silicon():

@@ -247,6 +247,17 @@ ATOMIC_SPECIES\nMn1 54.938 Mn.upf\nMn2 54.938 Mn.upf\nO 15.999 O.upf
 CELL_PARAMETERS angstrom\n4.4450 2.2225 2.2225\n2.2225 4.4450 2.2225\n2.2225 2.2225 4.4450
 ATOMIC_POSITIONS crystal\nMn1 0 0 0\nMn2 0.5 0.5 0.5\nO 0.25 0.25 0.25\nO 0.75 0.75 0.75
 """
-    options = ["--hubbard", "Mn=d:3.9", "--kmesh", "2", "2", "2", "--precision", "1e-4"]
+    options = [
+        "--hubbard",
+        "Mn=d:3.9",
+        "--kmesh",
+        "2",
+        "2",
+        "2",
+        "--precision",
+        "1e-4",
+        "--basis",
+        "DZVP-MOLOPT-SR-GTH",
+    ]
     found = result_of(tmp_path, "run", "a.pwi", text, *options)
     assert found["gap_ev"] == pytest.approx(1.59, abs=0.01) and abs(found["magnetic_moment"]) < 1e-6

@@ -77,7 +77,7 @@ def test_a_neodymium_titanate_whose_f_shells_turn():
     positions = [(2.0178912, 0, 0), (1.9955728, 0, 3.8655), (0, 1.84240606, 2.002329), (0, 2.11853686, 0)]
     positions += [(0, 1.48957226, 3.8655), (0, 0, 1.5477462), (0, 3.83515, 2.1816882), (1.924, 1.917575, 1.8020961)]
     atoms = Atoms("Nd2TiO5", positions, cell=[7.696, 7.6703, 7.731], pbc=True, magmoms=[2, 2, 2, 0, 0, 0, 0, 0])
-    ground = run_scf(atoms, kmesh=(2, 2, 2), precision=1e-4, scf_tolerance=1e-7)
+    ground = run_scf(atoms, kmesh=(2, 2, 2), precision=1e-4, scf_tolerance=1e-7, **cases.MOLOPT)
     assert highest_rise(ground) < 2
     assert ground.free_energy < -251.3635  # a saddle point lies at −251.3633
     if ground.free_energy > -251.3644:  # a regression value

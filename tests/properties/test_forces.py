@@ -181,7 +181,10 @@ def test_moving_all_atoms_together_changes_nothing():
 def test_pbe0_relaxes_the_cell_of_aluminium_nitride():
     """Measured: a = 3.112 Å, c = 4.982 Å and u = 0.382. It starts from PBE's minimum and Hessian."""
     atoms = bulk("AlN", "wurtzite", a=3.14, c=4.95, u=0.378)
-    target, options = FrechetCellFilter(atoms), {"kmesh": (4, 4, 3), "precision": 1e-5, "scf_tolerance": 1e-8}
+    target, options = (
+        FrechetCellFilter(atoms),
+        {"kmesh": (4, 4, 3), "precision": 1e-5, "scf_tolerance": 1e-8} | cases.MOLOPT,
+    )
     atoms.calc = PBCSCF(xc="pbe", **options)
     (first := BFGS(target)).run(fmax=0.005)
     atoms.calc, second = PBCSCF(xc="pbe0", **options), BFGS(target)

@@ -271,7 +271,7 @@ def test_bad_options_are_refused_at_once(words, message, capsys, caplog, monkeyp
 @slow
 def test_soft_modes_get_a_larger_basis_than_the_response_and_an_error_bar():
     """Plane waves give 386.7 cm⁻¹ (Petretto and others, Scientific Data 5, 180065)."""
-    found = run_vibrations(run_scf(bulk("MgO", "rocksalt", a=4.21376), xc="pbesol"))
+    found = run_vibrations(run_scf(bulk("MgO", "rocksalt", a=4.21376), xc="pbesol", **cases.OPEN_MOLOPT))
     assert (found.ground.settings.basis_completion, found.basis_completion) == ("light", "standard")
     assert found.frequencies_per_cm[-1] == pytest.approx(386.7, rel=0.02)  # the target of the refinement
     assert 0.5 < (found.frequencies_per_cm[-1] - 386.7) / found.frequency_basis_error_per_cm[-1] < 2

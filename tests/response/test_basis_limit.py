@@ -20,7 +20,6 @@ from pbcscf.system.settings import COMPLETIONS, TENSORS
 
 SAMPLES = Path(__file__).parent.parent / "ground"
 LOOSE = {"precision": 1e-4, "scf_tolerance": 1e-8}
-OPEN_MOLOPT = cases.MOLOPT | {"basis_completion": None}
 WARNING = "The basis leaves an error of about"
 # ABINIT with PBEsol: Petretto and others, Scientific Data 5, 180065, entry mp-422.
 BERYLLIUM_SULPHIDE, ITS_EPSILON = bulk("BeS", "zincblende", a=4.84), 5.3974
@@ -92,7 +91,7 @@ def test_a_molecule_with_no_options_reaches_a_doubly_augmented_basis(name, caplo
 )
 def test_a_chain_and_a_slab_are_converged_against_the_next_level(name, caplog):
     atoms = read_structure(cases.STRUCTURES / name)
-    optics = run_response(run_scf(atoms, xc="lda", **LOOSE), "gamma")
+    optics = run_response(run_scf(atoms, xc="lda", **LOOSE, **cases.OPEN_MOLOPT), "gamma")
     assert not caplog.text
     higher = COMPLETIONS[optics.ground.settings.completion_level + 1]
     larger = cases.respond(run_scf(atoms, **{**optics.ground.settings, "basis_completion": higher}), "gamma")
@@ -141,7 +140,7 @@ def test_the_highest_level_finishes_with_a_trend_and_a_warning(never_good_enough
 
 def test_a_level_that_does_not_fit_is_left_with_a_warning(never_good_enough, caplog):
     options = {"xc": "lda", "kmesh": (2, 2, 2), "precision": 1e-3}
-    optics = run_response(run_scf(solid_hydrogen(), memory=0.53, **options, **OPEN_MOLOPT))
+    optics = run_response(run_scf(solid_hydrogen(), memory=0.53, **options, **cases.OPEN_MOLOPT))
     assert optics.converged and optics.ground.settings.basis_completion == "light"
     assert optics.basis_error["alpha"] > 0 and "does not fit" in caplog.text
 
@@ -233,7 +232,8 @@ def test_a_run_killed_in_a_refinement_goes_on_from_there(never_good_enough, tmp_
 def test_a_stored_checkpoint_starts_a_refinement(sample, tmp_path):
     path = shutil.copy(SAMPLES / sample, tmp_path / "state.h5")
     resumed, fresh = (
-        run_scf(hydrogen(), xc="hf", **options) for options in ({"restart": path, "checkpoint": path}, OPEN_MOLOPT)
+        run_scf(hydrogen(), xc="hf", **options)
+        for options in ({"restart": path, "checkpoint": path}, cases.OPEN_MOLOPT)
     )
     assert resumed.energy == pytest.approx(fresh.energy, abs=1e-9) and resumed.history[0].error is not None
     ours, expected = run_response(resumed), run_response(fresh)

@@ -99,7 +99,9 @@ def test_the_birefringence_of_urea_from_x_rays_with_its_hydrogens_normalised():
     sites = [(0, 0.5, 0.32822), (0, 0.5, 0.59634), (0.14486, 0.64486, 0.17833)]
     sites += [(0.239296, 0.739296, 0.270027), (0.143157, 0.643157, 0.994827)]
     atoms = crystal(list("CONHH"), sites, spacegroup=113, cellpar=[5.578, 5.578, 4.686, 90, 90, 90])
-    ground = pbcscf.run_scf(atoms, kmesh=(3, 3, 3), basis_completion="light", normalise_hydrogens=True, precision=1e-4)
+    ground = pbcscf.run_scf(
+        atoms, kmesh=(3, 3, 3), basis_completion="light", normalise_hydrogens=True, precision=1e-4, **cases.MOLOPT
+    )
     assert np.ptp(np.sqrt(cases.respond(ground).epsilon.diagonal())) == pytest.approx(0.119, abs=0.002)
 
 

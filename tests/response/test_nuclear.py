@@ -126,7 +126,12 @@ def test_dropped_functions_do_no_harm_and_the_sum_rule_is_missed_as_in_abinit():
 def test_the_estimates_are_near_what_a_finer_mesh_and_a_larger_basis_give():
     def solved(size, level, **options):
         ground = run_scf(
-            cases.aluminium_phosphide(), xc="lda", kmesh=(size,) * 3, basis_completion=level, precision=1e-4
+            cases.aluminium_phosphide(),
+            xc="lda",
+            kmesh=(size,) * 3,
+            basis_completion=level,
+            precision=1e-4,
+            **cases.MOLOPT,
         )
         return run_response(ground, raman=True, **options)
 

@@ -108,11 +108,11 @@ def test_graphene_with_the_dirac_point_on_the_mesh():
 
 @pytest.mark.parametrize(("layers", "most"), [(6, 19), pytest.param(24, None, marks=slow)])
 def test_an_aluminium_slab_does_not_slosh(layers, most):
-    """CP2K 2023.1 takes 19 cycles for six layers, to a looser tolerance."""
+    """CP2K 2023.1 takes 19 cycles for six layers in the same basis, to a looser tolerance."""
 
     def cycles(count):
         slab = fcc111("Al", (1, 1, count), a=4.05, vacuum=7, periodic=True)
-        return run_scf(slab, xc="pbe", kmesh=(8, 8, 1), smearing=("fermi-dirac", 0.1)).cycles
+        return run_scf(slab, xc="pbe", kmesh=(8, 8, 1), smearing=("fermi-dirac", 0.1), **cases.MOLOPT).cycles
 
     found = cycles(layers)
     print(layers, found)

@@ -75,7 +75,9 @@ def test_iron_regains_its_moment_as_it_expands():
 
 
 @pytest.mark.parametrize(
-    "options", [{"xc": "lda", "basis": "gth-szv", "precision": 1e-3}, pytest.param({}, marks=pytest.mark.slow)], ids=str
+    "options",
+    [{"xc": "lda", "basis": "gth-szv", "precision": 1e-3}, pytest.param(cases.MOLOPT, marks=pytest.mark.slow)],
+    ids=str,
 )
 def test_squeezed_silicon_gets_the_mesh_of_a_metal(options):
     def squeezed(share):

@@ -27,7 +27,7 @@ from pbcscf.system.species import Species
 from pbcscf.system.system import System
 
 _EMPTY_BY_FILLED = 1.5
-"""The empty orbitals in the sum for χ₀, over the filled valence ones. Higher ones add little to the response."""
+"""The empty orbitals in the sum for χ₀, over the filled ones. Higher ones add little to the response."""
 _SEMICORE_DEPTH = 0.9  # in Ha below the atom's highest level: more than any 2s of the valence
 _EMPTY_IN_A_METAL = 6
 """The fewest empty orbitals in χ₀ for each atom, as one with few electrons is still easily polarised."""
@@ -80,12 +80,12 @@ def _semicore_bands(species: Species) -> int:
 class Screening:
     def __init__(self, system: System, space: KSpace, sites: Sites, is_smeared: bool) -> None:
         self._system, self._sites, self._susceptibility = system, sites, Susceptibility(system, space, sites)
-        filled, polarising = (
-            max(system.bands_s),
-            _EMPTY_IN_A_METAL * len(system.species_a) * is_smeared * system.spinor_size,
-        )
-        empty = _EMPTY_BY_FILLED * max(filled - system.spinor_size * sum(map(_semicore_bands, system.species_a)), 0)
-        self.orbital_count = min(filled + max(int(empty), polarising) + 4 * system.spinor_size, system.orbital_count)
+        filled, size = max(system.bands_s), system.spinor_size
+        empty = _EMPTY_BY_FILLED * filled
+        if is_smeared:  # a metal screens by its outer shells
+            outer = filled - size * sum(map(_semicore_bands, system.species_a))
+            empty = max(_EMPTY_BY_FILLED * outer, size * _EMPTY_IN_A_METAL * len(system.species_a))
+        self.orbital_count = min(filled + int(empty) + 4 * size, system.orbital_count)
 
     def screened(
         self,

@@ -148,7 +148,7 @@ def test_symmetry_changes_neither_forces_nor_stress():
     ],
 )
 def test_gradients_with_exact_exchange_and_cores(atoms, options):
-    assert np.all(errors(rattled(atoms), kmesh=(2, 2, 2), **options) < [1e-3, 2e-4])
+    assert np.all(errors(rattled(atoms), kmesh=(2, 2, 2), **cases.MOLOPT | options) < [1e-3, 2e-4])
 
 
 def test_the_energy_of_a_hybrid_has_no_jumps_along_a_path():

@@ -175,7 +175,7 @@ def test_phonopy_reads_the_born_file_and_finds_the_same_lo_mode(phosphide, tmp_p
 @slow
 def test_aluminium_phosphide_equals_abinit():
     """ABINIT 9.6 with the same potentials and mesh, at 15 Ha."""
-    found = run_vibrations(run_scf(cases.aluminium_phosphide(), xc="lda", kmesh=(8, 8, 8)))
+    found = run_vibrations(run_scf(cases.aluminium_phosphide(), xc="lda", pseudo="gth-pade", kmesh=(8, 8, 8)))
     assert found.lo_frequencies_per_cm[0, 3:] == pytest.approx([429.6, 429.6, 483.4], rel=0.02)
 
 

@@ -69,11 +69,12 @@ def test_the_room_in_rock_salt_is_that_of_its_cubic_hole_in_any_cell(matrix, see
 
 def test_vacuum_gets_diffuse_functions_whether_or_not_it_is_periodic():
     def least_exponent(atoms):
-        return min(s.exponents.min() for s in system_of(atoms, basis_completion="standard").species["O"].shells)
+        oxygen = system_of(atoms, basis=FORMER_BASIS, basis_completion="standard").species["O"]
+        return min(shell.exponents.min() for shell in oxygen.shells)
 
     boxed = Atoms(cases.water(), cell=[14, 14, 14], pbc=True)
     assert least_exponent(boxed) == least_exponent(cases.water()) < 0.03
-    assert least_exponent(bulk("MgO", "rocksalt", a=4.21)) > 0.14
+    assert least_exponent(bulk("MgO", "rocksalt", a=4.21)) > 0.15
 
 
 @pytest.mark.parametrize(

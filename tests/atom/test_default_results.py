@@ -1,11 +1,14 @@
 """With no basis and no potential named: results that the MOLOPT sets and their potentials get wrong."""
 
+import cases
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.collections import g2
+from ase.spacegroup import crystal
 from ase.units import GPa, Hartree, Rydberg
+from oracles.discrete_berry_phase import discrete_d
 
 from pbcscf import PBCSCF, run_scf, run_vibrations
 
@@ -79,3 +82,21 @@ def test_the_infrared_mode_of_barium_fluoride_is_that_of_plane_waves():
     found = run_vibrations(run_scf(bulk("BaF2", "fluorite", a=np.interp(0, stresses, sizes)), **options))
     assert found.frequencies_per_cm[3] == pytest.approx(182, rel=0.03)
     assert found.epsilon_static[0, 0] == pytest.approx(8.2, rel=0.05)
+
+
+def test_with_differences_in_k_the_d_of_aluminium_phosphide_is_that_of_abinit():
+    """ABINIT 9.6 gives 19.9 pm/V with these potentials on this mesh."""
+    optics = cases.respond(run_scf(cases.aluminium_phosphide(), xc="lda", pseudo="gth-pade", kmesh=(8, 8, 8)), "beta")
+    assert discrete_d(optics)[0, 1, 2] == pytest.approx(19.9, rel=0.02)
+    assert optics.d_pm_per_v[0, 1, 2] > 1.08 * 19.9
+
+
+def test_differences_in_k_make_most_of_the_distance_to_the_published_d_of_zinc_germanium_phosphide():
+    """Trinquet and others (Scientific Data 11, 757) give 106 pm/V. Their workflow's mesh has 3000/8 points."""
+    sites = [(0, 0, 0), (0, 0, 0.5), (0.254127, 0.25, 0.125)]
+    cell = {"spacegroup": 122, "cellpar": [5.4521, 5.4521, 10.741, 90, 90, 90], "primitive_cell": True}
+    rough = {"basis": "pbcscf-1", "precision": 1e-3, "scf_tolerance": 1e-6, "overlap_threshold": 1e-5}
+    ground = run_scf(crystal("ZnGeP", sites, **cell), xc="lda", kmesh=(7, 7, 7), **rough)
+    optics = cases.respond(ground, "beta", response_tolerance=1e-3)
+    analytic, discrete = (abs(d[2, 0, 1]) for d in (optics.d_pm_per_v, discrete_d(optics)))
+    assert abs(discrete - 106) < (analytic - 106) / 2

@@ -31,7 +31,7 @@ def with_levels_split(system: System, hamiltonian: Hamiltonian, space: KSpace, f
     """
     if system.is_solid or least_gap(space.levels(space.blocks(fock_sx)), system.bands_s) > _DEGENERATE:
         return fock_sx
-    noise_x = np.random.default_rng(0).normal(size=fock_sx.shape[1:])
+    noise_x = np.random.default_rng(system.seed).normal(size=fock_sx.shape[1:])
     return fock_sx + _SPLITTING * hamiltonian.pairs.hermitian_part(noise_x)
 
 

@@ -8,6 +8,7 @@ from pbcscf.errors import ConvergenceError, DoesNotFitError
 from pbcscf.ground.announce import announce_hamiltonian, announce_system
 from pbcscf.ground.checkpoint import Checkpointer, Snapshot, read_checkpoint
 from pbcscf.ground.checks.failure import why_not_converged
+from pbcscf.ground.checks.open_shell import with_the_lowest_shell
 from pbcscf.ground.checks.orbital_order import with_ordered_orbitals
 from pbcscf.ground.checks.sense import aufbau_doubts, has_collapsed, safer_threshold, without_meaning
 from pbcscf.ground.checks.spin import spin_doubts
@@ -52,9 +53,9 @@ def ground_state(system: System) -> Solution:
                 "filled one, name a basis with more valence electrons.",
                 *(SHELL_NAMES[l], symbol),
             )
-    return concluded(
-        system, with_ordered_orbitals(system, _restart(system), partial(tentative_state, checks_spin=True))
-    )
+    start, solve = _restart(system), partial(tentative_state, checks_spin=True)
+    state = with_ordered_orbitals(system, start, solve)
+    return concluded(system, state if start else with_the_lowest_shell(state, solve))
 
 
 def on_enough_points(system: System, state: Solution) -> Solution:

@@ -71,6 +71,8 @@ class System:
     """In bohr around each element, once the basis is completed. A later geometry keeps them, and so its basis."""
     is_refined: bool = False
     """Whether a response has changed the completion or the mesh."""
+    seed: int = 0
+    """Of the random potential that parts the degenerate levels of a guess."""
     whole_atoms: Atoms | None = None
     """The cell as given, if this is its primitive one."""
     parent: "System | None" = None

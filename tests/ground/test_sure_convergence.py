@@ -58,9 +58,11 @@ def test_an_open_shell_atom_is_a_solution_of_pyscf_too(symbol, moment):
 
 @slow
 def test_the_iron_atom_lies_no_higher_than_pyscf_finds():
+    """It has two minima, and rounding decides in which PySCF ends. The value is the lower one that it has reached."""
     mol = gto.M(atom="Fe", basis="def2-svp", spin=4, verbose=0)
     peer = dft.UKS(mol, xc="lda,pw_mod").set(chkfile=None).newton().run(conv_tol=1e-7, max_cycle=15)
-    assert run_scf(Atoms("Fe", magmoms=[4]), xc="lda,pw_mod", basis="def2-svp").energy < peer.e_tot + 2e-4
+    energy = run_scf(Atoms("Fe", magmoms=[4]), xc="lda,pw_mod", basis="def2-svp").energy
+    assert energy < min(peer.e_tot, -1260.984758) + 2e-5
 
 
 def test_a_cleaved_slab_with_gaussian_smearing_is_the_sum_of_its_pieces():

@@ -13,7 +13,7 @@ from pbcscf.runtime import binding as _binding  # noqa: F401  (it notes the core
 from pbcscf.runtime import ranks as _ranks
 
 if TYPE_CHECKING:
-    from pbcscf.api import run_counterpoise, run_excitations, run_response, run_scf, run_vibrations
+    from pbcscf.api import run_counterpoise, run_excitations, run_response, run_scf, run_spectrum, run_vibrations
     from pbcscf.calculator import PBCSCF
     from pbcscf.formats.structures.files import read_structure
     from pbcscf.results.counterpoise import Counterpoise
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pbcscf.results.ground_state import GroundState
     from pbcscf.results.response import Response
     from pbcscf.results.result_file import write_json
+    from pbcscf.results.spectrum import Spectrum
     from pbcscf.results.stored import StoredResult, read_result
     from pbcscf.results.vibrations import Vibrations
     from pbcscf.results.viewer_files import write_cube, write_molden
@@ -33,6 +34,7 @@ __all__ = [
     "GroundState",
     "InputError",
     "Response",
+    "Spectrum",
     "StoredResult",
     "Vibrations",
     "__version__",
@@ -42,6 +44,7 @@ __all__ = [
     "run_excitations",
     "run_response",
     "run_scf",
+    "run_spectrum",
     "run_vibrations",
     "write_cube",
     "write_json",
@@ -55,6 +58,7 @@ _HOMES = {
     "Excitations": "results.excitations",
     "GroundState": "results.ground_state",
     "Response": "results.response",
+    "Spectrum": "results.spectrum",
     "StoredResult": "results.stored",
     "Vibrations": "results.vibrations",
     "read_result": "results.stored",
@@ -63,6 +67,7 @@ _HOMES = {
     "run_excitations": "api",
     "run_response": "api",
     "run_scf": "api",
+    "run_spectrum": "api",
     "run_vibrations": "api",
     "write_cube": "results.viewer_files",
     "write_json": "results.result_file",

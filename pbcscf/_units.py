@@ -11,3 +11,5 @@ SIEMENS_OF_VACUUM: float = 2.654418729e-3
 """ε₀c"""
 PER_CM_PER_HARTREE: float = Hartree / invcm
 ELECTRON_MASSES_PER_AMU: float = 1822.888486
+MICROAMPERES_PER_VOLT_SQUARED: float = 6.623618238e3 / Hartree**2
+"""The atomic unit of a second-order conductivity: that of current, 6.6 mA, over the square of that of voltage."""

@@ -15,6 +15,7 @@ from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations, as_excitations
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.results.response import Response, as_response, with_clamped_nuclei
+from pbcscf.results.spectrum import Spectrum, as_spectrum
 from pbcscf.results.vibrations import Vibrations, as_vibrations
 from pbcscf.runtime.log import logged_warnings_as_warnings
 from pbcscf.runtime.threads import blas_threads
@@ -26,6 +27,7 @@ from pbcscf.workflows.excitations import excite
 from pbcscf.workflows.field_response import Tensors
 from pbcscf.workflows.ground_errors import ground_errors
 from pbcscf.workflows.ground_state import solve_ground_state
+from pbcscf.workflows.spectrum import spectra
 from pbcscf.workflows.vibrations import field_part, vibrate
 
 
@@ -63,8 +65,8 @@ def run_response(ground: GroundState, upto: str = "alpha", **options: Any) -> Re
     What the ground state was not given, a k mesh or a basis, is refined until the tensors are converged; ktol refines
     any mesh. `Response.ground` is the state finally used. `omega` (eV) or `wavelength` (nm) adds the tensors at those
     frequencies; with a `broadening` α and β are complex. `scissor` or `target_gap`, in eV, raises the empty levels.
-    `born` adds the Born charges, and `raman` ∂α/∂u too. The other options are no_basis_error, response_solver
-    and response_tolerance.
+    `born` adds the Born charges, and `raman` ∂α/∂u too. `analyse` adds the shares of α and β by atom, shell and band.
+    The other options are no_basis_error, response_solver and response_tolerance.
     Raises InputError for a metal, and ConvergenceError if the cycles run out.
     """
     with calculating(ground):
@@ -101,6 +103,19 @@ def run_vibrations(ground: GroundState, raman: bool = False, **options: Any) -> 
     with calculating(ground):
         warn_of_near_symmetry((solution := solution_of(ground)).given)
         return as_vibrations(vibrate(solution, field_part(solution, {"raman": raman, **options})), ground)
+
+
+def run_spectrum(ground: GroundState, upto: str = "alpha", **options: Any) -> Spectrum:
+    """ε(ω) across the gap of a crystal, slab or chain; with "beta" also the complex χ⁽²⁾(ω) and the shift current.
+
+    `omega` (eV) or `wavelength` (nm) gives the frequencies, by default 0 to 10 eV. The static response chooses the
+    basis, and the spectrum converges its own k mesh. The transitions are independent unless `local_fields` is set.
+    A metal gets ε(ω) with its Drude term. The other options are those of run_response, without born and raman.
+    Raises InputError for a molecule, and ConvergenceError if the cycles run out.
+    """
+    with calculating(ground):
+        warn_of_near_symmetry((solution := solution_of(ground)).given)
+        return as_spectrum(spectra(solution, {"upto": upto, **options}), ground)
 
 
 def run_counterpoise(

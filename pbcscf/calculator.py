@@ -41,6 +41,7 @@ from pbcscf.system.kpoints.irreducible import Mesh, whole_mesh
 from pbcscf.system.settings import ResponseSettings, Settings, checked_number
 from pbcscf.system.system import Spin, System
 from pbcscf.workflows.born_charges import by_differences, respond_with_nuclei
+from pbcscf.workflows.field_response import Sums
 from pbcscf.workflows.ground_state import solve_ground_state
 
 OF_THE_ATOMS = ("pbc", "primitive", "normalise_hydrogens")
@@ -98,6 +99,7 @@ class PBCSCF(ase.Calculator):
         """The user's own atoms, of which `atoms` is a copy."""
         self._branch: DipoleBranch | None = None
         self._choices: dict[str, System] = {}
+        self._sums: dict[str, Sums | None] = {}
         """What the first response up to each tensor was refined to."""
         self._refined: Solution | None = None
         """The last such state of the present geometry."""
@@ -245,9 +247,10 @@ class PBCSCF(ase.Calculator):
     def _response(self, upto: str, **options: Any) -> Response:
         options = {"upto": upto, "no_basis_error": self._skips_basis_error, **options}
         upto = ResponseSettings.from_keywords(options).upto
-        found = respond_with_nuclei(self._as_chosen(upto), options)
+        like = self._sums[upto] if upto in self._choices else None
+        found = respond_with_nuclei(self._as_chosen(upto), options, like=like)
         if upto not in self._choices:
-            self._choices[upto], self._refined = found.ground.given, found.ground
+            self._choices[upto], self._sums[upto], self._refined = found.ground.given, found.sums, found.ground
         self._note(found.errors)
         return with_clamped_nuclei(found, self.ground)
 

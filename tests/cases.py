@@ -21,6 +21,8 @@ MOLOPT = {"basis": FORMER_BASIS}
 """The basis that other programs have too."""
 OPEN_MOLOPT = MOLOPT | {"basis_completion": None}
 """The same, left open for a response to complete."""
+# Si, LDA, gth-dzvp on 24³, from a separate program. γ still rises by 0.4 % beyond that mesh.
+DENSE_ALPHA, DENSE_GAMMA_XXXX, DENSE_GAMMA_111 = 251.8597, 7.71653e6, 9.70888e6
 
 
 def silicon():

@@ -95,3 +95,10 @@ def test_cn_radical(run):
     """CCSD(spin-orb)/cc-pVDZ in table 3-1 of Thøgersen's thesis (Aarhus, 2005)."""
     length, frequency = run("cn_radical.py", "(?:r|omega) =")
     assert length == pytest.approx(1.1855, abs=1e-3) and frequency == pytest.approx(2114, abs=5)
+
+
+@pytest.mark.slow
+def test_silicon_spectrum(run):
+    """The measured main peak lies at 4.25 eV."""
+    plain, shifted = run("silicon_spectrum.py", "peak =")
+    assert plain < 3.9 and shifted == pytest.approx(4.25, abs=0.2)

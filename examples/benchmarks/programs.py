@@ -108,7 +108,7 @@ def pyscf(case: Case, setting: str, limit: float) -> Job:
     return Job(f"PySCF {case.name}, {setting}", {"cell.xyz": case.xyz}, [command], result)
 
 
-def _under_mpi(*commands: str) -> tuple[list[list[str]], dict[str, str]] | None:
+def under_mpi(*commands: str) -> tuple[list[list[str]], dict[str, str]] | None:
     """One rank for each core, under the launcher that was installed with the program."""
     if not (program := shutil.which(commands[0].split()[0])):
         return None
@@ -128,7 +128,7 @@ def _section(name: str, *lines: str) -> str:
 
 def cp2k(case: Case, cutoff: int) -> Job | None:
     """The same basis, potential and k points; `cutoff` is that of the density, in Ry."""
-    if not (launch := _under_mpi("cp2k.popt -i cell.inp")):
+    if not (launch := under_mpi("cp2k.popt -i cell.inp")):
         return None
     atoms, is_lda, mesh = case.atoms, case.xc == "lda", np.array(case.kmesh)
     functional = (
@@ -188,7 +188,7 @@ def _gth_file(symbol: str, number: int) -> str:
 
 def quantum_espresso(case: Case) -> Job | None:
     """The SCF and ε of an element with the diamond structure, with plane waves to 30 Ry."""
-    if not (launch := _under_mpi(f"pw.x -nk {CORES} -in scf.in", f"ph.x -nk {CORES} -in field.in")):
+    if not (launch := under_mpi(f"pw.x -nk {CORES} -in scf.in", f"ph.x -nk {CORES} -in field.in")):
         return None
     symbol, side = case.atoms.symbols[0], case.atoms.cell.lengths()[0] * 2**0.5 / Bohr
     scf = [
@@ -211,7 +211,7 @@ def quantum_espresso(case: Case) -> Job | None:
 
 def abinit(case: Case, with_modes: bool = False) -> Job | None:
     """The SCF, ε and χ⁽²⁾, with our potentials and 30 Ry. With N or O it is PseudoDojo's and 72 Ry, as users take."""
-    if not (launch := _under_mpi("abinit cell.abi")):
+    if not (launch := under_mpi("abinit cell.abi")):
         return None
     atoms, prefix = case.atoms, Path(launch[0][0][0]).parents[1]
     numbers, kinds = np.unique(atoms.numbers, return_inverse=True)
@@ -267,7 +267,7 @@ mesh, smearing = dict(size={case.kmesh}, gamma=True), FermiDirac({case.smearing 
 atoms.calc = GPAW(mode="lcao", basis="dzp", h=0.2, xc="{case.xc.upper()}", kpts=mesh, occupations=smearing, txt="out")
 atoms.get_forces()
 """
-    if not (launch := _under_mpi("gpaw python job.py")):
+    if not (launch := under_mpi("gpaw python job.py")):
         return None
 
     def result(folder: Path) -> dict[str, float]:

@@ -18,7 +18,7 @@ class AmongRanks(Division):
     def __init__(self, kpoints: KPoints, basis_size: int, may_divide: bool = True) -> None:
         batches = k_batches(len(kpoints), basis_size, kpoints.real_count)
         self.spread = Spread.of(len(batches)) if may_divide else ON_EVERY_RANK
-        self.batches = self.spread.held(batches)
+        self.kpoints, self.batches = kpoints, self.spread.held(batches)
         self.points = np.r_[*self.batches]
         """The indices of the k points that this rank holds, in the order of its arrays."""
         self.weights_k = kpoints.weights[self.points]

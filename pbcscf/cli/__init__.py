@@ -22,7 +22,7 @@ from pbcscf.runtime.files import check_writable
 from pbcscf.runtime.log import logging_to
 from pbcscf.runtime.ranks import end_in_failure
 from pbcscf.runtime.warnings import collecting
-from pbcscf.system.settings import ResponseSettings, Settings, SpectrumSettings
+from pbcscf.system.settings import OpticalSettings, ResponseSettings, Settings, SpectrumSettings
 
 _log = logging.getLogger("pbcscf")
 _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 2, 3, 130
@@ -35,20 +35,25 @@ _PICTURES = (".png", ".pdf", ".svg")
 def _settings_from(options: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
     ground, response, spectrum = (
         {f.name: options[f.name] for f in fields(c) if f.name in options}
-        for c in (Settings, ResponseSettings, SpectrumSettings)
+        for c in (Settings, OpticalSettings, SpectrumSettings)
     )
+    if options["command"] == "spectrum":
+        OpticalSettings(**response)  # refuses bad values before any work is done
+        return Settings.from_keywords(ground), response
     if options["command"] == "vibrations":
         options["spectrum"] = SpectrumSettings(**spectrum)
         response["born"] = True
     cubes = [CubeKind.parse(what).name for what, _ in options.get("cube", [])]
-    if "field" in cubes or response.keys() & {"omega", "wavelength", "born", "raman"}:
+    if "shg" in cubes:
+        response |= {"analyse": True, "upto": "gamma" if response.get("upto") == "gamma" else "beta"}
+    if "field" in cubes or response.keys() & {"omega", "wavelength", "born", "raman", "analyse"}:
         response.setdefault("upto", "alpha")
     if "excitations" in options and response.keys() <= {"no_basis_error", "scissor", "target_gap"}:
         ResponseSettings(**response)
         response = {}
     if response and not response.keys() & {"upto", "broadening"}:
         raise InputError(f"--{next(iter(response)).replace('_', '-')} belongs to a response. Add --response alpha.")
-    ResponseSettings(**response)  # refuses bad values before any work is done
+    ResponseSettings(**response)
     return Settings.from_keywords(ground), response
 
 

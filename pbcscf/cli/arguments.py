@@ -14,6 +14,7 @@ from pbcscf.system.settings import (
     MOST_EXCITATIONS,
     MOST_FREQUENCIES,
     TENSORS,
+    OpticalSettings,
     ResponseSettings,
     Settings,
     SpectrumSettings,
@@ -112,9 +113,9 @@ def _bounded(kind: type, low: float, high: float) -> Callable[[str], Any]:
     return number
 
 
-def _add_settings(group: Any, settings: type) -> None:
+def _add_settings(group: Any, settings: type, without: Sequence[str] = ()) -> None:
     for option in fields(settings):
-        if not option.metadata.get("python"):
+        if not option.metadata.get("python") and option.name not in without:
             _add_option(group, option)
 
 
@@ -157,7 +158,9 @@ def build_parser() -> argparse.ArgumentParser:
     commands, default = parser.add_subparsers(dest="command", required=True), " (default: %(default)s)"
 
     run = _add_command(commands, "run", "the ground state of a structure, and its response to a field")
-    _add_run_options(run, "draw the error by cycle; with --omega, the spectrum or the dispersion and the tuning curve")
+    _add_run_options(
+        run, "draw the error by cycle; with --omega, the spectrum or the tuning curve; with --analyse, the shares"
+    )
 
     vibrations = _add_command(commands, "vibrations", "the modes at Γ, infrared and Raman spectra, and ε₀")
     _add_run_options(vibrations, "draw the infrared and Raman spectra")
@@ -166,6 +169,16 @@ def build_parser() -> argparse.ArgumentParser:
     modes.add_argument("--modes", metavar="FILE", help="write the modes as XYZ with vectors, which Jmol animates")
     modes.add_argument("--tuning-plot", metavar="FILE", help="with β at a wavelength, draw the tuning curve")
     _add_settings(modes, SpectrumSettings)
+
+    spectrum = _add_command(
+        commands, "spectrum", "ε(ω), χ⁽²⁾(ω) and the shift current across the gap; by default to 10 eV"
+    )
+    spectrum.add_argument("--plot", metavar="FILE", help="draw each spectrum")
+    light = spectrum.add_argument_group("spectrum")
+    light.add_argument(
+        "--response", dest="upto", choices=TENSORS[:2], type=str.lower, help="beta adds χ⁽²⁾ and the shift current"
+    )
+    _add_settings(light, OpticalSettings, without=("born", "raman"))
 
     relax = _add_command(commands, "relax", "move the atoms, and the cell, to the least energy")
     relax.add_argument("--cell", action="store_true", help="relax the cell too")

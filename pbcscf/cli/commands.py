@@ -4,16 +4,17 @@ import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE
-from pbcscf.api import calculating, run_excitations, run_response
+from pbcscf.api import calculating, run_excitations
 from pbcscf.cli.report import gradient_report, ground_report
 from pbcscf.cli.response_report import excitation_report, response_report
+from pbcscf.cli.spectrum_report import spectrum_report
 from pbcscf.cli.stored_report import draw
 from pbcscf.cli.vibration_report import vibration_report
 from pbcscf.convergence.choices import check_fits, for_a_response, kept_as_it_is
@@ -30,16 +31,20 @@ from pbcscf.properties.populations import projected_populations
 from pbcscf.properties.volumes import checked_box
 from pbcscf.results.cube_kinds import CubeKind
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
-from pbcscf.results.response import Response, as_response
-from pbcscf.results.result_file import GrowingFile, excitation_entries, stored, vibration_entries
+from pbcscf.results.response import Response, as_response, with_clamped_nuclei
+from pbcscf.results.result_file import GrowingFile, excitation_entries, spectrum_entries, stored, vibration_entries
+from pbcscf.results.spectrum import as_spectrum
 from pbcscf.results.stored import StoredResult
 from pbcscf.results.vibrations import Vibrations, as_vibrations
 from pbcscf.results.viewer_files import check_molden, orbital_index, write_cube, write_molden
-from pbcscf.runtime.warnings import warn
-from pbcscf.system.settings import ResponseSettings, Settings
+from pbcscf.runtime.warnings import warn, without_warnings
+from pbcscf.system.settings import OpticalSettings, ResponseSettings, Settings
 from pbcscf.system.system import System
+from pbcscf.workflows.born_charges import respond_with_nuclei
+from pbcscf.workflows.field_response import Tensors
 from pbcscf.workflows.ground_errors import ground_errors
 from pbcscf.workflows.ground_state import solve_ground_state
+from pbcscf.workflows.spectrum import Spectra, require_a_spectrum, spectra
 from pbcscf.workflows.vibrations import field_part, require_real_atoms, vibrate
 
 _log = logging.getLogger(__name__)
@@ -78,6 +83,17 @@ class Job:
         if self._file:
             self._file.update(found)
         return found
+
+    def keep_so_far(self, ground: GroundState, found: Tensors | Spectra) -> None:
+        """For the file of a run that may yet be stopped. Its warnings are those of the final result."""
+        if self._file is None:
+            return
+        with without_warnings("all"):
+            if isinstance(found, Tensors):
+                self.keep(as_response(found, ground))
+            else:
+                result = as_spectrum(found, ground)
+                self.keep(result.response or result.ground, spectrum_entries(result))
 
     def finish(self) -> None:
         if self._file:
@@ -130,7 +146,7 @@ def _check_run(job: Job, system: System) -> None:
 def _write_for_viewers(job: Job, result: GroundState | Response) -> None:
     """Each file as soon as its result is there, so that a failed response does not lose the others."""
     for what, path in job.options.get("cube", []):
-        if (CubeKind.parse(what).name == "field") == isinstance(result, Response):
+        if CubeKind.parse(what).needs_a_response == isinstance(result, Response):
             write_cube(path, result, what, job.options["cube_spacing"])
             _log.info("The cube of %s is in %s.", what, path)
     if "molden" in job.options and isinstance(result, GroundState):
@@ -183,7 +199,9 @@ def run(job: Job) -> None:
     result: GroundState | Response = ground
     if job.response:
         with job.keeping_the_last_state(ground, more):
-            result = run_response(ground, **job.response)
+            warn_of_near_symmetry(solution_of(ground).given)
+            tensors = respond_with_nuclei(solution_of(ground), job.response, partial(job.keep_so_far, ground))
+            result = with_clamped_nuclei(tensors, ground)
         more = _responded(job, ground, result, more)
     found = job.keep(result, more)
     if job.response:
@@ -207,7 +225,7 @@ def vibrations(job: Job) -> None:
         raise InputError("--tuning-plot needs a second harmonic. Add --response beta and --wavelength.")
     more = _reported(job, ground := job.solve(system))
     with job.keeping_the_last_state(ground, more):
-        tensors = field_part(solution_of(ground), job.response)
+        tensors = field_part(solution_of(ground), job.response, partial(job.keep_so_far, ground))
     if tensors is not None:
         more = _responded(job, ground, as_response(tensors, ground), more)
     found = as_vibrations(vibrate(solution_of(ground), tensors), ground)
@@ -231,6 +249,20 @@ def _write_for_the_modes(options: Mapping[str, Any], found: Vibrations, result: 
         found.write_phonopy_born(options["phonopy_born"])
     if "tuning_plot" in options:
         draw(options["tuning_plot"], result, is_tuning=True)
+
+
+def spectrum(job: Job) -> None:
+    require_a_spectrum(system := job.system(), OpticalSettings(**job.response))
+    warn_of_near_symmetry(system)
+    more = _reported(job, ground := job.solve(for_a_response(system)))
+    with job.keeping_the_last_state(ground, more):
+        found = as_spectrum(spectra(solution_of(ground), job.response, partial(job.keep_so_far, ground)), ground)
+    if found.response:
+        _responded(job, ground, found.response, more)
+    result = job.keep(found.response or found.ground, spectrum_entries(found))
+    _show(response_report(result) if found.response else "", spectrum_report(result))
+    if "plot" in job.options:
+        draw(job.options["plot"], result)
 
 
 def bands(job: Job) -> None:

@@ -119,9 +119,11 @@ def counterpoise_report(result: StoredResult) -> str:
     return "\n".join(["Counterpoise correction", *rows])
 
 
-def table(title: str, matrix: Array, columns: Sequence[str] = "xyz", rows: Sequence[str] = "xyz") -> str:
+def table(
+    title: str, matrix: Array, columns: Sequence[str] = "xyz", rows: Sequence[str] = "xyz", style: str = "15.6f"
+) -> str:
     width = max(map(len, rows))
-    lines = [title, " " * (2 + width) + "".join(f"{name:>15}" for name in columns)]
+    lines = [title, " " * (2 + width) + "".join(name.rjust(len(format(0, style))) for name in columns)]
     for label, row in zip(rows, np.round(matrix, 6) + 0.0, strict=True):
-        lines.append(f"  {label:{width}}" + "".join(f"{value:15.6f}" for value in row))
+        lines.append(f"  {label:{width}}" + "".join(format(value, style) for value in row))
     return "\n".join(lines)

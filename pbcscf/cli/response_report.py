@@ -10,6 +10,7 @@ from pbcscf._units import EV_PER_HARTREE
 from pbcscf.cli.derived import errors_of, rotations_of, symbols_of
 from pbcscf.cli.optics_report import optics_report
 from pbcscf.cli.report import table
+from pbcscf.cli.shares_report import shares_report
 from pbcscf.convergence.targets import Errors
 from pbcscf.properties.components import allowed_components
 from pbcscf.results.stored import StoredResult
@@ -39,9 +40,9 @@ def _component_list(title: str, columns: dict[str, Array], rotations: Array) -> 
         return f"{title}\n  The point group makes every component zero."
     count = sum(component.relation is None for component in components)
     lines = [f"{title}\n  {count} independent; indices may be permuted; the components not listed are zero"]
-    lines.append(" " * 6 + "".join(f"{name:>20}" for name in columns))
+    lines.append(" " * 6 + "".join(f"{name:>23}" for name in columns))
     for component in components:
-        values = "".join(f"{tensor[component.indices]:20.7g}" for tensor in columns.values())
+        values = "".join(f"{tensor[component.indices]:23.7g}" for tensor in columns.values())
         terms = [
             f"{weight:+.4g} {label}".replace("1 ", "", abs(round(weight, 3)) == 1)
             for label, weight in (component.relation or {}).items()
@@ -63,25 +64,42 @@ def response_report(result: StoredResult) -> str:
         "alpha_uncoupled_au": f"Uncoupled polarizability α₀ / a.u.{per}",
         "alpha_au": f"Polarizability α / a.u.{per}",
         f"alpha_per_{measure}_au": f"Polarizability α / a.u. a {unit}",
+        "sheet_polarizability_angstrom": "Sheet polarizability α/area / Å",
         "epsilon_uncoupled": "Uncoupled dielectric tensor, without local fields (no unit)",
         "epsilon": "Dielectric tensor ε (no unit)",
     }
     parts += [table(title + of_alpha, result[key]) for key, title in titles.items() if key in result]
     higher = [
-        ("beta", "First hyperpolarizability", "β", "χ⁽²⁾ / (pm/V)", "chi2_pm_per_v"),
-        ("gamma", "Second hyperpolarizability", "γ", "χ⁽³⁾ / (m²/V²)", "chi3_m2_per_v2"),
+        (
+            "beta",
+            "First hyperpolarizability",
+            "β",
+            {"χ⁽²⁾ / (pm/V)": "chi2_pm_per_v", "sheet χ⁽²⁾ / (nm²/V)": "sheet_chi2_nm2_per_v"},
+        ),
+        (
+            "gamma",
+            "Second hyperpolarizability",
+            "γ",
+            {"χ⁽³⁾ / (m²/V²)": "chi3_m2_per_v2", "sheet χ⁽³⁾ / (nm³/V²)": "sheet_chi3_nm3_per_v2"},
+        ),
     ]
-    for name, title, symbol, in_si, si_key in higher:
-        keys = {f"{symbol} / a.u.{per}": f"{name}_au", in_si: si_key, f"a.u. a {unit}": f"{name}_per_{measure}_au"}
+    for name, title, symbol, in_si in higher:
+        keys = {f"{symbol} / a.u.{per}": f"{name}_au", f"a.u. a {unit}": f"{name}_per_{measure}_au", **in_si}
         if columns := {heading: result[key] for heading, key in keys.items() if key in result}:
             rotations = keeping(result.alpha, rotations_of(result))
             parts.append(_component_list(f"{title} {symbol}{errors.of(name)}", columns, rotations))
         if name == "beta" and np.abs(result.get("d_voigt_pm_per_v", 0)).max() > 1e-6:
             parts.append(table(f"d = χ⁽²⁾/2 / (pm/V){errors.of(name)}", result.d_voigt_pm_per_v, _PAIRS))
+            if "powder_d_pm_per_v" in result:
+                parts[-1] += f"\n  powder average {result.powder_d_pm_per_v:.4f}"
     if "averages_au" in result:
         rows = [f"  {_AVERAGES[name]:20}{value:15.7g}" for name, value in result.averages.items()]
         parts.append("\n".join(["Orientational averages / a.u.", *rows]))
-    return "\n\n".join([*parts, *_dynamic_tables(result, per, errors), *_nuclear_tables(result, errors)])
+    if "alpha_by_shell_au" in result:
+        parts.append(shares_report(result))
+    if "optical_settings" not in result:
+        parts += _dynamic_tables(result, per, errors)
+    return "\n\n".join([*parts, *_nuclear_tables(result, errors)])
 
 
 def _nuclear_tables(result: StoredResult, errors: Errors) -> Iterator[str]:
@@ -116,11 +134,13 @@ def _dynamic_tables(result: StoredResult, per: str, errors: Errors) -> Iterator[
     first, last = [a + pair for a in "xyz" for pair in pairs], [pair + c for pair in pairs for c in "xyz"]
     tables = [
         (f"Polarizability α(ω) / a.u.{per}", "alpha_dynamic_au", pairs, "alpha_dynamic"),
+        ("Sheet polarizability α(ω)/area / Å", "sheet_polarizability_dynamic_angstrom", pairs, "alpha_dynamic"),
         ("Dielectric tensor ε(ω) (no unit)", "epsilon_dynamic", pairs, "alpha_dynamic"),
         ("Refractive index √ε, by polarisation (no unit)", "refractive_index", list("xyz"), "alpha_dynamic"),
         ("Absorption coefficient, by polarisation / cm⁻¹", "absorption_per_cm", list("xyz"), "alpha_dynamic"),
         (f"Second harmonic β(−2ω; ω, ω) / a.u.{per}", "beta_shg_au", first, "beta_dynamic"),
         ("Second harmonic χ⁽²⁾ / (pm/V)", "chi2_shg_pm_per_v", first, "beta_dynamic"),
+        ("Second harmonic, sheet χ⁽²⁾ / (nm²/V)", "sheet_chi2_shg_nm2_per_v", first, "beta_dynamic"),
         (f"Pockels β(−ω; ω, 0) / a.u.{per}", "beta_pockels_au", last, "beta_dynamic"),
         ("Pockels χ⁽²⁾ / (pm/V)", "chi2_pockels_pm_per_v", last, "beta_dynamic"),
     ]

@@ -7,6 +7,7 @@ from typing import Any
 
 from pbcscf.cli.report import counterpoise_report, gradient_report, ground_report
 from pbcscf.cli.response_report import excitation_report, response_report
+from pbcscf.cli.spectrum_report import spectrum_report
 from pbcscf.cli.vibration_report import vibration_report
 from pbcscf.errors import InputError
 from pbcscf.results.result_file import write_json
@@ -15,6 +16,7 @@ from pbcscf.results.stored import StoredResult, read_result
 _log = logging.getLogger(__name__)
 _PARTS: dict[str, Callable[[StoredResult], str]] = {
     "alpha_au": response_report,
+    "optical_settings": spectrum_report,
     "frequencies_per_cm": vibration_report,
     "excitation_energies_ev": excitation_report,
     "interaction_energy_hartree": counterpoise_report,
@@ -36,7 +38,7 @@ def whole_report(result: StoredResult) -> str:
 
 def draw(path: str | Path, result: StoredResult, is_tuning: bool = False) -> None:
     """What --plot draws for the command that gave this result; or what --tuning-plot does."""
-    from pbcscf.cli import plots, vibration_plot  # matplotlib is slow to import
+    from pbcscf.cli import optics_plots, plots, vibration_plot  # matplotlib is slow to import
 
     if "band_energies_ev" in result:
         plots.plot_bands(path, result)
@@ -44,6 +46,10 @@ def draw(path: str | Path, result: StoredResult, is_tuning: bool = False) -> Non
         plots.plot_relaxation(path, result)
     elif "frequencies_per_cm" in result and not is_tuning:
         vibration_plot.plot_vibrations(path, result)
+    elif "optical_settings" in result:
+        optics_plots.plot_spectrum(path, result)
+    elif "alpha_by_shell_au" in result and not is_tuning:
+        optics_plots.plot_shares(path, result)
     else:
         plots.plot_run(path, result)
 

@@ -5,7 +5,7 @@ CONTRIBUTING.md lists the steps for adding one.
 
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +14,8 @@ from typing import ClassVar
 from pbcscf.convergence.band_sums import BandSums
 from pbcscf.convergence.basis_error import BasisProbe
 from pbcscf.convergence.choices import at_stage, check_fits, for_a_response, may_raise_the_level
-from pbcscf.convergence.mesh_error import MeshError
-from pbcscf.convergence.targets import RESULTS, Goal
+from pbcscf.convergence.mesh_error import MeshError, RefinedSums
+from pbcscf.convergence.targets import RESULTS, Goal, percent
 from pbcscf.errors import DoesNotFitError
 from pbcscf.ground.checks.exchange_error import SHARE_OF_THE_CHANGE
 from pbcscf.hamiltonian.exchange.kernel import is_cut_by_choice
@@ -28,6 +28,10 @@ _LONGER_RANGE = 1.35
 """The factor on the range of exchange in one step, which then holds 2.5 times the pairs of atoms."""
 _FAR_OFF = 4.0
 """A mesh whose error is so many times too large may need more than one step."""
+_LEAST_FOR_THE_SUMS = 0.3
+"""The share of a target that the sums may always use, however much the potentials take."""
+_WORK_FOR_A_FREQUENCY = 1e10
+"""In multiplications, about a minute. Without ktol, no dearer step is taken for a tensor at a frequency."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +58,49 @@ class Axis(ABC):
     def refined(self, excess: float) -> System:
         """The next step, when the worst error is so many times its target. Raises DoesNotFitError."""
 
+    def improve(self, names: Collection[str]) -> bool:
+        """Takes a step for these results that needs no new solution, if there is one and they need it."""
+        return False
+
     def _fitting(self, system: System) -> System:
         check_fits(system, self.goal.components)
         return system
+
+
+def mesh_estimator(system: System, sums: BandSums, goal: Goal) -> MeshError:
+    return RefinedSums(sums, goal.steps or 1) if goal.refines_sums and system.refines_sums else MeshError(sums)
 
 
 class MeshAxis(Axis):
     name, noun, may_stop_short = "mesh", "k mesh", False
 
     @cached_property
-    def _estimator(self) -> MeshError:
-        return MeshError(self.sums)
-
-    def errors(self) -> Mapping[str, float]:
+    def estimator(self) -> MeshError:
         if self.system.is_solid:
             _log.info("\nEstimating the error of the k mesh.")
-        return self._estimator.estimates()
+        return mesh_estimator(self.system, self.sums, self.goal)
+
+    def errors(self) -> Mapping[str, float]:
+        return self.estimator.estimates()
+
+    def improve(self, names: Collection[str]) -> bool:
+        if not isinstance(sums := self.estimator, RefinedSums) or (self.goal.steps and not self.goal.ktol):
+            return False
+        own, of_the_potentials, targets = sums.of_the_sums(), sums.of_the_potentials(), self.targets()
+        aims = {name: self.goal.ktol or RESULTS[name].mesh for name in own if name in names}
+        if any(of_the_potentials[name] > aims[name] for name in aims.keys() & targets.keys()):
+            return False  # the solution needs a finer mesh first
+        room = {name: max(aim - of_the_potentials[name], _LEAST_FOR_THE_SUMS * aim) for name, aim in aims.items()}
+        missed = [name for name in aims if own[name] > room[name]]
+        if not missed or not sums.mesh(sums.steps + 1).is_within_limits:
+            return False
+        if not (self.goal.ktol or any(RESULTS[name].drives for name in missed)):
+            growth = 1.5**self.system.structure.dimension
+            if growth * len(sums.kpoints(sums.steps)) * self.sums.work_a_point() > _WORK_FOR_A_FREQUENCY:
+                return False
+        _log.info("The sums leave about %s in %s.", percent(own[missed[0]]), RESULTS[missed[0]].symbol)
+        sums.advance()
+        return True
 
     def targets(self) -> Mapping[str, float]:
         return self.goal.mesh_targets(self.system)
@@ -78,7 +109,7 @@ class MeshAxis(Axis):
         step = self.system.mesh.finer(self.system.structure)
         if excess > _FAR_OFF:
             with suppress(DoesNotFitError):
-                return self._on(max(self._estimator.mesh_for(self.targets()), step, key=lambda mesh: mesh.count))
+                return self._on(max(self.estimator.mesh_for(self.targets()), step, key=lambda mesh: mesh.count))
         return self._on(step)
 
     def _on(self, mesh: Mesh) -> System:
@@ -134,5 +165,5 @@ class ExchangeAxis(Axis):
         return self._fitting(self.system.with_options(exchange_range=longer))
 
 
-AXES: tuple[type[Axis], ...] = (MeshAxis, BasisAxis, ExchangeAxis)
-"""In this order: no other is worth a look on a mesh that the static tensors will leave."""
+AXES: tuple[type[Axis], ...] = (BasisAxis, ExchangeAxis)
+"""They come after the mesh: none is worth a look on a mesh that the static tensors will leave."""

@@ -55,7 +55,7 @@ def at_stage(system: System, completion: int, mesh: Mesh) -> System:
         return system
     system = system.changed(mesh=mesh, is_refined=True)
     if system.structure.dimension and not any(mesh.shift):
-        system = system.with_options(**mesh.as_options())
+        system = system.with_options(**system.mesh_options())
     return system.at_completion(completion) if completion != system.completion else system
 
 
@@ -70,5 +70,5 @@ def kept_as_it_is(ground: Solution) -> Solution:
     system = ground.given
     named = system.with_options(basis_completion=COMPLETIONS[system.completion])
     if "mesh" in named.settings.left_open and system.is_solid:
-        named = named.with_options(**system.mesh.as_options())
+        named = named.with_options(**system.mesh_options())
     return replace(ground.with_given(named.frozen()), resumed=None)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.convergence.band_sums import BandSums, TensorSums, Values
+from pbcscf.convergence.band_sums import BandSums, TensorSums, Values, corrected
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.recipe import LinearMap
 from pbcscf.response.nuclear import NUCLEAR, nuclear_derivatives
+from pbcscf.response.quadrature import Quadrature
 from pbcscf.system.kpoints.irreducible import KPoints
 
 _DOUBT_IN_THE_SHARES = 0.2
@@ -38,8 +39,30 @@ class WithNuclei(BandSums):
     excess: Mapping[str, float]
     """By how much Z* and ∂α/∂u missed their sum rules, in atomic units."""
 
+    @property
+    def quadrature(self) -> Quadrature:
+        return self.electronic.quadrature
+
+    @property
+    def kpoints(self) -> KPoints:
+        return self.electronic.kpoints
+
+    def corrected_by(self, corrections: Values) -> "WithNuclei":
+        return replace(
+            self, electronic=self.electronic.corrected_by(corrections), solved=corrected(self.solved, corrections)
+        )
+
+    def knowing(self, results: Values) -> "WithNuclei":
+        return replace(self, electronic=self.electronic.knowing(results))
+
+    def share_of_the_potentials(self, name: str) -> float:
+        return self.electronic.share_of_the_potentials("beta" if name in NUCLEAR else name)
+
+    def work_a_point(self) -> float:
+        return self.electronic.work_a_point()
+
     def over(self, kpoints: KPoints, rotations: Array, completion: int | None = None) -> Values:
-        is_solved = completion is None and np.array_equal(kpoints.vectors, self.ground.kpoints)
+        is_solved = completion is None and kpoints.equals(self.kpoints)
         nuclear = (
             self.solved
             if is_solved

@@ -4,13 +4,14 @@ The force constants then raise their own level of completion, in workflows/vibra
 """
 
 import logging
+import time
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
-from pbcscf.convergence.axes import AXES, Axis
+from pbcscf.convergence.axes import AXES, Axis, MeshAxis, mesh_estimator
 from pbcscf.convergence.band_sums import BandSums
 from pbcscf.convergence.choices import (
     LOOSER_FOR_A_TENSOR,
@@ -20,13 +21,14 @@ from pbcscf.convergence.choices import (
     may_raise_the_level,
     with_its_range,
 )
-from pbcscf.convergence.mesh_error import MeshError
+from pbcscf.convergence.mesh_error import MeshError, RefinedSums
 from pbcscf.convergence.targets import RESULTS, Errors, Goal, percent, warn_of_errors
 from pbcscf.errors import ConvergenceError, DoesNotFitError
 from pbcscf.ground.checkpoint import Snapshot
 from pbcscf.ground.gap import require_gap
 from pbcscf.ground.scf import solve_scf
 from pbcscf.ground.solution import Solution
+from pbcscf.runtime.log import log_forecast
 from pbcscf.runtime.warnings import warn
 from pbcscf.system.system import System
 
@@ -40,6 +42,8 @@ class Task(ABC, Generic[_Result]):
     """What is to be converged."""
 
     goal: Goal
+    estimator: MeshError | None = None
+    """That of the last solution. It has the finer sums."""
 
     @abstractmethod
     def solve(self, ground: Solution) -> BandSums:
@@ -53,33 +57,56 @@ class Task(ABC, Generic[_Result]):
         """Sums that need no solution, to choose the mesh by; None to keep the mesh and the cell."""
         return None
 
+    def note(self, errors: Errors) -> None:
+        """The last solution has these errors so far, and the work goes on."""
+
     def give_up(self) -> tuple[Array, ...]:
         """Frees the last solution, and gives its potentials for the next to start from."""
         return ()
 
 
 def converged(ground: Solution, task: Task[_Result]) -> _Result:
-    ground = _first_guess(ground, task)
+    started, ground = time.monotonic(), _first_guess(ground, task)
     while isinstance(outcome := _result_or_next(ground, task), System):
-        potentials = task.give_up()
+        potentials, task.estimator = task.give_up(), None
         start = ground.snapshot(potentials if outcome.completion == ground.given.completion else ())
+        log_forecast((time.monotonic() - started) * _work(outcome) / _work(ground.given))
         del ground, potentials  # in a large basis there may be no room for two states
+        started = time.monotonic()
         ground = _solved(outcome, start)
     return outcome
 
 
+def _work(system: System) -> float:
+    """For a forecast. Between the grids and the dense algebra, the time grows as these powers."""
+    return float(system.mesh.count**0.8 * system.basis_size**2.5)
+
+
 def _result_or_next(ground: Solution, task: Task[_Result]) -> _Result | System:
     sums, errors = task.solve(ground), Errors({}, {})
-    for axis in (axes := [kind(ground.given, sums, task.goal) for kind in AXES]):
-        errors = errors._replace(**{axis.name: axis.errors()})
-        if finer := _next_step(axis, task, errors, [name for name, aim in RESULTS.items() if aim.drives]):
+    mesh, driving = MeshAxis(ground.given, sums, task.goal), [name for name, aim in RESULTS.items() if aim.drives]
+    task.estimator = mesh.estimator
+    for axis in (mesh, *(kind(ground.given, sums, task.goal) for kind in AXES)):
+        errors = _estimated(axis, task, errors, driving)
+        if finer := _next_step(axis, task, errors, driving):
             return finer
-    # This raises for a frequency that cannot be had, before ktol would refine the mesh for it without end.
+    # This raises for a frequency that cannot be had, before the mesh would be refined for it without end.
     result = task.result(errors)
-    if finer := _next_step(axes[0], task, errors, list(RESULTS)):
+    if isinstance(mesh.estimator, RefinedSums):
+        result = task.result(errors := _estimated(mesh, task, errors, list(RESULTS)))
+    if finer := _next_step(mesh, task, errors, list(RESULTS)):
         return finer
     warn_of_errors(ground.given, errors, task.goal.ktol)
     return result
+
+
+def _estimated(axis: Axis, task: Task[Any], errors: Errors, names: list[str]) -> Errors:
+    """With this axis's errors, after the steps that need no new solution."""
+    while True:
+        errors = errors._replace(**{axis.name: axis.errors()})
+        task.note(errors)
+        if not axis.improve(names):
+            return errors
 
 
 def _next_step(axis: Axis, task: Task[Any], errors: Errors, names: list[str]) -> System | None:
@@ -128,7 +155,7 @@ def _first_guess(ground: Solution, task: Task[Any]) -> Solution:
     if may_raise_the_level(system) and not completion:
         _log.info("\nNo basis was named, so the default one is completed for the response.")
         if forecast is not None and targets and system.structure.dimension:
-            mesh = MeshError(forecast).mesh_for(targets, may_thin="mesh" in system.left_open)
+            mesh = mesh_estimator(system, forecast, task.goal).mesh_for(targets, may_thin="mesh" in system.left_open)
         for larger in (at_stage(system, 1, each) for each in dict.fromkeys([mesh, system.mesh])):
             try:
                 check_fits(larger, components)
@@ -153,7 +180,7 @@ def refined_as(ground: Solution, earlier: System) -> Solution:
     ):
         return ground
     names = (*LOOSER_FOR_A_TENSOR, "reduce_cell", "kmesh", "kpts", "exchange_fit", "exchange_range")
-    options = {name: earlier.settings[name] for name in names}
+    options = {name: earlier.settings[name] for name in names} | {"refine_sums": earlier.refines_sums}
     system = system.changed(mesh=earlier.mesh, void_radii=earlier.void_radii, least_grid=(1, 1, 1)).with_options(
         **options
     )

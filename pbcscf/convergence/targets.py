@@ -5,6 +5,7 @@ from types import MappingProxyType
 from typing import NamedTuple
 
 from pbcscf.runtime.warnings import warn
+from pbcscf.system.kpoints.mesh import Mesh
 from pbcscf.system.settings import COMPLETIONS
 from pbcscf.system.system import System
 
@@ -26,6 +27,10 @@ RESULTS = {
     "alpha_dynamic": Target("α(ω)", 0.01, 0.015, drives=False),
     "beta_dynamic": Target("β(ω)", 0.03, 0.05, drives=False),
     "gamma_dynamic": Target("γ(ω)", 0.05, 0.10, drives=False),
+    "alpha_spectrum": Target("the linear spectrum", 0.05, 0.05, drives=False),
+    "beta_spectrum": Target("the spectrum of χ⁽²⁾", 0.15, 0.15, drives=False),
+    "shift_current": Target("the shift current", 0.15, 0.15, drives=False),
+    "plasma_frequency": Target("the plasma frequency", 0.01, 0.02, drives=False),
     "excitations": Target("the excitation energies", float("inf"), 0.02),
     "oscillator_strengths": Target("the oscillator strengths", float("inf"), float("inf"), drives=False),
     "born_charges": Target("Z*", 0.015, 0.03),
@@ -44,6 +49,10 @@ class Goal(NamedTuple):
     estimates_the_basis: bool = True
     needs_a_local_potential: bool = False
     """Whether the bands of a hybrid would mislead the estimate for the basis."""
+    refines_sums: bool = False
+    """Whether its results can take their sums from finer meshes."""
+    steps: int | None = None
+    """How many finer meshes these are, if another geometry has settled that."""
 
     def mesh_targets(self, system: System) -> dict[str, float]:
         """ktol holds for the lower tensors too, as symmetry may forbid the highest."""
@@ -70,13 +79,23 @@ def percent(error: float) -> str:
     return f"{100 * error:.0f} %" if error >= 0.1 else f"{round(100 * error, 3):.2g} %"
 
 
-def warn_of_errors(system: System, errors: Errors, ktol: float | None = None) -> None:
+def warn_of_errors(system: System, errors: Errors, ktol: float | None = None, summed_on: Mesh | None = None) -> None:
+    """`summed_on` is the mesh of a spectrum, which only ktol makes denser."""
     for name, error in errors.mesh.items():
         if error > (ktol or RESULTS[name].mesh):
+            cure = "Set ktol, or a broadening." if summed_on else "Use a denser mesh, or set ktol."
+            if system.refines_sums and name.endswith("_dynamic"):
+                cure = "Set ktol. Across the gap, pbcscf spectrum is far quicker."
+            symbol = RESULTS[name].symbol
             warn(
                 "mesh-error",
-                "%s is not converged on the %s k mesh: its error is about %s. Use a denser mesh, or set ktol.",
-                *(RESULTS[name].symbol, system.mesh, percent(error)),
+                "%s is not converged on the %s k mesh: its error is about %s. %s",
+                *(
+                    symbol.replace("the ", "The ", 1) if summed_on else symbol,
+                    summed_on or system.mesh,
+                    percent(error),
+                    cure,
+                ),
             )
     for name, error in errors.exchange.items():
         if error > RESULTS[name].mesh:

@@ -30,8 +30,9 @@ _MOST_HIDDEN = 2 / EV_PER_HARTREE
 _LEAST_FOR_RESPONSE = 0.02 / EV_PER_HARTREE
 """A narrower gap is within the error of the bands, and the response diverges as it closes."""
 _NO_GAP = (
-    "The band gap closes {}: this is a metal or a semimetal, in which a field drives a current. The response and the "
-    "excitations need a gap. If you expect one, check the structure, or use a functional with a wider one."
+    "The band gap closes {}: with {} this is a metal or a semimetal, in which a field drives a current. The response "
+    "and the excitations need a gap, and no scissor opens one. If you expect one, check the structure, or use a "
+    "functional with a wider gap: {}. With smearing, pbcscf spectrum gives the optics of a metal."
 )
 
 
@@ -83,6 +84,25 @@ def direct_gap(ground: Solution, ceiling: float) -> float:
     heights_at = _Edges(ground).direct_heights
     gap = float(_search(ground, heights_at, ceiling - ground.scissor).min()) + ground.scissor
     return gap if gap > ceiling else float(_search(ground, heights_at, None).min()) + ground.scissor
+
+
+def direct_gaps_below(ground: Solution, ceiling: float) -> Array:
+    """[k, 3]: the points on the mesh, and on the way to the least direct gap, where that gap is below `ceiling`.
+
+    They are in the order of their gaps, which hold the scissor.
+    """
+    edges, seen = _Edges(ground), []
+
+    def heights_at(vectors_k: Array) -> Array:
+        heights = edges.direct_heights(vectors_k)
+        seen.append(np.column_stack([vectors_k, heights.min(axis=(0, 1)) + ground.scissor]))
+        return heights
+
+    if _search(ground, heights_at, ceiling - ground.scissor).min() + ground.scissor < ceiling:
+        _search(ground, heights_at, None, _ABOUT_A_MEV)
+    rows = np.vstack(seen)
+    rows = rows[np.argsort(rows[:, 3].round(9), kind="stable")]
+    return rows[rows[:, 3] < ceiling, :3]
 
 
 def direct_gap_on_the_mesh(ground: Solution) -> float:
@@ -139,13 +159,23 @@ def require_support(system: System, settings: ResponseSettings, excitations: boo
         )
 
 
+def no_gap(system: System, where: str) -> InputError:
+    functional = system.functional
+    wider = "hse06 or pbe0" if functional.has_tau else "r2scan (for α alone), hse06 or pbe0"
+    if functional.is_hybrid:
+        wider = "one with more exact exchange, such as " + ("pbe0" if functional.full_exchange < 0.25 else "hf")
+    if system.is_polarised and not functional.is_hybrid:
+        wider += ", or a hubbard U for an open d or f shell"
+    return InputError(_NO_GAP.format(where, functional.name, wider))
+
+
 def require_gap(ground: Solution) -> None:
     """Raises InputError unless the state can respond to a field."""
     if not ground.converged:
         raise InputError("A response needs a converged ground state. Pass the result of run_scf.")
     _require_own_orbitals(ground.system)
     if ground.gap == 0 and ground.system.is_solid:
-        raise InputError(_NO_GAP.format("on the k mesh"))
+        raise no_gap(ground.system, "on the k mesh")
     if ground.is_partly_filled:
         raise InputError("The smearing leaves orbitals partly filled, and the response needs whole ones. Drop it.")
     is_open, gap = gap_is_open(ground, _LEAST_FOR_RESPONSE)
@@ -157,7 +187,7 @@ def require_gap(ground: Solution) -> None:
             "Check the charge and the spin."
         )
     where = "between the points of the k mesh" if (ground.gap or 0) > _LEAST_FOR_RESPONSE else "on the k mesh"
-    raise InputError(_NO_GAP.format(where))
+    raise no_gap(ground.system, where)
 
 
 def _search(

@@ -62,9 +62,9 @@ def _lattice_matrix_size(system: System) -> float:
     return total
 
 
-def _load(system: System, components: int, lattice_size: float | None = None) -> Load:
+def _load(system: System, components: int, lattice_size: float | None = None, kpoints: int | None = None) -> Load:
     size = lattice_size or _lattice_matrix_size(system)
-    return Load(system, size, len(system.symmetry), len(system.kpoints), components)
+    return Load(system, size, len(system.symmetry), kpoints or len(system.kpoints), components)
 
 
 def _per_cycle(load: Load) -> float:
@@ -118,14 +118,14 @@ def _needs(load: Load) -> dict[Cure, float]:
     return needs
 
 
-def spare_memory(system: System, components: int = 1) -> float:
-    """The bytes left over. Raises DoesNotFitError if the job does not fit.
+def spare_memory(system: System, components: int = 1, kpoints: int | None = None) -> float:
+    """The bytes left over, with so many k points or else the mesh's. Raises DoesNotFitError if the job does not fit.
 
     The first pass assumes the highest symmetry, so that a hopeless job does not wait for the search for it.
     """
     size = _lattice_matrix_size(system)
     _spare(Load(system, size, 48 * len(system.species_a), system.mesh.count / _MOST_K_IMAGES, components))
-    return _spare(_load(system, components, size))
+    return _spare(_load(system, components, size, kpoints))
 
 
 def spare_beside(larger: System, held: System, components: int) -> float:
@@ -139,14 +139,20 @@ def spare_beside(larger: System, held: System, components: int) -> float:
     return available_memory(held.settings.memory) - _PROGRAM - both
 
 
+def spare_at_a_frequency(system: System, hamiltonian: Hamiltonian, kpoints: int) -> float:
+    """The bytes for trial vectors on so many k points. They have the room of the static response's history too."""
+    load = _load(system, 3, hamiltonian.pairs.size, kpoints)
+    return share_for_solvers(system) * _spare(load) + _held_share(load) * (4 + _SHORTEST_HISTORY) * _per_cycle(load)
+
+
 def share_for_solvers(system: System) -> float:
     """The share of the spare memory that a solver's history may take. The rest may hold integrals."""
     return 1.0 if system.is_solid else 0.5
 
 
-def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1) -> int:
+def longest_history(system: System, hamiltonian: Hamiltonian, components: int = 1, kpoints: int | None = None) -> int:
     """The cycles that a solver may keep, now that the size of the matrices is known."""
-    load = _load(system, components, hamiltonian.pairs.size)
+    load = _load(system, components, hamiltonian.pairs.size, kpoints)
     per_cycle = _per_cycle(load)
     fitting = _SHORTEST_HISTORY + int(_spare(load) * share_for_solvers(system) / (per_cycle * _held_share(load)))
     return min(fitting, max(_AMPLE_HISTORY, int(_AMPLE_BYTES / per_cycle)), LONGEST_HISTORY)

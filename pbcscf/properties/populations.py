@@ -90,20 +90,28 @@ class Projection:
         system, self._hamiltonian = ground.system, ground.hamiltonian
         sets = {species: _atomic_sets(species) for species in system.species.values()}
         self._sets = [_CellOrbitals([sets[species][tier] for species in system.species_a]) for tier in range(2)]
-        self._shape = len(system.species_a), max(shell.l for species in sets for shell in species.shells) + 1
+        self.shape = len(system.species_a), max(shell.l for species in sets for shell in species.shells) + 1
         self.is_second_i = np.repeat([False, True], [len(each.l_i) for each in self._sets])
+
+    @property
+    def shells_i(self) -> Array:
+        """The place of each atomic orbital in an array [atom, l] that is made flat."""
+        return np.concatenate([each.atom_i * self.shape[1] + each.l_i for each in self._sets])
+
+    def duals(self, overlap_kmn: Array) -> Array:
+        """[k, i, m]: the overlaps of the atomic orbitals with the basis functions."""
+        return _duals(overlap_kmn, *(each.coefficients_mi for each in self._sets))
 
     def shares(self, vectors_k: Array, orbitals_skmn: Array) -> Array:
         """[s, k, i, n]: the weight |⟨i|ψ_n⟩|² of each atomic orbital in each band."""
-        overlap_kmn = BlochSum(self._hamiltonian.pairs, vectors_k).to_k(self._hamiltonian.overlap_x)
-        duals_kim = _duals(overlap_kmn, *(each.coefficients_mi for each in self._sets))
+        duals_kim = self.duals(BlochSum(self._hamiltonian.pairs, vectors_k).to_k(self._hamiltonian.overlap_x))
         squares = np.abs(acted(duals_kim, orbitals_skmn)) ** 2
         components = orbitals_skmn.shape[2] // duals_kim.shape[2]
         return sum((squares[:, :, spin::components] for spin in range(1, components)), squares[:, :, ::components])
 
     def by_shell(self, values_i: Array, symmetry: Symmetry) -> Array:
         """[atom, l, ...]: the values summed over each shell, from a sum over irreducible k points."""
-        (first, second), values_al = self._sets, np.zeros((*self._shape, *values_i.shape[1:]))
+        (first, second), values_al = self._sets, np.zeros((*self.shape, *values_i.shape[1:]))
         np.add.at(values_al, (np.r_[first.atom_i, second.atom_i], np.r_[first.l_i, second.l_i]), values_i)
         # The other points of a star give the same to the images of each atom.
         return sum((values_al[images] for images in symmetry.images_ga), np.zeros(())) / len(symmetry)

@@ -25,7 +25,7 @@ class SymmetryAdapted:
             for spin in range(spins)
         ]
         self._places = list(zip(*by_spin, strict=True))
-        self._vectors_k = ground.system.kpoints.vectors[frames.division.points]
+        self._vectors_k = frames.division.kpoints.vectors[frames.division.points]
         self._blocks = cache(self._find_blocks)
 
     def _find_blocks(self, point: int) -> list[tuple[tuple[int, int], list[IrrepBlock]]]:

@@ -5,7 +5,7 @@ third_order.py and fourth_order.py at ω = 0: the pairs of directions are symmet
 each matrix are needed. For AlN in a completed basis that makes β 1.7 times as fast, and γ 2.2 times.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,14 +13,17 @@ from pbcscf._types import Array
 from pbcscf._units import EV_PER_HARTREE
 from pbcscf.bands.frame import Frame
 from pbcscf.response.field import FieldCoupling, squared_density, squared_energy
-from pbcscf.response.fourth_order import Mixing, joined, pairings_of
+from pbcscf.response.fourth_order import PROCESSES, Mixing, joined, pairings_of
 from pbcscf.response.sternheimer import unpack_both
-from pbcscf.response.third_order import Wave, band_term
+from pbcscf.response.third_order import FirstOrder, Wave, band_term
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import unpack_pairs
 
 _NEAR_THE_EDGE = 0.97
 """Share of the gap on the mesh that 3ω may reach. Closer to the gap, one resonant term would rule the sum."""
+SCAN = np.sqrt(np.linspace(0, 1, 13)) * 0.9
+"""The frequencies of a dispersion curve, as shares of the absorption edge. They are even in ω², as its spline is."""
+_NO_POTENTIAL = np.zeros((1, 0))
 
 
 def alpha_term(frame: Frame, p1: Array) -> Array:
@@ -53,18 +56,18 @@ def frequencies_of(settings: ResponseSettings) -> Array:
     return (omega + 1j * settings.broadening if settings.broadening else omega) / EV_PER_HARTREE
 
 
-def band_betas(coupling: FieldCoupling, static: Wave, single: Wave, double: Wave) -> Array:
+def band_betas(
+    frame: Frame, first_order: Callable[[Wave], FirstOrder], static: Wave, single: Wave, double: Wave
+) -> Array:
     """[2, a, b, c]: one frame's part of β(−2ω; ω, ω) and β(−ω; ω, 0)."""
 
-    def at_k(*waves: Wave) -> Array:
-        frame = coupling.frame
-        zero, up, down, twice_down = (coupling.first_order(w.frequency, w.focks_pasx[:, :, frame.spin]) for w in waves)
+    def at_k(single: Wave, double: Wave) -> Array:
+        zero, up, down, twice_down = map(first_order, (static, single, single.reversed(), double.reversed()))
         return -np.array([band_term(frame, (twice_down, up, up)), band_term(frame, (down, up, zero))])
 
-    waves = (static, single, single.reversed(), double.reversed())
     if not np.iscomplexobj(single.frequency):
-        return at_k(*waves).real
-    return (at_k(*waves) + at_k(*(wave.conjugated() for wave in waves)).conj()) / 2
+        return at_k(single, double).real
+    return (at_k(single, double) + at_k(single.conjugated, double.conjugated).conj()) / 2
 
 
 def nine_pairs(taylor_dsx: Array) -> Array:
@@ -73,29 +76,54 @@ def nine_pairs(taylor_dsx: Array) -> Array:
 
 
 def dynamic_terms(
-    coupling: FieldCoupling, settings: ResponseSettings, total_ax: Array, potentials: Sequence[Array], edge: float
+    coupling: FieldCoupling,
+    settings: ResponseSettings,
+    total_ax: Array,
+    potentials: Sequence[Array],
+    edge: float,
+    is_complete: bool,
 ) -> dict[str, Array]:
-    """In the static potential: α at each frequency; both β, the Kerr γ and the third harmonic's at the highest."""
-    frame, fock_asx, frequencies = coupling.frame, potentials[0], frequencies_of(settings)
+    """The tensors [frequency, ...] in the static potentials, for an absorption `edge` in Ha.
+
+    Unless they are to be complete, β and γ are taken at the highest frequency alone, which shows their errors.
+    """
+    frame, frequencies = coupling.frame, frequencies_of(settings)
     if not len(frequencies):
         return {}
     source = coupling.first_source(total_ax) * np.sqrt(frame.weights_k)[:, None, None]
     strengths, gaps = (source[:, None].conj() * source).real.reshape(9, -1), frame.excitations.ravel()
-    alphas = [strengths @ (2 * gaps / (gaps**2 - w**2)) for w in frequencies]
-    sums = {"alpha_dynamic": np.reshape(alphas, (-1, 3, 3))}
-    if settings.upto != "alpha":
-        focks, highest = np.array([fock_asx, 0 * fock_asx]), frequencies[frequencies.real.argmax()]
-        sums["beta_dynamic"] = band_betas(coupling, *(Wave(n * highest, focks) for n in range(3)))
-    if settings.upto == "gamma" and not settings.broadening:
-        # The third harmonic is left out near the absorption `edge`.
+
+    def alphas(frequencies: Sequence[Array] | Array) -> Array:
+        return np.reshape([strengths @ (2 * gaps / (gaps**2 - w**2)) for w in frequencies], (-1, 3, 3))
+
+    sums = {"alpha_dynamic": alphas(frequencies)}
+    if settings.upto == "alpha":
+        return sums
+    if is_complete:
+        # A point between those of the mesh may have a narrower gap.
+        sums["alpha_scan"] = alphas([np.minimum(share * edge, _NEAR_THE_EDGE * gaps) for share in SCAN])
+        sums["alpha_harmonic"] = alphas(2 * frequencies)
+    driving = coupling.driving(potentials[0][None, :, frame.spin])
+
+    def first_order(wave: Wave) -> FirstOrder:
+        return coupling.first_order(wave.frequency, driving)
+
+    taken = frequencies if is_complete else frequencies[[frequencies.real.argmax()]]
+    betas = [band_betas(frame, first_order, *(Wave(n * w, _NO_POTENTIAL) for n in range(3))) for w in taken]
+    sums["beta_shg"], sums["beta_pockels"] = np.swapaxes(betas, 0, 1)
+    if settings.upto != "gamma" or settings.broadening:
+        return sums
+    static_pcsx = nine_pairs(potentials[1])[None]
+
+    def gammas(frequency: float, names: Sequence[str]) -> dict[str, Array]:
+        mixing = Mixing(frame, first_order, {n: Wave(n * frequency, _NO_POTENTIAL) for n in range(4)})
+        pairings = pairings_of(names)
+        parts = mixing.energies(pairings, {inner: static_pcsx for inner, _ in pairings}, static_pcsx)
+        return {name: -joined(name, dict(zip(pairings, parts, strict=True))) for name in names}
+
+    if not is_complete:
         below = frequencies[3 * frequencies < _NEAR_THE_EDGE * edge].max(initial=0)
-        static_pcsx, gammas = nine_pairs(potentials[1])[None], []
-        for name, frequency in (("gamma_kerr", highest), ("gamma_thg", below)):
-            mixing, pairings = (
-                Mixing(coupling, {n: Wave(n * frequency, focks) for n in range(4)}),
-                pairings_of([name]),
-            )
-            parts = mixing.energies(pairings, {inner: static_pcsx for inner, _ in pairings}, static_pcsx)
-            gammas.append(-joined(name, dict(zip(pairings, parts, strict=True))))
-        sums["gamma_dynamic"] = np.array(gammas)
-    return sums
+        both = gammas(taken[0], ["gamma_kerr"]) | gammas(below, ["gamma_thg"])
+        return sums | {name: gamma[None] for name, gamma in both.items()}
+    found = [gammas(w, [name for name, fields in PROCESSES.items() if -fields[0] * w < edge]) for w in frequencies]
+    return sums | {name: np.array([each.get(name, np.zeros((3,) * 4)) for each in found]) for name in PROCESSES}

@@ -7,12 +7,13 @@ import numpy as np
 from pbcscf._types import Array
 from pbcscf.bands.frame import Frame
 from pbcscf.response.band_terms import nine_pairs
-from pbcscf.response.field import FieldCoupling
+from pbcscf.response.field import FieldCoupling, frames_with_sources
 from pbcscf.response.fourth_order import PROCESSES, Mixing, Two, joined, pairings_of
 from pbcscf.response.static import StaticResponse
 from pbcscf.response.sternheimer import SternheimerEquation, lattice_trace, solve_at_a_frequency
 from pbcscf.response.third_order import Wave
 from pbcscf.solvers.roothaan import dagger
+from pbcscf.system.kpoints.irreducible import KPoints
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import ANY_PAIR
 
@@ -20,10 +21,10 @@ from pbcscf.system.tensors import ANY_PAIR
 class DynamicGamma:
     """Each frequency starts from the potentials of the last one, and the first from the static ones."""
 
-    def __init__(self, static: StaticResponse, settings: ResponseSettings) -> None:
+    def __init__(self, static: StaticResponse, settings: ResponseSettings, kpoints: KPoints) -> None:
         self._static, self._settings, self._ground = static, settings, static.ground
-        assert static.frames is not None
-        self._frames = static.frames
+        held = static.frames if kpoints.equals(static.kpoints) else None
+        self._frames = held or frames_with_sources(static.ground, kpoints)[0]
         self._parities = static.ground.system.parities
         self._starts: dict[Two, Array] = {}
 
@@ -34,7 +35,7 @@ class DynamicGamma:
             return nine_pairs(static.focks[1])[None], nine_pairs(static.densities[1])
 
         def mixing(frame: Frame) -> Mixing:
-            return Mixing(FieldCoupling(self._ground, frame), waves)
+            return Mixing(frame, FieldCoupling(self._ground, frame).of_wave, waves)
 
         def source(frame: Frame) -> Array:
             pair = mixing(frame).pair(two)
@@ -64,7 +65,7 @@ class DynamicGamma:
         focks = {two: fock for two, (fock, _) in solved.items()}
 
         def energies(frame: Frame) -> Array:
-            return Mixing(FieldCoupling(self._ground, frame), waves).energies(pairings, focks)
+            return Mixing(frame, FieldCoupling(self._ground, frame).of_wave, waves).energies(pairings, focks)
 
         parts = dict(zip(pairings, self._frames.sum(energies, phase="γ"), strict=True))
         parts = {(i, j): part + lattice_trace(solved[i][1], potential(j)) for (i, j), part in parts.items()}

@@ -8,6 +8,7 @@ frame is kept orthonormal with X = S^(−1/2). For a molecule all k-derivatives 
 from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from pbcscf.bands.frame import Frame, Frames, applied, projected
 from pbcscf.bands.orthonormal import coupling_of, fock_at
 from pbcscf.bands.spinors import acted
 from pbcscf.ground.solution import Solution
-from pbcscf.response.third_order import FirstOrder
+from pbcscf.response.third_order import FirstOrder, Wave
 from pbcscf.solvers.roothaan import dagger
 from pbcscf.system.kpoints.irreducible import KPoints
 from pbcscf.system.tensors import pack_pairs, unpack_pairs
@@ -33,6 +34,17 @@ def _pairs_of(matrices_akmn: Array, columns_gbkno: Array) -> Array:
     return np.moveaxis(pack_pairs(np.moveaxis(applied(matrices_akmn, columns_gbkno), 2, 1)), 1, 0)
 
 
+class Driving(NamedTuple):
+    """What a first-order potential puts into one frame, whatever its frequency."""
+
+    total_aknn: Array
+    """G = A + F1"""
+    source_akvo: Array
+    """R = i P_k + G"""
+    slope_abkvo: Array | None
+    """∂R_b/∂k_a, covariant among the filled bands and among the empty ones; None for a molecule."""
+
+
 class FieldCoupling:
     """Matrices stay in the basis functions, and only ever act on as many columns as there are filled orbitals."""
 
@@ -42,6 +54,7 @@ class FieldCoupling:
         # The phase is differentiated as exp(ik·d), with d from atom to atom, which matches the origin of A.
         self._step_ap = 1j * (pairs.vectors @ pairs.structure.periodic_projector).T
         self._filled_k1o, self._levels_kn1 = frame.levels_kn[:, None, : frame.filled], frame.levels_kn[:, :, None]
+        self._drivings: dict[int, tuple[Array, Driving]] = {}  # each holds its array, whose id is the key
 
     @cached_property
     def _overlap_slopes(self) -> Array:
@@ -87,9 +100,9 @@ class FieldCoupling:
         """[a, k, v, o]: the first-order source R0 = i P_k + [A, P0], in bohr. Given A + F1, it includes F1."""
         return 1j * self._p_k + self.frame.block(total_ax)
 
-    def _first_density(self, total_akno: Array, frequency: complex = 0) -> Array:
-        """[a, k, v, o]: P1 = −(i P_k + A + F1)/(ε_v − ε_o − ω), from the occupied columns of A + F1."""
-        return -(1j * self._p_k + self.frame.vo(total_akno)) / (self.frame.excitations - frequency)
+    def _first_density(self, total_akno: Array) -> Array:
+        """[a, k, v, o]: P1 = −(i P_k + A + F1)/(ε_v − ε_o), from the occupied columns of A + F1."""
+        return -(1j * self._p_k + self.frame.vo(total_akno)) / self.frame.excitations
 
     def first_columns(self, total_ax: Array) -> tuple[Array, Array]:
         """P1, and the occupied columns of A + F1 + i S_k/2, which the forces in a field need."""
@@ -150,24 +163,50 @@ class FieldCoupling:
         f_k = self.frame.between_all(self._fock_slopes)
         return f_k - self._s_k * (self._levels_kn1 + self.frame.levels_kn[:, None]) / 2
 
-    def first_order(self, frequency: complex, focks_pax: Array) -> FirstOrder:
-        """P1 and P1_k at this frequency (in Ha), given the Hermitian and the anti-Hermitian part of F1."""
-        frame, s_k, p_k, filled = self.frame, self._s_k[:, None], self._p_k, self.frame.filled
-        even_ax, odd_ax = self._hamiltonian.position_ax + focks_pax[0], focks_pax[1]
-        total = frame.whole(even_ax) + (frame.whole(odd_ax, parity=-1) if odd_ax.any() else 0)
-        raising = self._first_density(total, frequency)
-        lowering = -(dagger(1j * p_k) + total[..., :filled, filled:]) / (frame.excitations + frequency).swapaxes(1, 2)
+    @cached_property
+    def velocity(self) -> Array:
+        """[a, k, n, n']: v = H_k + i [H, A] between all the orbitals. It holds for a metal too."""
+        differences = self._levels_kn1 - self.frame.levels_kn[:, None]
+        return self._h_k + 1j * differences * self._position
+
+    @cached_property
+    def _position(self) -> Array:
+        return self.frame.whole(self._hamiltonian.position_ax)
+
+    def driving(self, focks_pax: Array | None = None) -> Driving:
+        """Given the Hermitian part of F1 and any anti-Hermitian one; without them, for the bare field."""
+        frame, s_k, p_k = self.frame, self._s_k[:, None], self._p_k
+        parts = [(self._hamiltonian.position_ax + (0 if focks_pax is None else focks_pax[0]), 1)]
+        parts += [] if focks_pax is None else [(odd_ax, -1) for odd_ax in focks_pax[1:]]
+        total = self._position if focks_pax is None else np.sum([frame.whole(x, None, sign) for x, sign in parts], 0)
         if not self._step_ap.any():
-            return FirstOrder(total, raising, lowering)
+            return Driving(total, 1j * p_k + frame.vo(total), None)
         # As in second_source, but not symmetrised in the directions of k and the field. So one more term is left
         # of the derivative of A: the turn of the orthonormal frame, −i [S_k, S_k']/8.
-        total_k = frame.block(even_ax, self._step_ap) + (frame.block(odd_ax, self._step_ap, -1) if odd_ax.any() else 0)
+        total_k = np.sum([frame.block(part_ax, self._step_ap, parity) for part_ax, parity in parts], axis=0)
         turn = frame.vo_of_product(s_k, self._s_k)
         total_k -= (frame.vo_of_product(s_k, total) + frame.vo_of_product(total, s_k)) / 2
         total_k -= 0.125j * (turn - turn.swapaxes(0, 1))
-        driving = frame.commutator(self._h_k[:, None], raising) + frame.commutator(total, p_k[:, None])
-        slope = -(driving + total_k + 2j * unpack_pairs(self._p_kk)) / (frame.excitations - frequency)
+        slope = frame.commutator(total, p_k[:, None]) + total_k + 2j * unpack_pairs(self._p_kk)
+        return Driving(total, 1j * p_k + frame.vo(total), slope)
+
+    def first_order(self, frequency: complex, driving: Driving) -> FirstOrder:
+        """P1 and P1_k at this frequency, in Ha."""
+        frame, total, filled = self.frame, driving.total_aknn, self.frame.filled
+        raising = -driving.source_akvo / (frame.excitations - frequency)
+        lowering = dagger(1j * self._p_k) + total[..., :filled, filled:]
+        lowering = -lowering / (frame.excitations + frequency).swapaxes(1, 2)
+        if driving.slope_abkvo is None:
+            return FirstOrder(total, raising, lowering)
+        slope = -(frame.commutator(self._h_k[:, None], raising) + driving.slope_abkvo) / (frame.excitations - frequency)
         return FirstOrder(total, raising, lowering, slope)
+
+    def of_wave(self, wave: Wave) -> FirstOrder:
+        """Waves that share their array of potentials, as ±ω do without exact exchange, share most of the work."""
+        focks_pasx = wave.focks_pasx
+        if id(focks_pasx) not in self._drivings:
+            self._drivings[id(focks_pasx)] = focks_pasx, self.driving(focks_pasx[:, :, self.frame.spin])
+        return self.first_order(wave.frequency, self._drivings[id(focks_pasx)][1])
 
 
 def frames_with_sources(ground: Solution, kpoints: KPoints, may_divide: bool = True) -> tuple[Frames, list[Array]]:

@@ -16,7 +16,7 @@ from functools import cache
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf.response.field import FieldCoupling
+from pbcscf.bands.frame import Frame
 from pbcscf.response.third_order import FirstOrder, Wave
 from pbcscf.solvers.roothaan import dagger
 
@@ -59,18 +59,11 @@ class Pair:
 
 
 class Mixing:
-    def __init__(self, coupling: FieldCoupling, waves: Mapping[int, Wave]) -> None:
+    def __init__(self, frame: Frame, first_order: Callable[[Wave], FirstOrder], waves: Mapping[int, Wave]) -> None:
         """`waves` need not hold the negative frequencies."""
-        self._coupling, self._frame = coupling, coupling.frame
-        self._waves = {-n: wave.reversed() for n, wave in waves.items()} | dict(waves)
-        self._first: dict[int, FirstOrder] = {}
+        self._frame, self._waves = frame, {-n: wave.reversed() for n, wave in waves.items()} | dict(waves)
+        self._order = cache(lambda field, waves=self._waves: first_order(waves[field]))
         self._pairs: dict[Two, Pair] = {}
-
-    def _order(self, field: int) -> FirstOrder:
-        if field not in self._first:
-            wave = self._waves[field]
-            self._first[field] = self._coupling.first_order(wave.frequency, wave.focks_pasx[:, :, self._frame.spin])
-        return self._first[field]
 
     def _both_orders(self, two: Two, product: Callable[[int, int], Array]) -> Array:
         total = (first := product(*two)) + (first if two[0] == two[1] else product(*two[::-1])).swapaxes(0, 1)

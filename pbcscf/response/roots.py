@@ -8,7 +8,7 @@ from pbcscf._types import Array
 from pbcscf.ground.gap import direct_gap
 from pbcscf.response.casida import CasidaOperator
 from pbcscf.response.field import FieldCoupling
-from pbcscf.response.third_order import FirstOrder, band_term, xc_potential
+from pbcscf.response.third_order import FirstOrder, Wave, band_term, xc_energies
 from pbcscf.runtime.work import agreed
 from pbcscf.solvers.paired import Solutions
 from pbcscf.solvers.roothaan import dagger
@@ -78,19 +78,17 @@ def field_slopes(transitions: CasidaOperator, roots: Solutions) -> Array:
     """[state, a]: dω/dE in e·bohr, with relaxed orbitals. One static response replaces all states' Z-vectors."""
     _log.info("\nRelaxation of the orbitals in a field")
     ((_, static),) = transitions.subspace.solve(transitions.sources, np.zeros(1), _TOLERANCE)
-    static_focks, static_density = transitions.focks(static.coefficients), transitions.density(static.vectors[0])
-    fields = [
-        FieldCoupling(transitions.ground, f).first_order(0, static_focks[:, :, f.spin]) for f in transitions.frames
-    ]
+    static_focks, static_density = transitions.matrices(*static.vectors)
+    fields = [FieldCoupling(transitions.ground, frame).of_wave(Wave(0, static_focks)) for frame in transitions.frames]
     slopes = []
     for state in range(len(roots.frequency)):
         root = roots[state : state + 1]
-        focks, density = transitions.focks(root.coefficients) / 2, transitions.density(root.vectors[0]) / 2
-        potential = xc_potential(transitions.kernel, np.repeat(density, 3, axis=0))[0, 0]
-        slope = np.tensordot(static_density, potential, axes=2)
+        focks, density = transitions.matrices(*(vectors / 2 for vectors in root.vectors))
+        slope = xc_energies(transitions.kernel, np.repeat(density, 3, axis=0), [static_density])[0, :, 0, 0]
         for index, frame in enumerate(transitions.frames):
             u, v = (transitions.block(index, vectors) / 2 for vectors in root.vectors)
-            even, odd = frame.whole(focks[0, :, frame.spin]), frame.whole(focks[1, :, frame.spin], parity=-1)
+            even = frame.whole(focks[0, :, frame.spin])
+            odd = sum(frame.whole(odd_csx[:, frame.spin], parity=-1) for odd_csx in focks[1:])
             up, down = (FirstOrder(even + s * odd, u + s * v, dagger(u - s * v)) for s in (1, -1))
             slope += band_term(frame, (fields[index], up, down))[:, 0, 0].real
         slopes.append(slope)

@@ -15,6 +15,7 @@ from pbcscf.response.band_terms import alpha_term, beta_term
 from pbcscf.response.field import FieldCoupling, frames_with_sources, squared_density, squared_energy
 from pbcscf.response.sternheimer import Order, SternheimerEquation, lattice_trace, solve_sternheimer, unpack_both
 from pbcscf.solvers.stopping import Cycle
+from pbcscf.system.kpoints.irreducible import KPoints
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.tensors import symmetrise, unpack_pairs
 
@@ -25,6 +26,7 @@ class StaticResponse:
 
     ground: Solution
     kernel: ResponseKernel
+    kpoints: KPoints
     frames: Frames | None
     """Kept only for γ at a frequency."""
     densities: list[Array] = field(default_factory=list)
@@ -73,10 +75,11 @@ def _second_sources(ground: Solution, frames: Frames, fock_asx: Array) -> Iterat
     return zip(*frames.map(of_frame, "second-order source"), strict=True)
 
 
-def solve_static(ground: Solution, settings: ResponseSettings) -> StaticResponse:
-    kernel = ground.hamiltonian.linearise(ground.density_sx)
-    frames, sources = frames_with_sources(ground, ground.system.kpoints)
-    result = StaticResponse(ground, kernel, frames if settings.omega and settings.upto == "gamma" else None)
+def solve_static(ground: Solution, settings: ResponseSettings, kpoints: KPoints | None = None) -> StaticResponse:
+    """On these k points, or else on the ground state's."""
+    kernel, kpoints = ground.hamiltonian.linearise(ground.density_sx), kpoints or ground.system.kpoints
+    frames, sources = frames_with_sources(ground, kpoints)
+    result = StaticResponse(ground, kernel, kpoints, frames if settings.omega and settings.upto == "gamma" else None)
     first = result.solve(SternheimerEquation(1, kernel, frames, sources), settings)
     result.store("alpha", -2 * first.energy_cc)
     result.truncation_errors["alpha"] = -2 * kernel.truncation_error(first.density_csx, first.fock_csx, 1)

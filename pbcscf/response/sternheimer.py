@@ -146,12 +146,12 @@ def solve_sternheimer(
 
     `keep` gets each cycle's Fock matrix. Without it the cycles are not logged either.
     """
-    options, kpoints, division = ground.settings, ground.system.kpoints, equation.frames.division
-    weights_k = division.weights_k
+    options, division = ground.settings, equation.frames.division
+    kpoints, weights_k = division.kpoints, division.weights_k
     is_adapted = options.symmetry_adapted and equation.frequency is None
     reduce = SymmetryAdapted(ground, equation.frames, equation.rank) if is_adapted else None
     vector = error_vector(options.diis_error, kpoints.weights, np.linalg.norm(kpoints.vectors, axis=1), reduce)
-    kept = longest_history(ground.system, ground.hamiltonian, len(equation.sources[0]))
+    kept = longest_history(ground.system, ground.hamiltonian, len(equation.sources[0]), len(kpoints))
     mixer = linear_mixer(
         SolverChoice(settings.response_solver, vector.at(division.points), weights_k, options.damping, history=kept)
     )

@@ -9,6 +9,7 @@ plus ∫ k_xc ρ1 ρ2 ρ3. It gives −β for three fields, and an excitation en
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import permutations
 
 import numpy as np
@@ -25,11 +26,13 @@ class Wave:
 
     frequency: complex
     focks_pasx: Array
-    """Its Hermitian part, and its anti-Hermitian part, which changes sign with the frequency."""
+    """Its Hermitian part; and with exact exchange or a U its anti-Hermitian one, which changes sign with ω."""
 
     def reversed(self) -> "Wave":
-        return Wave(-self.frequency, np.array([self.focks_pasx[0], -self.focks_pasx[1]]))
+        focks = self.focks_pasx
+        return Wave(-self.frequency, np.array([focks[0], -focks[1]]) if len(focks) > 1 else focks)
 
+    @cached_property
     def conjugated(self) -> "Wave":
         return Wave(np.conj(self.frequency), self.focks_pasx.conj())
 
@@ -58,10 +61,14 @@ def band_term(frame: Frame, three: Sequence[FirstOrder]) -> Array:
     return np.sum(terms, axis=0)
 
 
-def xc_potential(kernel: ResponseKernel, density_asx: Array) -> Array:
-    """[a, b, s, x]: the matrix of the second-order xc potential k_xc ρ_a ρ_b, for real or complex densities."""
+def xc_energies(kernel: ResponseKernel, density_asx: Array, others: Sequence[Array]) -> Array:
+    """[other, c, a, b]: ∫ k_xc ρ_c ρ_a ρ_b with each of the other densities, which like the first may be complex."""
     if not np.iscomplexobj(density_asx):
-        return 2 * unpack_pairs(kernel.quadratic(density_asx))
+        potential_dx = kernel.quadratic(density_asx).reshape(6, -1)
+        traces_doc = np.stack(
+            [[other.reshape(len(other), -1) @ row for row in potential_dx] for other in others], axis=1
+        )
+        return 2 * unpack_pairs(traces_doc).transpose(2, 3, 0, 1)
     real, imaginary = density_asx.real, density_asx.imag
-    first, second, both = (xc_potential(kernel, part.copy()) for part in (real, imaginary, real + imaginary))
+    first, second, both = (xc_energies(kernel, part.copy(), others) for part in (real, imaginary, real + imaginary))
     return first - second + 1j * (both - first - second)

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf._units import ELECTRON_MASSES_PER_AMU, EV_PER_HARTREE, SIEMENS_OF_VACUUM, VOLT_PER_METRE
+from pbcscf._units import (
+    ANGSTROM_PER_BOHR,
+    ELECTRON_MASSES_PER_AMU,
+    EV_PER_HARTREE,
+    SIEMENS_OF_VACUUM,
+    SPEED_OF_LIGHT,
+    VOLT_PER_METRE,
+)
 from pbcscf.properties.components import named_coefficients
 from pbcscf.properties.optics.dispersion import DispersionCurve
 from pbcscf.properties.optics.indices import axes_of_the_angles, principal_axes, principal_indices
@@ -19,10 +26,22 @@ from pbcscf.workflows.field_response import Tensors
 
 PER_VOLUME = {"alpha": 4 * np.pi, "beta": 2 * np.pi * 1e12 / VOLT_PER_METRE, "gamma": 2 * np.pi / 3 / VOLT_PER_METRE**2}
 """To ε − 1, χ⁽²⁾ in pm/V and χ⁽³⁾ in m²/V²."""
+_METRES_PER_BOHR = ANGSTROM_PER_BOHR * 1e-10
+PER_AREA = {
+    "alpha": ANGSTROM_PER_BOHR,
+    "beta": PER_VOLUME["beta"] * _METRES_PER_BOHR * 1e6,
+    "gamma": PER_VOLUME["gamma"] * _METRES_PER_BOHR * 1e27,
+}
+"""To a sheet's polarizability in Å, which is Gaussian, and to its χ⁽²⁾ in nm²/V and χ⁽³⁾ in nm³/V², which are SI."""
 _START_OF_THE_CURVE = 1.5
 """A dispersion curve begins at this multiple of the highest LO frequency, as the modes are not damped."""
 _USUAL_BORN_CHARGE, _SMALL_ANGLE = 2.0, 1.0
 """In e, and in degrees."""
+
+
+def absorption_per_cm(omega_ev: Array, index_wa: Array) -> Array:
+    """2ωκ/c"""
+    return 2e8 * omega_ev[:, None] / EV_PER_HARTREE * index_wa.imag / (SPEED_OF_LIGHT * ANGSTROM_PER_BOHR)
 
 
 def as_electro_optic_table(tensor_abc: Array) -> Array:

@@ -7,7 +7,7 @@ from pbcscf.errors import InputError
 
 SPACING = 0.1
 """The default, in Å."""
-KINDS = "density, spin, homo, homo-N, lumo, lumo+N, orbital-N (each orbital also with -down), field-x, field-y, field-z"
+KINDS = "density, spin, homo, homo-N, lumo, lumo+N, orbital-N (each also with -down), field-x, field-y, field-z, shg"
 _ORBITAL = r"(homo(?:-\d{1,6})?|lumo(?:\+\d{1,6})?|orbital-\d{1,6})(-up|-down)?"
 
 
@@ -22,10 +22,14 @@ class CubeKind:
     def is_orbital(self) -> bool:
         return self.name in ("homo", "lumo", "orbital")
 
+    @property
+    def needs_a_response(self) -> bool:
+        return self.name in ("field", "shg")
+
     @classmethod
     def parse(cls, what: str) -> "CubeKind":
         text = str(what).lower()
-        if text in ("density", "spin"):
+        if text in ("density", "spin", "shg"):
             return cls(text)
         if re.fullmatch("field-[xyz]", text):
             return cls("field", "xyz".index(text[-1]))

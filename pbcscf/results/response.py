@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from pbcscf._types import Array
-from pbcscf._units import ANGSTROM_PER_BOHR, EV_PER_HARTREE, SPEED_OF_LIGHT
+from pbcscf._units import EV_PER_HARTREE
 from pbcscf.ground.outcome import Immutable
+from pbcscf.ground.unfolding import by_given_atom
 from pbcscf.properties.optics.indices import optic_sign_and_angle, principal_axes
 from pbcscf.properties.vibrations.coupling import Oscillators
 from pbcscf.response.band_terms import frequencies_of
 from pbcscf.response.fourth_order import PROCESSES
-from pbcscf.results.crystal_optics import PER_VOLUME, CrystalOptics
+from pbcscf.results.crystal_optics import PER_AREA, PER_VOLUME, CrystalOptics, absorption_per_cm
 from pbcscf.results.ground_state import GroundState, as_ground_state, solution_of
 from pbcscf.runtime.warnings import RunWarning, collected, warn
 from pbcscf.solvers.stopping import Cycle
@@ -119,6 +120,80 @@ class Response(Immutable):
         """A slab's tensors, by name, for one bohr² of its area."""
         return self._tensors_per_measure(2)
 
+    @property
+    def sheet_polarizability_angstrom(self) -> Array | None:
+        """A slab's α over its area, in Gaussian units."""
+        return self._per_measure(self.alpha, 2, PER_AREA["alpha"])
+
+    @property
+    def sheet_polarizability_dynamic_angstrom(self) -> Array | None:
+        return self._per_measure(self.alpha_dynamic, 2, PER_AREA["alpha"])
+
+    @property
+    def sheet_chi2_nm2_per_v(self) -> Array | None:
+        """A slab's χ⁽²⁾ times its thickness, in SI."""
+        return self._per_measure(self.beta, 2, PER_AREA["beta"])
+
+    @property
+    def sheet_chi2_shg_nm2_per_v(self) -> Array | None:
+        return self._per_measure(self.beta_shg, 2, PER_AREA["beta"])
+
+    @property
+    def sheet_chi3_nm3_per_v2(self) -> Array | None:
+        return self._per_measure(self.gamma, 2, PER_AREA["gamma"])
+
+    def _by_shell(self, name: str) -> Array | None:
+        shares = self._found.shares
+        return by_given_atom(self._found.ground, shares.by_shell[name]) if shares and name in shares.by_shell else None
+
+    def _by_band(self, name: str) -> Array | None:
+        shares = self._found.shares
+        return self._found.ground.copies * shares.by_band[name] if shares and name in shares.by_band else None
+
+    @property
+    def alpha_by_shell(self) -> Array | None:
+        """[atom, l, a, b], with `analyse`. The shares add up to the static tensor, as do those below."""
+        return self._by_shell("alpha")
+
+    @property
+    def beta_by_shell(self) -> Array | None:
+        return self._by_shell("beta")
+
+    @property
+    def alpha_by_atom(self) -> Array | None:
+        return None if (shares := self.alpha_by_shell) is None else shares.sum(axis=1)
+
+    @property
+    def beta_by_atom(self) -> Array | None:
+        return None if (shares := self.beta_by_shell) is None else shares.sum(axis=1)
+
+    @property
+    def alpha_by_band(self) -> Array | None:
+        """[band, a, b]. The filled bands hold one half, and the empty ones the other."""
+        return self._by_band("alpha")
+
+    @property
+    def beta_by_band(self) -> Array | None:
+        return self._by_band("beta")
+
+    @property
+    def band_levels_ev(self) -> Array | None:
+        """[band]: the mean energy of each of those bands. They are the primitive cell's, if the work was done in it."""
+        return self._found.shares.levels_n * EV_PER_HARTREE if self._found.shares else None
+
+    @property
+    def d_by_atom_pm_per_v(self) -> Array | None:
+        """[atom, a, b, c]"""
+        return self._per_measure(self.beta_by_atom, 3, PER_VOLUME["beta"] / 2)
+
+    @property
+    def d_by_shell_pm_per_v(self) -> Array | None:
+        return self._per_measure(self.beta_by_shell, 3, PER_VOLUME["beta"] / 2)
+
+    @property
+    def d_by_band_pm_per_v(self) -> Array | None:
+        return self._per_measure(self.beta_by_band, 3, PER_VOLUME["beta"] / 2)
+
     def _epsilon(self, alpha: Array | None) -> Array | None:
         susceptibility = self._per_measure(alpha, 3, PER_VOLUME["alpha"])
         return None if susceptibility is None else np.eye(3) + susceptibility
@@ -155,7 +230,7 @@ class Response(Immutable):
         index, omega_ev = self.refractive_index, self.omega_ev
         if index is None or omega_ev is None or not self.settings.broadening:
             return None
-        return 2e8 * omega_ev[:, None] / EV_PER_HARTREE * index.imag / (SPEED_OF_LIGHT * ANGSTROM_PER_BOHR)
+        return absorption_per_cm(omega_ev, index)
 
     @property
     def chi2_pm_per_v(self) -> Array | None:
@@ -179,6 +254,13 @@ class Response(Immutable):
     def d_voigt_pm_per_v(self) -> Array | None:
         """d as the 3×6 table, with columns xx, yy, zz, yz, xz, xy."""
         return None if self.d_pm_per_v is None else self.d_pm_per_v[:, VOIGT[0], VOIGT[1]]
+
+    @property
+    def powder_d_pm_per_v(self) -> float | None:
+        """The static d as a powder shows it, by the formula of Kurtz and Perry."""
+        if (d := self.d_pm_per_v) is None:
+            return None
+        return float(np.sqrt(5 / 42 * (d**2).sum() + 13 / 210 * (np.einsum("abb->a", d) ** 2).sum()))
 
     @property
     def chi3_m2_per_v2(self) -> Array | None:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, fields
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,13 @@ from pbcscf.results.counterpoise import Counterpoise
 from pbcscf.results.excitations import Excitations
 from pbcscf.results.ground_state import GroundState, solution_of
 from pbcscf.results.response import DYNAMIC_TENSORS, Response, as_response, optics_of, tensors_of
+from pbcscf.results.spectrum import Spectrum
 from pbcscf.results.stored import ERROR_KEYS, FORMAT_VERSION, StoredResult, plain_entries
 from pbcscf.results.vibrations import Vibrations
 from pbcscf.runtime.files import on_one_rank, replacing
 from pbcscf.runtime.warnings import RunWarning, collected
+
+_OF_A_SHEET = {"sheet_polarizability_dynamic": "_angstrom", "sheet_chi2_shg": "_nm2_per_v"}
 
 
 def _settings(ground: GroundState) -> dict[str, Any]:
@@ -32,7 +36,7 @@ def _settings(ground: GroundState) -> dict[str, Any]:
     settings |= {"masses": None, "normalise_hydrogens": False}
     if any(system.mesh.shift):
         return settings | {"kpts": getattr(settings["kpts"], "kpts", settings["kpts"])}  # ASE's KPoints holds an array
-    return settings | system.mesh.as_options()
+    return settings | system.mesh_options()
 
 
 def _in_ev(energy: float | None) -> float | None:
@@ -123,8 +127,22 @@ def _response_entries(response: Response) -> dict[str, Any]:
         *("axial_angle_deg", "phase_matching", "shortest_matched_wavelength_nm", "n2_m2_per_w", "wavelength_nm"),
     ):
         entries |= _parts(name, "", getattr(response, name))
-    for name in ("chi2", "d", "d_voigt", "chi2_shg", "chi2_pockels"):
+    for name in (
+        "chi2",
+        "d",
+        "d_voigt",
+        "chi2_shg",
+        "chi2_pockels",
+        "powder_d",
+        "d_by_atom",
+        "d_by_shell",
+        "d_by_band",
+    ):
         entries |= _parts(name, "_pm_per_v", getattr(response, f"{name}_pm_per_v"))
+    entries |= _with_units(response, _OF_A_SHEET | {"sheet_polarizability": "_angstrom", "sheet_chi2": "_nm2_per_v"})
+    entries |= _with_units(response, {"sheet_chi3": "_nm3_per_v2", "band_levels": "_ev"})
+    for name, by in product(("alpha", "beta"), ("atom", "shell", "band")):
+        entries[f"{name}_by_{by}_au"] = getattr(response, f"{name}_by_{by}")
     entries |= {f"chi3_{name}_m2_per_v2": chi for name, chi in (response.chi3_dynamic_m2_per_v2 or {}).items()}
     if response.standard_frame:
         entries["standard_frame"] = _with_real_values(response.standard_frame)
@@ -157,6 +175,28 @@ def _parts(name: str, unit: str, tensor: Any) -> dict[str, Any]:
     if isinstance(tensor, np.ndarray) and np.iscomplexobj(tensor):
         return {name + unit: tensor.real, f"{name}_imag{unit}": tensor.imag}
     return {name + unit: tensor}
+
+
+def _with_units(result: Response | Spectrum, units: Mapping[str, str]) -> dict[str, Any]:
+    """The attributes whose names are these with their units."""
+    parts = (_parts(name, unit, getattr(result, name + unit)) for name, unit in units.items())
+    return {key: value for part in parts for key, value in part.items()}
+
+
+def spectrum_entries(spectrum: Spectrum) -> dict[str, Any]:
+    units = dict.fromkeys(("epsilon_dynamic", "refractive_index", "reflectivity", "absorbance"), "") | _OF_A_SHEET
+    units |= dict.fromkeys(("omega", "absorption_edge", "plasma_frequency"), "_ev")
+    units |= {"absorption": "_per_cm", "chi2_shg": "_pm_per_v", "shift_current": "_ua_per_v2"}
+    entries = _with_units(spectrum, units | {"sheet_shift_current": "_ua_nm_per_v2"})
+    entries |= _parts("alpha_dynamic", "_au", spectrum.alpha_dynamic) | _parts("beta_shg", "_au", spectrum.beta_shg)
+    return entries | {
+        "converged": spectrum.converged,
+        "optical_settings": asdict(spectrum.settings),
+        "spectrum_kmesh": spectrum.kmesh,
+        "shift_current_per_cell_au": spectrum.shift_current_per_cell,
+        "kmesh_error": spectrum.mesh_error,
+        "basis_error": spectrum.basis_error,
+    }
 
 
 def excitation_entries(excitations: Excitations) -> dict[str, Any]:
@@ -221,7 +261,7 @@ def _warning_entries(warnings: Iterable[RunWarning]) -> dict[str, Any]:
 
 @on_one_rank
 def write_json(
-    path: str | Path, result: GroundState | Response | Excitations | Vibrations | Counterpoise | StoredResult
+    path: str | Path, result: GroundState | Response | Excitations | Vibrations | Spectrum | Counterpoise | StoredResult
 ) -> None:
     """Writes a result with its ground state. An existing file is replaced atomically."""
     if isinstance(result, StoredResult):
@@ -230,6 +270,8 @@ def write_json(
         whole = stored(result.ground, excitation_entries(result))
     elif isinstance(result, Vibrations):
         whole = stored(result.response or result.ground, vibration_entries(result))
+    elif isinstance(result, Spectrum):
+        whole = stored(result.response or result.ground, spectrum_entries(result))
     elif isinstance(result, Counterpoise):
         whole = stored(result.ground, _counterpoise_entries(result))
     elif isinstance(result, GroundState | Response):

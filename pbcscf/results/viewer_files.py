@@ -47,11 +47,17 @@ def orbital_index(kind: CubeKind, system: System, spin: int) -> int:
 
 def _values(grid: Grid, result: Result, ground: Solution, kind: CubeKind) -> Array:
     direction = ground.system.spin_direction
-    if kind.name == "field":
+    if kind.needs_a_response:
         if not isinstance(result, Response):
             raise InputError("The density that a field induces needs a response. Pass the result of run_response.")
-        working = tensors_of(result).ground.hamiltonian
-        density_x = working.unique.symmetrise(tensors_of(result).density_asx.sum(axis=1), 1)[kind.offset]
+        found = tensors_of(result)
+        working = found.ground.hamiltonian
+        if kind.name == "field":
+            density_x = working.unique.symmetrise(found.density_asx.sum(axis=1), 1)[kind.offset]
+        elif found.shares and found.shares.density_x is not None:
+            density_x = found.shares.density_x
+        else:
+            raise InputError('The cube of shg needs the shares of β. Run the response up to "beta", with analyse.')
         return grid.density(adopt(ground.hamiltonian.pairs, Layout.of(working.pairs), density_x))
     if not kind.is_orbital:
         return grid.density(ground.total_x if kind.name == "density" else ground.spin_x)
@@ -75,7 +81,7 @@ def write_cube(path: str | Path, result: Result, what: str = "density", spacing:
 
     An orbital is "homo", "homo-2", "lumo+1" or "orbital-5"; the ending "-down" takes the other spin.
     A spinor gives its modulus.
-    The induced density needs a Response.
+    The induced density needs a Response. So does "shg", the density of the shares of β, whose integral is β's norm.
     Values are in atomic units. `spacing` is the most that lies between points, in Å.
     """
     kind, spacing = CubeKind.parse(what), checked_number("The spacing", spacing, float, 0.01, 1)

@@ -15,6 +15,14 @@ from pbcscf.runtime.ranks import is_writer
 from pbcscf.runtime.threads import POOL_NAME
 
 _PACKAGE, _CHANGING = logging.getLogger("pbcscf"), threading.Lock()
+_WORTH_A_FORECAST = 20.0  # seconds
+
+
+def log_forecast(seconds: float) -> None:
+    """Says how long the next step will take, if that is long."""
+    if seconds >= _WORTH_A_FORECAST:
+        unit, length = ("h", 3600) if seconds > 7200 else ("min", 60) if seconds > 120 else ("s", 1)
+        _PACKAGE.info("This step should take about %g %s.", float(f"{seconds / length:.1g}"), unit)
 
 
 def print_plainly(text: str) -> None:

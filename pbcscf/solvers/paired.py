@@ -9,7 +9,7 @@ ones as the bases grow. Without a source the solutions are the excitations.
 """
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,6 +24,7 @@ _LEAST_SHARE = 0.03
 _LEAST_DENOMINATOR = 1e-4  # in Ha: it keeps the preconditioner 1/(Δ ∓ ω) finite at a resonance
 _ZERO_MODE = 1e-4
 """In Ha. A state that breaks a symmetry has Hessian eigenvalues at zero, within this."""
+_SMALL_SPACE = 200  # trial vectors for each source
 LEAST_ROOT = 2e-3
 """In Ha. A root below this is such a zero mode, whose rounding error the square root has magnified."""
 
@@ -34,7 +35,7 @@ class Solutions:
 
     frequency: Array
     coefficients: tuple[Array, Array]
-    """Over the trial vectors, in the order in which the coupling was applied to them."""
+    """Over the trial vectors of the moment."""
     vectors: tuple[Array, Array]
     residuals: tuple[Array, Array]
 
@@ -71,6 +72,18 @@ class _Basis:
         self.matrix[new] = images @ self.vectors.T
         self.matrix[:, new] = self.matrix[new].T.copy()
 
+    def collapse(self, coefficients: Sequence[Array]) -> Array:
+        """Keeps only these combinations, which may stem from when there were fewer vectors; and gives the new ones."""
+        rows = [
+            part.reshape(-1, part.shape[-1]) for each in coefficients for part in (each.real, each.imag) if part.size
+        ]
+        rows = [np.pad(part, ((0, 0), (0, len(self.matrix) - part.shape[1]))) for part in rows]
+        _, sizes, mixing = np.linalg.svd(np.vstack([np.zeros(len(self.matrix)), *rows]), full_matrices=False)
+        mixing = mixing[sizes > 1e-12 * sizes.max(initial=0)]
+        self.vectors = mixing @ self.vectors
+        self.images, self.matrix = mixing @ self.images, mixing @ self.matrix @ mixing.T
+        return mixing
+
     def whitener(self) -> Array:
         """W with Wᵀ · matrix · W = 1."""
         values, vectors = np.linalg.eigh(self.matrix)
@@ -85,6 +98,11 @@ class _Basis:
     def outside(self, residuals: Array) -> Array:
         """Raising a zero mode leaves a residual within the basis, which no new vector can lower."""
         return residuals - residuals @ self.vectors.T @ self.vectors if self._has_zero_mode else residuals
+
+
+def _rank_bound(rows: Array) -> int:
+    """The most real vectors that these span."""
+    return int(np.prod(rows.shape[:-1])) * (1 + np.iscomplexobj(rows))
 
 
 def _combined(coefficients: Array, rows: Array) -> Array:
@@ -109,18 +127,21 @@ class PairedSubspace:
         """A ± B = diagonal + couple(·, ±1), where `couple` takes a stack of vectors.
 
         New vectors pass through `agree`, so that copies of this space on other machines stay the same.
-        `at_once` frequencies are worked on together.
+        `at_once` frequencies are worked on together. At `most_vectors` the space restarts from the latest solutions.
         """
         self._diagonal, self._couple, self._agree = diagonal, couple, agree
         self._most_cycles, self._most_vectors, self._at_once = most_cycles, most_vectors, at_once
         self._bases = (_Basis(len(diagonal)), _Basis(len(diagonal)))
         self._overlap = np.zeros((0, 0))
+        self._recent: list[tuple[Array, Array]] = []
+        """The coefficients of the solutions of the last two cycles."""
 
     def __len__(self) -> int:
         return sum(self._overlap.shape)
 
     def extend(self, for_u: Array, for_v: Array, least_share: float = 1e-6) -> bool:
         """Adds these candidates to the bases of U and of V, and tells whether anything in them was new."""
+        self._make_room(_rank_bound(for_u) + _rank_bound(for_v))
         old_u, old_v = self._overlap.shape
         for basis, candidates, parity in zip(self._bases, (for_u, for_v), (1, -1), strict=True):
             if len(new := self._agree(basis.new_directions(candidates, least_share))):
@@ -128,12 +149,23 @@ class PairedSubspace:
         u, v = (basis.vectors for basis in self._bases)
         self._overlap = np.block([[self._overlap, u[:old_u] @ v[old_v:].T], [u[old_u:] @ v.T]])
         self.__dict__.pop("_modes", None)
-        if len(self) > self._most_vectors:
-            raise InputError(
-                f"The memory is full at {len(self)} trial vectors. Use a coarser k mesh, a wider broadening, fewer "
-                "frequencies or excitations, or give it more memory."
-            )
         return len(self) > old_u + old_v
+
+    def _make_room(self, count: int) -> None:
+        """With the solutions of two cycles a restart keeps the direction of the search, as conjugate gradients do."""
+        if len(self) + count <= self._most_vectors:
+            return
+        sizes = np.cumsum([count, *(_rank_bound(u) + _rank_bound(v) for u, v in reversed(self._recent))])
+        if not (sizes[:2] <= self._most_vectors).all():
+            raise InputError(
+                f"The memory is full at {len(self)} trial vectors. Use a coarser k mesh or fewer excitations, or give "
+                "it more memory."
+            )
+        kept = self._recent[len(self._recent) + 1 - int((sizes <= self._most_vectors).sum()) :]
+        for_u, for_v = (basis.collapse([self._agree(pair[i]) for pair in kept]) for i, basis in enumerate(self._bases))
+        self._overlap = for_u @ self._overlap @ for_v.T
+        self._recent = [(u @ for_u[:, : u.shape[-1]].T, v @ for_v[:, : v.shape[-1]].T) for u, v in kept]
+        self.__dict__.pop("_modes", None)
 
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array, Array]:
@@ -151,6 +183,7 @@ class PairedSubspace:
             self._bases[0].outside(image_u - frequency * v + sources),
             self._bases[1].outside(image_v - frequency * u),
         )
+        self._recent = [*self._recent[-1:], (for_u, for_v)]
         return Solutions(frequency, (for_u, for_v), (u, v), residuals)
 
     def _improve(self, unconverged: Solutions) -> None:
@@ -172,9 +205,12 @@ class PairedSubspace:
     def solve(self, sources_cx: Array, frequencies_w: Array, tolerance: float) -> Iterator[tuple[int, Solutions]]:
         """Each frequency's index and its solutions [c, x], as it converges. `tolerance` is relative to the sources."""
         scale = max(float(np.linalg.norm(sources_cx)), 1e-3)
+        self._recent = []
         self.extend(sources_cx / self._diagonal, sources_cx / self._diagonal**2)
         # Steps of the golden ratio spread each handful over the whole range, so that it serves those between.
-        spread = np.argsort(np.arange(len(frequencies_w)) * 0.6180339887 % 1)
+        # A small space forgets them before their turn, and is best served by the nearest.
+        is_small = self._most_vectors < _SMALL_SPACE * len(sources_cx)
+        spread = np.argsort(np.arange(len(frequencies_w)) * (1 / len(frequencies_w) if is_small else 0.6180339887) % 1)
         pending, cycle = np.argsort(-np.abs(frequencies_w))[np.argsort(spread)], 0
         most = self._most_cycles * -(-len(pending) // self._at_once)
         while len(pending):

@@ -30,6 +30,7 @@ MOST_FREQUENCIES, MOST_EXCITATIONS = 5000, 200  # bound the time and memory that
 _IN_EVERY_RELEASE = {"basis", "pseudo", "diis_error", "overlap_threshold", "symmetry_adapted", "purification"}
 """Options that only the whole `settings` of a run name all at once."""
 _MOST_ATOMS = 100_000  # bounds the list of ghosts while the structure is not yet known
+_USUAL_SPECTRUM = tuple(n / 50 for n in range(501))  # in eV
 EV_NANOMETRES = 1239.841984
 """hc in eV·nm."""
 
@@ -270,6 +271,9 @@ class Settings(_Options):
     magnetic_axis: Sequence[float] | None = _option(
         None, "with spin_orbit, the Cartesian direction of a magnet's moments for its bands", unset="0 0 1"
     )
+    refine_sums: bool = _option(
+        False, "a response takes only its potentials from the mesh that was named, and its sums from finer ones"
+    )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -382,6 +386,7 @@ class ResponseSettings(_Options):
     )
     born: bool = _option(False, "the Born effective charges too")
     raman: bool = _option(False, "the Born charges, β, and the change of α as each atom moves")
+    analyse: bool = _option(False, "the shares of α and β by atom, shell and band")
 
     @property
     def components(self) -> int:
@@ -402,6 +407,22 @@ class ResponseSettings(_Options):
         if self.raman:
             object.__setattr__(self, "born", True)
             object.__setattr__(self, "upto", "beta" if self.upto == "alpha" else self.upto)
+
+
+@dataclass(frozen=True)
+class OpticalSettings(ResponseSettings):
+    """The options of a spectrum across the gap."""
+
+    local_fields: bool = _option(False, "add the coupling of the transitions: the Hartree term and the xc kernel")
+
+    def __post_init__(self) -> None:
+        if self.omega is None and self.wavelength is None:
+            object.__setattr__(self, "omega", _USUAL_SPECTRUM)
+        if self.born or self.raman:
+            raise InputError("born and raman belong to a static response, and not to a spectrum. Drop them.")
+        super().__post_init__()
+        if self.upto == "gamma":
+            raise InputError("A spectrum goes up to beta. For γ below the gap, use pbcscf run with --omega.")
 
 
 def _checked_list(name: str, values: Any, low: float, high: float, what: str) -> tuple[float, ...]:

@@ -141,6 +141,15 @@ class System:
     def left_open(self) -> frozenset[str]:
         return self.request.left_open
 
+    @property
+    def refines_sums(self) -> bool:
+        """Whether a response takes its sums over k from finer meshes than this one."""
+        return self.is_solid and (self.settings.refine_sums or "mesh" in self.left_open)
+
+    def mesh_options(self) -> dict[str, Any]:
+        """The options that name this mesh, and so repeat the run. Not for a shifted one."""
+        return self.mesh.as_options() | {"refine_sums": self.refines_sums}
+
     def frozen(self) -> "System":
         """With the choices so far as the request, so that nothing refines them further."""
         return self.changed(request=self.settings)

@@ -16,7 +16,7 @@ from pbcscf.properties.polarization import cell_dipole, require_polarization
 from pbcscf.response.nuclear import with_sum_rules
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.workflows.displacements import Displacer
-from pbcscf.workflows.field_response import Tensors, respond
+from pbcscf.workflows.field_response import Keeper, Sums, Tensors, respond
 
 _log = logging.getLogger(__name__)
 _DISPLACEMENT = 0.02
@@ -69,8 +69,10 @@ def by_differences(ground: Solution, estimate_the_basis: bool) -> tuple[Array, E
     return solved["born_charges"], errors
 
 
-def respond_with_nuclei(ground: Solution, options: Mapping[str, Any]) -> Tensors:
+def respond_with_nuclei(
+    ground: Solution, options: Mapping[str, Any], keep: Keeper | None = None, like: Sums | None = None
+) -> Tensors:
     """A response, with the derivatives for the atoms that it was asked for."""
     if ResponseSettings.from_keywords(options).born:
         require_polarization(ground)
-    return respond(ground, options)
+    return respond(ground, options, keep, like)

@@ -9,19 +9,22 @@ from dataclasses import replace
 import numpy as np
 
 from pbcscf._types import Array
+from pbcscf.convergence.band_sums import TensorSums
 from pbcscf.convergence.choices import for_a_response, with_its_range
+from pbcscf.convergence.mesh_error import RefinedSums
 from pbcscf.errors import ConvergenceError, InputError
 from pbcscf.ground.gap import require_gap
 from pbcscf.ground.memory import spare_memory
 from pbcscf.ground.scf import ground_state, solve_scf
 from pbcscf.ground.solution import Solution
 from pbcscf.hamiltonian.assembly import assemble
-from pbcscf.response.static import solve_static
+from pbcscf.response.quadrature import Quadrature
+from pbcscf.response.static import StaticResponse, solve_static
 from pbcscf.runtime.warnings import warn, without_warnings
 from pbcscf.system.functional.functional import with_share
 from pbcscf.system.settings import ResponseSettings
 from pbcscf.system.system import System
-from pbcscf.workflows.field_response import respond
+from pbcscf.workflows.field_response import Sums, respond
 
 _log = logging.getLogger(__name__)
 _TOLERANCE, _MOST_ROUNDS = 1e-3, 12
@@ -37,8 +40,18 @@ def _susceptibility(ground: Solution, alpha: Array) -> float:
     return float(4 * np.pi * np.trace(alpha) / 3 / ground.system.structure.measure)
 
 
-def _first_round(system: System) -> tuple[Solution, float]:
-    """A first state and its ε − 1, which choose the basis and the mesh. PBE does that cheaply, if it has a gap."""
+def _polarizability(ground: Solution, like: Sums) -> tuple[StaticResponse, Array]:
+    """The solution, and α of the working cell with its sums refined as in the first round."""
+    settings = ResponseSettings(response_tolerance=3e-3)
+    static = solve_static(ground, settings, Quadrature(ground.system, like.pockets).to_solve_on())
+    if like.steps is None:
+        return static, static.tensors["alpha"]
+    sums = RefinedSums(TensorSums.of(static, settings, like.pockets), like.steps)
+    return static, static.tensors["alpha"] + sums.corrections()["alpha"]
+
+
+def _first_round(system: System) -> tuple[Solution, Sums, float]:
+    """A first state and its ε − 1, which choose the basis and the meshes. PBE does that cheaply, if it has a gap."""
     with without_warnings("all"):
         try:
             require_gap(ground := ground_state(for_a_response(system.changed(functional=with_share(0)))))
@@ -48,7 +61,8 @@ def _first_round(system: System) -> tuple[Solution, float]:
         found = respond(ground, {"response_tolerance": 1e-3})
     for doubt in ground.doubts:  # no later round looks for a state with spin
         warn(*doubt)
-    return found.ground, _susceptibility(found.ground, found.by_name["alpha"] / found.ground.copies)
+    assert found.sums is not None
+    return found.ground, found.sums, _susceptibility(found.ground, found.by_name["alpha"] / found.ground.copies)
 
 
 def _next_share(shares: list[float], susceptibilities: list[float]) -> float:
@@ -63,7 +77,7 @@ def _next_share(shares: list[float], susceptibilities: list[float]) -> float:
 
 
 def self_consistent_hybrid(system: System) -> Solution:
-    ground, first = _first_round(system)
+    ground, sums, first = _first_round(system)
     shares, susceptibilities, earlier = [ground.system.functional.full_exchange], [first], None
     focks: tuple[Array, ...] = ()
     for _ in range(_MOST_ROUNDS):
@@ -77,10 +91,10 @@ def self_consistent_hybrid(system: System) -> Solution:
         working = system.reduced()
         hamiltonian = assemble(working, spare_memory(working) / 2, earlier=earlier)
         ground = solve_scf(system, replace(ground.snapshot(), fock_sx=None), hamiltonian)
-        static = solve_static(replace(ground, response_focks=focks), ResponseSettings(response_tolerance=3e-3))
+        static, alpha = _polarizability(replace(ground, response_focks=focks), sums)
         if not static.converged:
             break
-        susceptibilities.append(_susceptibility(ground, static.tensors["alpha"]))
+        susceptibilities.append(_susceptibility(ground, alpha))
         _log.info(
             "\nε∞ is %.4f, which asks for a share of %.4f.", 1 + susceptibilities[-1], 1 / (1 + susceptibilities[-1])
         )

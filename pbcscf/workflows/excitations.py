@@ -72,7 +72,7 @@ def _excitations(ground: Solution, count: int, errors: Errors) -> Roots:
         state = solve_scf(system.without_symmetry().with_options(checkpoint=None), ground.snapshot())
         state = replace(state, scissor=ground.scissor)
     kernel, is_molecule = state.hamiltonian.linearise(state.density_sx), not system.structure.dimension
-    transitions = CasidaOperator(state, kernel, is_molecule, count + SPARE_ROOTS)
+    transitions = CasidaOperator(state, kernel, state.system.kpoints, count + SPARE_ROOTS)
     _require_enough(transitions.count, count)
     _log.info("\nExcitations")
     roots, zeros = lowest_roots(transitions, count)

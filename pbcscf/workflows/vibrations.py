@@ -26,7 +26,7 @@ from pbcscf.system.settings import COMPLETIONS, ResponseSettings
 from pbcscf.system.system import System
 from pbcscf.system.tensors import keeping
 from pbcscf.workflows.born_charges import respond_with_nuclei
-from pbcscf.workflows.field_response import Tensors
+from pbcscf.workflows.field_response import Keeper, Tensors
 from pbcscf.workflows.force_constants import ForceConstants
 
 _log = logging.getLogger(__name__)
@@ -119,7 +119,7 @@ def require_real_atoms(system: System) -> None:
         raise InputError("A ghost has no mass, and so no vibrations. Drop ghosts.")
 
 
-def field_part(ground: Solution, options: Mapping[str, Any]) -> Tensors | None:
+def field_part(ground: Solution, options: Mapping[str, Any], keep: Keeper | None = None) -> Tensors | None:
     """The response, which also chooses the basis and the mesh; None, with the reason in the log, if there is none."""
     options = {**options, "born": True}
     ResponseSettings.from_keywords(options)
@@ -137,7 +137,7 @@ def field_part(ground: Solution, options: Mapping[str, Any]) -> Tensors | None:
             reason,
         )
         return None
-    return respond_with_nuclei(ground, options)
+    return respond_with_nuclei(ground, options, keep)
 
 
 def vibrate(ground: Solution, tensors: Tensors | None) -> Vibrating:

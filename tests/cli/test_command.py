@@ -14,7 +14,7 @@ from pbcscf import read_structure, run_scf
 from pbcscf.cli import main
 from pbcscf.cli.arguments import parse_arguments
 from pbcscf.runtime.files import replacing
-from pbcscf.system.settings import ResponseSettings, Settings, SpectrumSettings
+from pbcscf.system.settings import OpticalSettings, Settings, SpectrumSettings
 
 SMALL = ["--xc", "lda", "--basis", "gth-szv", "--kmesh", "2", "2", "2"]
 SILICON = str(STRUCTURES / "Si.cif")
@@ -140,7 +140,7 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 def test_the_manual_lists_every_option_with_its_default():
     manual = (ROOT / "docs" / "reference" / "options.md").read_text(encoding="utf-8")
-    for option in (*fields(Settings), *fields(ResponseSettings), *fields(SpectrumSettings)):
+    for option in (*fields(Settings), *fields(OpticalSettings), *fields(SpectrumSettings)):
         default = option.metadata.get("unset", "off" if option.default is False else option.default)
         assert f"| `{option.name}` | {option.metadata['help']} | {default} |" in manual
 

@@ -183,7 +183,7 @@ def test_a_long_name_works_and_a_restart_is_not_overwritten(tmp_path, capsys):
 
 
 def test_a_run_that_is_terminated_leaves_a_file_that_says_it_is_partial(tmp_path, monkeypatch):
-    monkeypatch.setattr(commands, "run_response", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(commands, "respond_with_nuclei", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
     assert main([*WATER, "--response", "alpha", "--json", str(tmp_path / "a.json")]) == 130
     assert json.loads((tmp_path / "a.json").read_text())["partial"] is True
 

@@ -120,12 +120,15 @@ def test_a_spectrum_is_the_sum_over_all_excitations():
 def test_the_slope_of_a_first_order_density_is_its_covariant_derivative():
     """By finite differences of the density matrix p(k) itself: i ∂p + S⁻¹ 𝒜 p − p 𝒜† S⁻¹, with 𝒜 = A + i ∂S/2."""
     ground, k = run_scf(cases.triclinic(), kmesh=(2, 2, 2), **SMALL)._solution, np.array([0.11, -0.23, 0.17])
-    hamiltonian, none = ground.hamiltonian, np.zeros((2, 3, ground.fock_sx.shape[1]))
+    hamiltonian = ground.hamiltonian
     places = np.repeat(ground.system.structure.positions, hamiltonian.pairs.sizes_a, axis=0)
 
     def at(vector):
         (frame,) = ground.bands.frames(vector[None], np.ones(1))
-        first, phases = FieldCoupling(ground, frame).first_order(0.05, none), np.exp(-1j * places @ vector)
+        first, phases = (
+            (field := FieldCoupling(ground, frame)).first_order(0.05, field.driving()),
+            np.exp(-1j * places @ vector),
+        )
         density = frame.virtual @ first.raising_ckvo @ dagger(frame.occupied)
         overlap, position = (frame.bloch.to_k(m) for m in (hamiltonian.overlap_x, hamiltonian.position_ax))
         return frame, first, [phases[:, None] * m * phases.conj() for m in (density, overlap, position)], phases

@@ -5,12 +5,10 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import graphene
+from cases import DENSE_ALPHA, DENSE_GAMMA_111, DENSE_GAMMA_XXXX
 from scipy.spatial.transform import Rotation
 
 from pbcscf import InputError, run_scf
-
-# Si, LDA, gth-dzvp on 24³, from a separate program. γ still rises by 0.4 % beyond that mesh.
-DENSE_ALPHA, DENSE_GAMMA_XXXX, DENSE_GAMMA_111 = 251.8597, 7.71653e6, 9.70888e6
 
 
 def silicon_on(size):

@@ -74,6 +74,24 @@ def test_ranks_give_the_serial_result(tmp_path, ranks, structure, options):
         assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-6 * max(np.abs(serial[key]).max(), 1)), key
 
 
+@pytest.mark.parametrize(
+    ("structure", "options"),
+    [
+        ("GaAs.vasp", "--basis gth-szv --kmesh 4 4 4 --response beta --local-fields --analyse --scissor 0.3"),
+        ("benchmark/Al.xyz", "--basis gth-szv --kmesh 6 6 6"),
+    ],
+)
+def test_ranks_give_the_serial_spectrum_and_shares(tmp_path, structure, options):
+    words = ["spectrum", str(STRUCTURES / structure), *options.split(), "--xc", "lda", "--precision", "1e-4"]
+    words += ["--omega", "0.5:3:0.5", "--broadening", "0.3", "--json"]
+    assert main([*words, str(tmp_path / "serial.json")]) == 0
+    done = launch(tmp_path, "-m", "pbcscf", *words, "ranks.json")
+    assert done.returncode == 0, done.stderr
+    serial, parallel = (json.loads((tmp_path / name).read_text()) for name in ("serial.json", "ranks.json"))
+    for key in (key for key in serial if key.startswith(("alpha", "beta", "shift", "plasma"))):
+        assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-3 * np.abs(serial[key]).max()), key
+
+
 SOLVER_RUNS = """
 import json, sys
 import numpy as np, pbcscf

@@ -31,12 +31,21 @@ class KPoints:
     weights: Array
     real_count: int
     """The first so many are their own opposite, and have real matrices."""
+    doublings: Array | None = None
+    """How often the mesh is doubled around each point, if it has patches."""
 
     def __len__(self) -> int:
         return len(self.weights)
 
+    def equals(self, other: "KPoints") -> bool:
+        own, other = self.with_weight(), other.with_weight()
+        return np.array_equal(own.vectors, other.vectors) and np.array_equal(own.weights, other.weights)
+
     def with_weight(self) -> "KPoints":
-        return self if self.weights[0] else KPoints(self.vectors[1:], self.weights[1:], self.real_count - 1)
+        if self.weights[0]:
+            return self
+        doublings = None if self.doublings is None else self.doublings[1:]
+        return KPoints(self.vectors[1:], self.weights[1:], self.real_count - 1, doublings)
 
 
 def choose_mesh(structure: Structure, kmesh: Any, kpts: Any) -> Mesh:
@@ -116,13 +125,19 @@ def irreducible_points(mesh: Mesh, structure: Structure, symmetry: Symmetry, tur
         keys = star_keys(vectors, structure, symmetry.point_group, 2 * math.lcm(*mesh.size) * structure.copies)
         _, leaders, stars = np.unique(keys, return_index=True, return_inverse=True)
         vectors, weights = vectors[leaders], np.bincount(stars, weights)
-    vectors = _shortest(vectors, structure)
+    return ordered_points(vectors, weights, structure)
+
+
+def ordered_points(vectors: Array, weights: Array, structure: Structure, doublings: Array | None = None) -> KPoints:
+    vectors = shortest_vectors(vectors, structure)
     is_gamma = np.abs(vectors).max(axis=1) < 1e-12
     vectors = np.vstack([np.zeros(3), vectors[~is_gamma]])
     weights = np.append(weights[is_gamma].sum(), weights[~is_gamma])
     is_real = np.abs(np.sin(vectors @ structure.lattice[: structure.dimension].T)).max(axis=1) < 1e-12
     order = np.argsort(~is_real, kind="stable")
-    return KPoints(vectors[order], weights[order], int(is_real.sum()))
+    if doublings is not None:
+        doublings = np.append(doublings[is_gamma].max(initial=0), doublings[~is_gamma])[order]
+    return KPoints(vectors[order], weights[order], int(is_real.sum()), doublings)
 
 
 def _stars_of_a_mesh(mesh: Mesh, structure: Structure, rotations: Array) -> tuple[Array, Array]:
@@ -144,7 +159,8 @@ def _stars_of_a_mesh(mesh: Mesh, structure: Structure, rotations: Array) -> tupl
     return (indices + half) / size @ _reciprocal_cell(structure), weights
 
 
-def _shortest(vectors: Array, structure: Structure) -> Array:
+def shortest_vectors(vectors: Array, structure: Structure) -> Array:
+    """The same k points, in the first Brillouin zone."""
     periodic = structure.lattice[: structure.dimension]
     reciprocal = 2 * np.pi * np.linalg.pinv(periodic).T
     wrapped = vectors - np.rint(vectors @ periodic.T / (2 * np.pi)) @ reciprocal

@@ -1,0 +1,1 @@
+"""Spectra across the gap, as sums over the transitions between bands."""

@@ -4,7 +4,7 @@
 
 All use the LDA and one broadening. ABINIT has our potentials, and a mesh with four shifts. Its χ⁽²⁾ needs k and −k.
 Each peer's curves and time are kept in the folder, so the same line goes on where it was stopped. --gpaw names GPAW's
-Python. GPAW's shift current is that of a positive charge, so its sign is turned.
+Python. GPAW's shift current has the other sign, and its σ lacks the 2 of j = 2σ E(ω) E(−ω), so it is divided by −2.
 """
 
 import argparse
@@ -50,7 +50,7 @@ data.w_sk *= weights * len(weights)
 omega = np.arange(0, {top}, 0.02)
 # The irreducible points give the tensor's average over the group.
 curve = sum(share * get_shift(data, omega, {broadening}, name, Etol=5e-3)[1] for name, share in {shares}.items())
-np.savetxt("shift.txt", np.transpose([omega, -curve * 1e6 * {thickness}]))
+np.savetxt("shift.txt", np.transpose([omega, -curve / 2 * 1e6 * {thickness}]))
 """
 
 

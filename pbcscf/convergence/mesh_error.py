@@ -93,7 +93,8 @@ class RefinedSums(MeshError):
 
     def __init__(self, sums: BandSums, steps: int = 1) -> None:
         super().__init__(sums)
-        self.steps = steps
+        # A solution whose pockets only lost weight may agree with the first finer sums by chance.
+        self.steps = max(steps, 1 + (sums.quadrature.is_deeply_patched and sums.kpoints.doublings is None))
         """How often the mesh of the sums has been made 1.5 times as dense."""
 
     def know(self, results: Values) -> None:

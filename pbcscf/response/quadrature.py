@@ -136,7 +136,7 @@ class Quadrature:
         for pocket in self.pockets:
             unresolved = min(mesh_step(system.mesh, system.structure) / (4 * pocket.width), 1) ** 4
             errors.append(unresolved * _GAP_BY_ONE_POINT / (system.kpoint_count * len(system.atoms) * pocket.gap))
-        return max(errors)
+        return float(max(errors))
 
     def on(self, mesh: Mesh) -> KPoints:
         """A Γ-centred mesh with its patches. On a finer mesh their windows span more steps, so they converge too."""

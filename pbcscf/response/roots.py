@@ -15,8 +15,8 @@ from pbcscf.solvers.roothaan import dagger
 
 _log = logging.getLogger(__name__)
 _TOLERANCE = 1e-6  # of a root's residual; the error of its energy is of second order in it
-_CLEAR_OF_THE_GAP = 0.75
-"""Without exact exchange, no exciton is bound by a quarter of the gap."""
+_CLEAR_OF_THE_GAP, _CLEAR_WITH_EXCHANGE = 0.75, 0.3
+"""No exciton lies below these shares of the gap: without exact exchange or a U; and with them, in a closed shell."""
 SPARE_ROOTS = 4
 """A state that starts high, as a valence state among Rydberg states does, may end up among the lowest."""
 
@@ -51,7 +51,10 @@ def first_excitation(transitions: CasidaOperator, ceiling: float) -> float:
             transitions.subspace.lowest(1, SPARE_ROOTS, 10 * _TOLERANCE, ceiling)[0].frequency.min(initial=np.inf)
         )
     gap = direct_gap(ground, ceiling)
-    if ceiling < _CLEAR_OF_THE_GAP * gap and not ground.system.has_nonlocal_kernel:
+    clear = _CLEAR_OF_THE_GAP
+    if ground.system.has_nonlocal_kernel:
+        clear = 0 if ground.system.is_polarised else _CLEAR_WITH_EXCHANGE  # an open shell has low transitions within it
+    if ceiling < clear * gap:
         return gap
     return _lowest_that_light_reaches(transitions, gap, min(gap, ceiling), 100 * _TOLERANCE)
 

@@ -96,6 +96,16 @@ def test_a_magnet_spinors_and_no_symmetry_take_the_same_patches():
 
 
 @slow
+def test_a_shifted_mesh_takes_the_patches_in_its_sums_alone():
+    """So does a hybrid's. There the point at Γ loses weight."""
+    usual, shifted = (
+        cases.respond(run_scf(gallium_arsenide(), refine_sums=True, **mesh, **SMALL))
+        for mesh in ({"kmesh": (12, 12, 12)}, {"kpts": (6, 6, 6)})
+    )
+    assert cases.relative_error(shifted.alpha, usual.alpha) < shifted.mesh_error["alpha"] < 0.015
+
+
+@slow
 def test_the_calculator_keeps_its_sums_along_a_path():
     """Else a further step in the refinement would make ε jump, and spoil its differences."""
     atoms, values = gallium_arsenide(), []

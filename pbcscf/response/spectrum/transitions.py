@@ -107,10 +107,12 @@ class Transitions:
 
     def _commutator(self, source_lkvo: Array, ratio: float, share: float) -> Array:
         """[j, l, k, v, o]: [v_j, R_l/(Δ − z)], where each element has its own z = ratio · Δ."""
-        filled, gaps, velocity = self._frame.filled, self._frame.excitations, self._coupling.velocity
+        # This takes most of the time, and a spectrum needs no more than single precision.
+        filled, gaps = self._frame.filled, self._frame.excitations.astype(np.float32)
+        velocity, source_lkvo = self._coupling.velocity.astype(np.complex64), source_lkvo.astype(np.complex64)
         empty_kvjw = np.ascontiguousarray(velocity[..., filled:, filled:].transpose(1, 2, 0, 3))
         source_kwl_o, shape = np.ascontiguousarray(source_lkvo.transpose(3, 1, 2, 0)), empty_kvjw.shape
-        result_okvjl = np.empty((filled, *shape[:3], 3), dtype=complex)
+        result_okvjl = np.empty((filled, *shape[:3], 3), dtype=np.complex64)
         for o, own_kv in enumerate(np.moveaxis(gaps, 2, 0)):
             weighted = empty_kvjw * _softly_inverted(own_kv[:, None], ratio * own_kv[..., None], share)[:, :, None]
             result_okvjl[o] = (weighted.reshape(shape[0], -1, shape[3]) @ source_kwl_o[o]).reshape(*shape[:3], 3)

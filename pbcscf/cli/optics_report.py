@@ -135,7 +135,7 @@ def optics_report(result: StoredResult) -> Iterator[str]:
     title = f"Optics of point group {frame['point_group']}{scissor}. Each ± is {error}."
     yield title + "\n" + table("The standard axes, in the frame of the input", frame["axes"], rows="XYZ")
     yield "\n".join(_static(result, frame))
-    count = 0 if result.response_settings.get("broadening") else len(result.get("omega_ev", ()))
+    count = 0 if result.response_settings.get("broadening") else len(frame.get("epsilon_dynamic", ()))
     for index in range(count if count <= _MOST_FREQUENCIES else 0):
         yield "\n".join(_at_a_frequency(result, frame, index))
     if (wavelengths := result.get("shortest_matched_wavelength_nm")) and frame["d_shg_named_pm_per_v"]:

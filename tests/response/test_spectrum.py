@@ -213,3 +213,9 @@ def test_the_command_stores_reports_and_draws_a_slab(tmp_path, capsys):
     assert main(["report", str(tmp_path / "out.json"), "--plot", str(tmp_path / "out.png")]) == 0
     again = capsys.readouterr().out
     assert again[again.index("Spectrum of") :].strip() in printed and (tmp_path / "out.png").stat().st_size
+
+
+def test_the_command_reports_a_crystal_at_a_few_frequencies(capsys):
+    words = ["spectrum", str(cases.STRUCTURES / "Si.vasp"), "--xc", "lda", "--basis", "gth-szv", "--no-basis-error"]
+    assert main([*words, "--precision", "1e-4", "--omega", "1", "4", "--broadening", "0.5"]) == 0
+    assert "reflectivity" in capsys.readouterr().out

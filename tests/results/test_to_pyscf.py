@@ -51,7 +51,7 @@ def test_a_molecule_is_converged_in_pyscfs_own_terms(name, options):
     ("atoms", "options"),
     [
         (cases.aluminium_phosphide(), {"kmesh": (3, 1, 1)}),
-        (cases.silicon(), {"kpts": (2, 1, 1), "spin": 2}),
+        pytest.param(cases.silicon(), {"kpts": (2, 1, 1), "spin": 2}, marks=pytest.mark.slow),
         (bulk("Al"), {"kmesh": (2, 2, 1), "smearing": ("gaussian", 0.5)}),
         pytest.param(cases.polar_slab(), {"kmesh": (2, 1, 1)}, marks=pytest.mark.slow),
     ],

@@ -74,6 +74,7 @@ def test_ranks_give_the_serial_result(tmp_path, ranks, structure, options):
         assert parallel[key] == pytest.approx(np.array(serial[key]), abs=1e-6 * max(np.abs(serial[key]).max(), 1)), key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "options"),
     [

@@ -82,16 +82,7 @@ def test_a_molecule_with_no_options_reaches_a_doubly_augmented_basis(name, caplo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(
-            "hydrogen-chain.xyz",
-            marks=pytest.mark.xfail(strict=True, reason="its small β moves by 5.4 %; see docs/how-to/basis-limit.md"),
-        ),
-        "hBN-sheet.xyz",
-    ],
-)
+@pytest.mark.parametrize("name", ["hydrogen-chain.xyz", "hBN-sheet.xyz"])
 def test_a_chain_and_a_slab_are_converged_against_the_next_level(name, caplog):
     atoms = read_structure(cases.STRUCTURES / name)
     optics = run_response(run_scf(atoms, xc="lda", **LOOSE, **cases.OPEN_MOLOPT), "gamma")
